@@ -1,0 +1,42 @@
+"""The linear hypotheses that every test starts from, and the table that it ends with."""
+
+from .._array.backend import Array, ArrayLike, eye
+from .._array.inputs import Inputs
+from .._array.ops import column
+from .results import CoefTable
+
+
+def add_hypotheses(inputs: Inputs, matrix: ArrayLike, null: ArrayLike, name: str = "contrast") -> None:
+    """Add the (..., q, k) matrix, by default one row for each coefficient, and the null values to a call."""
+    xp = inputs.xp
+    if matrix is None and name == "contrast":
+        matrix = eye(inputs.k, inputs.like)
+    rows = inputs.setting(name, matrix, "qk")
+    inputs.require_rows(name, xp.any(rows != 0, axis=-1), "must be non-zero in every row")
+    values = inputs.convert("null", null)
+    if values.ndim == 0 or values.shape[-1] == 1:
+        values = xp.broadcast_to(values, (*values.shape[:-1], rows.shape[-2]))
+    inputs.setting("null", values, "q")
+
+
+def estimates(inputs: Inputs, name: str = "contrast") -> tuple[Array, Array]:
+    """Return the estimates of the contrasts and their distances from the null, both (..., q)."""
+    estimate = (inputs[name] @ column(inputs["coef"]))[..., 0]
+    return estimate, estimate - inputs["null"]
+
+
+def finish_table(
+    inputs: Inputs, failed: Array, std_error: Array, df: Array, p_value: Array, below: Array, above: Array
+) -> CoefTable:
+    """Assemble a table whose interval reaches `below` and `above` standard errors from the estimate."""
+    estimate, distance = estimates(inputs)
+    fields = (
+        estimate,
+        std_error,
+        distance / std_error,
+        df + inputs.xp.zeros_like(estimate),
+        p_value,
+        estimate - below * std_error,
+        estimate + above * std_error,
+    )
+    return CoefTable(*[inputs.blank(field, 1, failed) for field in fields])
