@@ -8,3 +8,9 @@ from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
 from ._covariance.parts import Fit, bread, bread_from_hessian, estfun, hat_values, least_squares, sandwich, standard_errors
 from ._inference.results import CoefTable, WaldResult
 from ._inference.wald import coef_test, wald_test
+from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
+from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
+from ._covariance.kernels import kernel_weights
+from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
+from ._covariance.pcse import meat_pcse, vcov_pcse
+from ._covariance.weave import vcov_weave, weights_lumley

@@ -116,6 +116,10 @@ class Design:
         """The matrix that takes a row of `scores` to its influence on the coefficients."""
         return self.fine @ transpose(self.to_coef)
 
+    def to_own_coordinates(self, rows: Array) -> Array:
+        """Take rows of `scores` to the coordinates of X."""
+        return rows if self.coarse is None else rows @ inverse(self.coarse)
+
     def covariance(self, total: Array) -> Array:
         """Complete the sandwich around a sum of products of `scores`."""
         return congruent(self.to_coef, congruent(transpose(self.fine), total))

@@ -25,6 +25,7 @@ _AXES = {
     "bread": "kk",
     "meat": "kk",
     "hessian": "kk",
+    "points": "",
 }
 """The trailing axes of each argument. Any other has the one axis n."""
 
@@ -92,6 +93,10 @@ class Inputs:
     def k(self) -> int:
         return self.sizes["k"][0]
 
+    def given_row(self, row: int) -> int:
+        """Return the caller's number for a row."""
+        return int(row if self.kept is None else self.kept[row])
+
     def refuse_dask(self, what: str) -> None:
         if is_dask(self.like):
             raise refuse_dask(what)
@@ -147,7 +152,7 @@ class Inputs:
 
     def require_rows(self, name: str, ok: Array, rule: str) -> None:
         """Reject the members in which a row of an argument breaks a rule."""
-        self.reject(~self.xp.all(ok, axis=-1), lambda: f"{name} {rule}, and row {self._first(~ok, 1)} is not")
+        self.reject(~self.xp.all(ok, axis=-1), lambda: f"{name} {rule}, and row {self.first(~ok)} is not")
 
     def failures(self, *probes: tuple[Array, int]) -> Array:
         """Return the mask of members that were rejected, or have a probe that is not finite.
@@ -204,7 +209,7 @@ class Inputs:
                 problems.append((array < 0, "negative"))
             for bad, problem in problems:
                 if read(xp.any(bad)):
-                    where = f"{'row' if len(axes) == 2 or axes == 'n' else 'entry'} {self._first(bad, len(axes))}"
+                    where = f"{'row' if len(axes) == 2 or axes == 'n' else 'entry'} {self.first(bad, len(axes))}"
                     advice = ": drop such rows before the fit" if axes[0] == "n" else ""
                     causes.append((f"{name} has a {problem} value, first in {where}{advice}", array.ndim == len(axes)))
         causes += [(reason, bad.ndim == 0) for bad, reason in self.reasons if read(xp.any(bad))]
@@ -213,7 +218,7 @@ class Inputs:
         reason, shared = next((cause for cause in causes if cause[1]), causes[0])
         return (reason if isinstance(reason, str) else reason()), shared
 
-    def _first(self, bad: Array, ndim: int) -> int:
+    def first(self, bad: Array, ndim: int = 1) -> int:
         """Return the first index along the first trailing axis at which a mask is true."""
         xp = self.xp
         others = tuple(axis for axis in range(bad.ndim) if axis != bad.ndim - ndim)
