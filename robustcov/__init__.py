@@ -14,3 +14,7 @@ from ._covariance.kernels import kernel_weights
 from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
 from ._covariance.pcse import meat_pcse, vcov_pcse
 from ._covariance.weave import vcov_weave, weights_lumley
+from ._covariance.resampling import vcov_bootstrap, vcov_jackknife
+from ._inference.cluster_wald import cluster_wald_test
+from ._inference.small_sample import cluster_test, hc_test
+from ._inference.wild import wild_bootstrap_test

@@ -10,8 +10,8 @@ import scipy.sparse
 from .backend import Array, arange, constant, device, indices, is_cupy, is_dask, is_jax, is_numpy, is_torch
 from .backend import namespace, zeros
 from .labels import Groups
-from .ops import count, gram, join, pad_rows, take_rows, through
-from .rows import TILE, Scores, block_rows, blocks
+from .ops import TILE, blocks, count, gram, join, pad_rows, take_rows, through
+from .rows import Scores, block_rows
 
 
 def group_sums(scores: Scores, groups: Groups) -> Array:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .backend import Array, arange, constant, indices, is_dask, namespace, zeros
-from .ops import each, gram, join, pad_rows, take_rows, transpose
-from .rows import TILE, Scores, block_rows, blocks
+from .ops import TILE, blocks, each, gram, join, pad_rows, take_rows, transpose
+from .rows import Scores, block_rows
 
 _DIRECT = 2**16  # the number of pairs of rows that are weighted one by one
 

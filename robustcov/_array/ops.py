@@ -7,6 +7,14 @@ import numpy as np
 
 from .backend import Array, eye, is_dask, is_numpy, is_torch, namespace, wants_cache_blocks, zeros
 
+TILE = 2**21
+"""The number of elements in a temporary that would otherwise grow faster than the data."""
+
+
+def blocks(total: int, size: int) -> list[slice]:
+    size = max(size, 1)
+    return [slice(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
+
 
 def transpose(a: Array) -> Array:
     return namespace(a).matrix_transpose(a) if is_dask(a) else a.mT
@@ -123,11 +131,16 @@ def outer_rows(a: Array) -> Array:
 
 def weighted_grams(a: Array, weights: Array) -> Array:
     """Return a' diag(w) a for each row w of `weights` (..., m, n), as (..., m, k, k)."""
-    k = a.shape[-1]
-    if weights.shape[-2] < k:
-        return gram(a[..., None, :, :] * weights[..., None], a[..., None, :, :])
-    flat = weights @ outer_rows(a)
-    return namespace(a).reshape(flat, (*flat.shape[:-1], k, k))
+    xp, m, (n, k) = namespace(a), weights.shape[-2], a.shape[-2:]
+    total = 0
+    for block in blocks(n, max(TILE // max(math.prod(a.shape[:-2]) * k * min(m, k), 1), 64)):
+        rows, w = a[..., block, :], weights[..., block]
+        if m < k:
+            total = total + gram(rows[..., None, :, :] * w[..., None], rows[..., None, :, :])
+        else:
+            flat = w @ outer_rows(rows)
+            total = total + xp.reshape(flat, (*flat.shape[:-1], k, k))
+    return total
 
 
 def scaled_gram(a: Array, scale: Array) -> Array:

@@ -12,10 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .backend import Array, is_dask, is_torch, namespace, wants_cache_blocks
-from .ops import batch_shape, through, times
-
-TILE = 2**21
-"""The number of elements in a temporary that would otherwise grow faster than the data."""
+from .ops import TILE, batch_shape, blocks, through, times
 
 
 class Scores(NamedTuple):
@@ -36,11 +33,6 @@ class Scores(NamedTuple):
 
 def cut(a: Array, block: slice) -> Array:
     return None if a is None else a[..., block, :]
-
-
-def blocks(total: int, size: int) -> list[slice]:
-    size = max(size, 1)
-    return [slice(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
 
 
 def block_rows(arrays: Sequence[Array], width: int) -> int:

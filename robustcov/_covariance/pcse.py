@@ -8,10 +8,10 @@ from .._array.backend import Array, ArrayLike, read
 from .._array.inputs import Inputs
 from .._array.labels import checked_column
 from .._array.messages import quiet, warn
-from .._array.ops import column, count, each, gram, symmetric
+from .._array.ops import TILE, blocks, column, count, each, gram, symmetric
 from .._array.panel import Panel, to_panel
 from .._array.presence import on_present_rows
-from .._array.rows import TILE, Scores, blocks
+from .._array.rows import Scores
 from .._array.timeline import static_groups
 from .._design import Design
 from .parts import finish_indefinite

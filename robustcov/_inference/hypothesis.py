@@ -1,8 +1,9 @@
 """The linear hypotheses that every test starts from, and the table that it ends with."""
 
-from .._array.backend import Array, ArrayLike, eye
+from .._array.backend import Array, ArrayLike, detach, eye
 from .._array.inputs import Inputs
-from .._array.ops import column
+from .._array.ops import column, row_dot
+from .._design import Design
 from .results import CoefTable
 
 
@@ -23,6 +24,14 @@ def estimates(inputs: Inputs, name: str = "contrast") -> tuple[Array, Array]:
     """Return the estimates of the contrasts and their distances from the null, both (..., q)."""
     estimate = (inputs[name] @ column(inputs["coef"]))[..., 0]
     return estimate, estimate - inputs["null"]
+
+
+def unit_directions(design: Design, name: str = "contrast") -> tuple[Array, Array]:
+    """Return unit vectors t, (..., q, k), and lengths, (..., q), with X(X'X)⁻¹c = length · Qt for each contrast."""
+    xp, directions = design.inputs.xp, design.inputs[name] @ design.to_coef
+    largest = xp.max(xp.abs(detach(directions)), axis=-1, keepdims=True)
+    lengths = xp.sqrt(row_dot(directions / largest, directions / largest)) * largest[..., 0]
+    return directions / column(lengths), lengths
 
 
 def finish_table(

@@ -71,12 +71,11 @@ def coef_test(
     return finish_table(inputs, failed, std_error, df, p_value, critical, critical)
 
 
-def wald_statistic(inputs: Inputs, covariance: Array, size: Array) -> Array:
-    """Return d'V⁻¹d for the restrictions of a call, and reject members whose covariance is singular.
+def wald_statistic(inputs: Inputs, distance: Array, covariance: Array, size: Array) -> Array:
+    """Return d'V⁻¹d for distances from the null, and reject members whose covariance is singular.
 
     `size` bounds the standard errors of the restrictions, and so sets the scale of rounding errors.
     """
-    _, distance = estimates(inputs, "restrictions")
     q = covariance.shape[-1]
     scaled = ratio(covariance, size[..., :, None] * size[..., None, :])
     inputs.reject(
@@ -133,6 +132,6 @@ def wald_test(
     df = inputs.setting("df", _degrees_of_freedom(inputs, df))
     inputs.reject(~(df > 0), "df must be positive")
     size = (xp.abs(matrix) @ column(xp.sqrt(xp.abs(diagonal(vcov)))))[..., 0]
-    statistic = wald_statistic(inputs, congruent(matrix, vcov), size)
+    statistic = wald_statistic(inputs, estimates(inputs, "restrictions")[1], congruent(matrix, vcov), size)
     f_statistic = statistic / matrix.shape[-2]
     return finish_wald(inputs, xp.where(xp.isinf(df), statistic, f_statistic), f_statistic, df)

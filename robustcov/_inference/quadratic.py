@@ -1,0 +1,159 @@
+"""The quadratic form that a variance estimate is, for rows and clusters alike, without its matrix.
+
+A unit is a row or a cluster. With equal error variances, the estimate is Σ λⱼχ²₁, and λ are the
+eigenvalues of D − UU' with D diagonal and U of k columns. All that the tests need is Σλ, Σλ² and
+log Π(1 + xλ). The obvious formulas for these cancel where a unit has a leverage near one; those here do not.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._array.backend import Array, detach, eye, namespace, surely
+from .._array.linalg import eigh, log_abs_det
+from .._array.ops import batch_shape, blocks, column, diagonal, gram, join, row_dot, take_rows
+from .._array.ops import weighted_grams
+from .._array.rows import block_rows
+from .._covariance.hc import unit_tolerance
+
+_HEAVY = 0.9
+
+
+class QuadraticForm(NamedTuple):
+    """diag(d) − UU' with U = √d·u, for each of q contrasts. The outer products of u sum to at most I."""
+
+    d: Array
+    """(..., q, m)"""
+    u: Array
+    """(..., q, m, k), or with 1 for q."""
+    variances: Array = None
+    """(..., 1, m): the error variances of rows, where they are not all one."""
+
+    @classmethod
+    def of_clusters(cls, d: Array, loadings: Array) -> "QuadraticForm":
+        # d is at least ‖U‖², unless both are rounding errors of zero.
+        xp = namespace(d)
+        real = d > row_dot(loadings, loadings) / 2
+        return cls(xp.where(real, d, 0.0), loadings * column(xp.where(real, d, math.inf) ** -0.5))
+
+    def trace(self) -> Array:
+        """Return Σλ."""
+        hat = row_dot(self.u, self.u)
+        if self.variances is None:
+            return row_dot(self.d, 1 - hat)
+        spread = row_dot(self.u @ gram(self.u * column(self.variances), self.u), self.u)
+        return row_dot(self.d, self.variances * (1 - 2 * hat) + spread)
+
+    def completed(self, largest: Array) -> "QuadraticForm":
+        """Return an equal form, without gradients, that `log_det` can evaluate up to x = `largest`.
+
+        Units with d = 0 make the outer products of u sum to I. At large x the matrix in `log_det` keeps
+        size 1 along those units and falls as 1/x elsewhere; a rotation puts the two on different axes,
+        where elimination does not mix them.
+        """
+        xp, d, u = namespace(self.d), detach(self.d), detach(self.u)
+        if self.variances is None:
+            values, vectors = eigh(eye(u.shape[-1], u) - gram(u))
+            extra = (vectors * xp.sqrt(xp.where(values < unit_tolerance(u), 0.0, values))[..., None, :]).mT
+            u, d = join([u, extra], axis=-2), join([column(d), 0 * extra[..., :1]], axis=-2)[..., 0]
+        variances = None if self.variances is None else detach(self.variances)
+        damping = 1 / (1 + column(largest) * (d if variances is None else d * variances))
+        return QuadraticForm(d, u @ eigh(gram(u * column(damping), u))[1], variances)
+
+    def log_det(self, x: Array) -> Array:
+        """Return log Π(1 + xλ) of a completed form at each of the points `x`, (..., q, J).
+
+        With W = (I + xD)⁻¹ it is −log|W| + log|u'Wu|, a sum in which nothing cancels. With unequal
+        variances S, W = (I + xDS)⁻¹, and the small matrix is [[x u'DWu, u'Wu], [u'Wu, −u'SWu]].
+        """
+        xp, x = namespace(x), column(x)
+        width = math.prod(batch_shape(x, self.u)) * max(x.shape[-2], self.u.shape[-1])
+        logs, matrix = 0, 0
+        for block in blocks(self.d.shape[-1], block_rows([self.d], width)):
+            u, scaled = self.u[..., block, :], x * self.d[..., None, block]
+            variances = None if self.variances is None else self.variances[..., None, block]
+            y = scaled if variances is None else scaled * variances
+            # For x < 0 a factor can pass through zero, where the small matrix makes up for it.
+            y = xp.where(y == -1, -1 + 8 * float(xp.finfo(y.dtype).eps), y)
+            logs = logs + xp.sum(xp.log1p(xp.maximum(y, -2 - y)), axis=-1)
+            w = 1 / (1 + y)
+            small = weighted_grams(u, w)
+            if variances is not None:
+                top = join([weighted_grams(u, scaled * w), small], axis=-1)
+                small = join([top, join([small, -weighted_grams(u, variances * w)], axis=-1)], axis=-2)
+            matrix = matrix + small
+        return logs + log_abs_det(matrix)
+
+    def satterthwaite(self) -> Array:
+        """Return (Σλ)² / Σλ², for equal variances."""
+        xp, d = namespace(self.d), self.d / column(self.trace())
+        root = xp.where(d > 0, xp.sqrt(xp.where(d > 0, d, 1.0)), 0.0)
+        return 2 / total_variance(d[..., None, None], (self.u * column(root))[..., None, :])
+
+
+def _size(pairs: Array) -> Array:
+    """Return tr(B²) + tr(B)² for each (q, q) matrix B."""
+    xp = namespace(pairs)
+    if pairs.shape[-1] == 1:
+        return 2 * pairs[..., 0, 0] ** 2
+    return xp.sum(pairs * pairs.mT, axis=(-2, -1)) + xp.sum(diagonal(pairs), axis=-1) ** 2
+
+
+def total_variance(norms: Array, loadings: Array) -> Array:
+    """Return the summed variances of the entries of a (q, q) covariance estimate; for q = 1, 2Σλ².
+
+    That is the sum of tr(B²) + tr(B)² over all pairs of units, where B is their `norms` (..., m, q, q) if
+    they are the same, less the product of their `loadings` (..., m, q, k). Gram matrices give the sum over
+    all pairs, from which a unit's pair with itself must be taken out again. For the few units of high
+    leverage that would cancel, so their pairs are formed one by one.
+    """
+    xp, (m, q, k) = namespace(norms), loadings.shape[-3:]
+    own = row_dot(loadings, loadings)[..., None] if q == 1 else loadings @ loadings.mT
+    flat = xp.reshape(loadings, (*loadings.shape[:-2], q * k))
+    total = xp.sum(_size(norms - own), axis=-1)
+
+    def all_pairs(first: Array, second: Array) -> Array:
+        first, second = (xp.reshape(a, (*a.shape[:-2], q, k, q, k)) for a in (first, second))
+        swapped = xp.moveaxis(second, (-4, -2), (-2, -4))
+        return xp.sum(first * (second + swapped), axis=(-4, -3, -2, -1))
+
+    fitted = xp.sum(diagonal(own), axis=-1)
+    heavy = fitted > _HEAVY * xp.sum(diagonal(norms), axis=-1)
+    if surely(~heavy):
+        light = gram(flat)
+        return total + all_pairs(light, light) - xp.sum(_size(own), axis=-1)
+
+    most = min(m, math.ceil(k / _HEAVY))  # the leverages sum to at most k
+    order = xp.argsort(-xp.where(heavy, fitted, 0.0), axis=-1)
+    is_light = xp.astype(xp.argsort(order, axis=-1) >= most, norms.dtype)
+    light, chosen = gram(flat * column(is_light)), take_rows(flat, order[..., :most])
+    chosen_rows = xp.reshape(chosen, (*chosen.shape[:-2], most * q, k))
+    pairs = xp.moveaxis(xp.reshape(chosen_rows @ chosen_rows.mT, (*chosen.shape[:-2], most, q, most, q)), -3, -2)
+    among_heavy = xp.sum(_size(pairs) * (1 - eye(most, norms)), axis=(-2, -1))
+    return total + all_pairs(light, light + 2 * gram(chosen)) - row_dot(_size(own), is_light) + among_heavy
+
+
+def empirical_df(form: QuadraticForm, omega: Array) -> Array:
+    """Return the degrees of freedom V² / Σ B²S of Lipsitz et al. (1999), in n² time and bounded memory."""
+    xp, d, q = namespace(omega), form.d, form.u
+    omega = omega[..., None, :]
+    terms = omega * form.variances
+    half = q @ (gram(q * column(d), q) / 2) - q * column(d)  # off the diagonal, B = half·Q' + Q·half'
+    width = math.prod(batch_shape(half, column(terms)))
+    tiles = blocks(d.shape[-1], max(math.isqrt(4 * block_rows([d], 1) // max(width, 1)), 16))
+    total, leaked = 0, [0] * len(tiles)
+    for i, a in enumerate(tiles):
+        left = join([half[..., a, :], q[..., a, :]], axis=-1)
+        for j, b in enumerate(tiles[i:], start=i):
+            squares = (q[..., a, :] @ q[..., b, :].mT) ** 2
+            pairs = column(terms[..., a]) * terms[..., None, b]
+            pairs = pairs / (column(2 * omega[..., a]) * omega[..., None, b] * squares + 1)
+            if i == j:
+                apart = 1 - eye(a.stop - a.start, d)
+                squares, pairs = squares * apart, pairs * (apart / 2)
+            else:
+                leaked[j] = leaked[j] + (d[..., None, a] @ squares)[..., 0, :]
+            leaked[i] = leaked[i] + (squares @ column(d[..., b]))[..., 0]
+            entries = left @ join([q[..., b, :], half[..., b, :]], axis=-1).mT
+            total = total + 2 * xp.sum(row_dot(entries * entries, pairs), axis=-1)
+    own = d * (1 - row_dot(q, q)) ** 2 + xp.concat(leaked, axis=-1)  # B's diagonal, as a sum of squares
+    return row_dot(d, form.variances) ** 2 / (total + row_dot(own**2, terms**2) / 3)
