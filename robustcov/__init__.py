@@ -1,20 +1,76 @@
 """Robust (sandwich) covariances, and the tests built on them, for any Array API backend."""
 
+from . import models
 from ._array.columns import Factor
 from ._array.labels import factorize
 from ._array.messages import RobustCovWarning
-from ._covariance.cluster import meat_cluster, vcov_cluster
-from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
-from ._covariance.parts import Fit, bread, bread_from_hessian, estfun, hat_values, least_squares, sandwich, standard_errors
-from ._inference.results import CoefTable, WaldResult
-from ._inference.wald import coef_test, wald_test
 from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
+from ._covariance.cluster import meat_cluster, vcov_cluster
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
+from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
 from ._covariance.kernels import kernel_weights
 from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
+from ._covariance.parts import (
+    Fit,
+    bread,
+    bread_from_hessian,
+    estfun,
+    hat_values,
+    least_squares,
+    sandwich,
+    standard_errors,
+)
 from ._covariance.pcse import meat_pcse, vcov_pcse
-from ._covariance.weave import vcov_weave, weights_lumley
 from ._covariance.resampling import vcov_bootstrap, vcov_jackknife
+from ._covariance.weave import vcov_weave, weights_lumley
 from ._inference.cluster_wald import cluster_wald_test
+from ._inference.results import CoefTable, WaldResult
 from ._inference.small_sample import cluster_test, hc_test
+from ._inference.wald import coef_test, wald_test
 from ._inference.wild import wild_bootstrap_test
+
+__all__ = [
+    "CoefTable",
+    "Factor",
+    "Fit",
+    "RobustCovWarning",
+    "WaldResult",
+    "bandwidth_andrews",
+    "bandwidth_newey_west",
+    "bread",
+    "bread_from_hessian",
+    "cluster_test",
+    "cluster_wald_test",
+    "coef_test",
+    "estfun",
+    "factorize",
+    "hat_values",
+    "hc_test",
+    "kernel_weights",
+    "least_squares",
+    "meat",
+    "meat_cluster",
+    "meat_driscoll_kraay",
+    "meat_hac",
+    "meat_hc",
+    "meat_panel_hac",
+    "meat_pcse",
+    "models",
+    "sandwich",
+    "standard_errors",
+    "variance_of_mean",
+    "vcov_bootstrap",
+    "vcov_cluster",
+    "vcov_driscoll_kraay",
+    "vcov_hac",
+    "vcov_hc",
+    "vcov_jackknife",
+    "vcov_newey_west",
+    "vcov_opg",
+    "vcov_panel_hac",
+    "vcov_pcse",
+    "vcov_weave",
+    "wald_test",
+    "weights_lumley",
+    "wild_bootstrap_test",
+]

@@ -14,8 +14,21 @@ from ._array.backend import Array, detach, namespace, read
 from ._array.inputs import Inputs
 from ._array.linalg import cholesky, inverse, triangular_factor
 from ._array.messages import listing
-from ._array.ops import column, congruent, count, diagonal, each, gram, join, pad_rows, row_dot, scaled_gram
-from ._array.ops import through, times, transpose
+from ._array.ops import (
+    column,
+    congruent,
+    count,
+    diagonal,
+    each,
+    gram,
+    join,
+    pad_rows,
+    row_dot,
+    scaled_gram,
+    through,
+    times,
+    transpose,
+)
 from ._array.rows import Scores, map_rows, reduce_rows, whole
 
 
@@ -101,7 +114,7 @@ class Design:
         involved = np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-4)
         columns = listing(map(self.inputs.column_name, involved.tolist()), most=30)
         if len(involved) == 1:
-            return f"{name} has collinear columns: column {columns} is zero in every row that counts; drop it"
+            return f"{name} has collinear columns: column {columns} is zero in every row that counts: drop it"
         return (
             f"{name} has collinear columns: columns {columns} are linearly dependent in {self.X.dtype}; "
             f"drop {len(null)} of them, or centre them if they only nearly are"

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .backend import Array, ArrayLike, compiling, instance_of, is_array, is_dask, is_numpy, is_torch, namespace
+from .backend import (
+    Array,
+    ArrayLike,
+    compiling,
+    instance_of,
+    is_array,
+    is_dask,
+    is_numpy,
+    is_torch,
+    namespace,
+)
 
 
 def is_pandas(x: object) -> bool:

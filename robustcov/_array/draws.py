@@ -26,7 +26,12 @@ MULTIPLIERS: dict[str, Sampler] = {
     "normal": lambda rng, b, size: rng.standard_normal((b, size)),
 }
 
-PROBABILITIES = {"rademacher": [1 / 2] * 2, "mammen": [_MAMMEN, 1 - _MAMMEN], "webb": [1 / 6] * 6, "normal": []}
+PROBABILITIES = {
+    "rademacher": [1 / 2] * 2,
+    "mammen": [_MAMMEN, 1 - _MAMMEN],
+    "webb": [1 / 6] * 6,
+    "normal": [],
+}
 """The probabilities of each distribution's atoms."""
 
 

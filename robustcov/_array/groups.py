@@ -7,8 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .backend import Array, arange, constant, device, indices, is_cupy, is_dask, is_jax, is_numpy, is_torch
-from .backend import namespace, zeros
+from .backend import (
+    Array,
+    arange,
+    constant,
+    device,
+    indices,
+    is_cupy,
+    is_dask,
+    is_jax,
+    is_numpy,
+    is_torch,
+    namespace,
+    zeros,
+)
 from .labels import Groups
 from .ops import TILE, blocks, count, gram, join, pad_rows, take_rows, through
 from .rows import Scores, block_rows

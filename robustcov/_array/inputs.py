@@ -120,6 +120,13 @@ class Inputs:
         self.reject(~((array > 0) & (array < math.inf)), f"{name} must be positive and finite")
         return array
 
+    def limit(self, name: str, value: ArrayLike) -> Array:
+        """Add a setting with one number, or one for each row, that may be infinite. Return it as (..., n)."""
+        array = self.convert(name, value)
+        array = self._add(name, value, array if array.ndim else self.xp.broadcast_to(array, (self.n,)), "n")
+        del self.arrays[name]  # so that infinity is not blamed for a bad result
+        return array
+
     def scalar(self, value: float) -> Array:
         return backend.constant(float(value), self.like)
 

@@ -40,7 +40,7 @@ class Panel(NamedTuple):
         """Return a unit's label, as the caller wrote it."""
         row = self.inputs.given_row(np.argmax(self.units.codes == code))
         labels = split(self.labels, self.inputs.sizes["n"][0])[0]
-        if hasattr(labels, "__dlpack__") and not isinstance(labels, np.ndarray) or hasattr(labels, "n_levels"):
+        if (hasattr(labels, "__dlpack__") and not isinstance(labels, np.ndarray)) or hasattr(labels, "n_levels"):
             return str(checked_column(self.inputs, "groups", labels).values[np.argmax(self.units.codes == code)])
         return str(getattr(labels, "iloc", labels)[row])
 

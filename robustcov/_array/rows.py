@@ -31,7 +31,7 @@ class Scores(NamedTuple):
         return math.prod(batch_shape(*self)) * self.values.shape[-1]
 
 
-def cut(a: Array, block: slice) -> Array:
+def cut(a: Array, block: Any) -> Array:
     return None if a is None else a[..., block, :]
 
 

@@ -16,11 +16,16 @@ from .messages import positive_number, warn
 from .ops import take_rows
 from .rows import Scores
 
+REPEATED_TIME = (
+    "time repeats a value, and a single series needs distinct times: "
+    "for a panel call vcov_driscoll_kraay or vcov_panel_hac"
+)
+
 
 class Series(NamedTuple):
     """Scores in time order, with each row's period as a host integer; None where periods are consecutive.
 
-    With Dask data, `positions` is the pair that `lazy_lags` takes.
+    With Dask data, `positions` is the tuple that `lazy_lags` takes.
     """
 
     scores: Scores
@@ -141,16 +146,12 @@ def in_time_order(inputs: Inputs, scores: Scores, time: ArrayLike, step: Any, *,
         return Series(*lazy_lags.in_time_order(scores, inputs["weights"], column, step))
     if column is None:
         return Series(scores)
-    repeated = (
-        "time repeats a value, and a single series needs distinct times: "
-        "for a panel call vcov_driscoll_kraay or vcov_panel_hac"
-    )
     xp, positions = inputs.xp, None
     if column.on_host:
         groups, positions = periods(inputs, column, step, check_spacing=check_spacing)
         if groups.size < inputs.n:
             rows = np.flatnonzero(groups.codes == np.argmax(np.bincount(groups.codes)))[:2]
-            raise ValueError(f"{repeated} (see rows {inputs.given_row(rows[0])} and {inputs.given_row(rows[1])})")
+            raise ValueError(f"{REPEATED_TIME} (see rows {inputs.given_row(rows[0])} and {inputs.given_row(rows[1])})")
         if (np.diff(groups.codes) > 0).all():
             return Series(scores, positions)
         order = np.empty_like(groups.codes)
@@ -158,7 +159,7 @@ def in_time_order(inputs: Inputs, scores: Scores, time: ArrayLike, step: Any, *,
     else:
         order = xp.argsort(column.values)
         ordered = xp.take(column.values, order)
-        inputs.reject(xp.any(ordered[1:] == ordered[:-1]), repeated)
+        inputs.reject(xp.any(ordered[1:] == ordered[:-1]), REPEATED_TIME)
     return Series(Scores(take_rows(scores.rows(), indices(order, inputs.like))), positions)
 
 

@@ -47,7 +47,9 @@ def _andrews(rows: Array, weights: Array, kernel: str, n: int, order: int) -> Ar
 
 def _newey_west(rows: Array, weights: Array, kernel: str, n: int, order: int) -> Array:
     if kernel not in _PILOT_RATES:
-        raise ValueError(f"the Newey-West bandwidth is defined for the kernels {', '.join(_PILOT_RATES)}; got {kernel!r}")
+        raise ValueError(
+            f"the Newey-West bandwidth is defined for the kernels {', '.join(_PILOT_RATES)}; got {kernel!r}"
+        )
     xp = namespace(rows)
     lags = arange(math.floor((3 if order else 4) * (n / 100) ** _PILOT_RATES[kernel]) + 1, rows, rows.dtype)
     series = Scores(rows @ column(weights))

@@ -38,7 +38,13 @@ class Adjusted(NamedTuple):
 
 
 def adjust(
-    design: Design, residuals: Array, groups: Groups, power: float, directions: Array = None, *, joint: bool = False
+    design: Design,
+    residuals: Array,
+    groups: Groups,
+    power: float,
+    directions: Array = None,
+    *,
+    joint: bool = False,
 ) -> Adjusted:
     """Apply the Moore-Penrose power in each cluster. `directions` is (..., q, k), in Q's coordinates.
 

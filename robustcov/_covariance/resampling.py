@@ -131,12 +131,18 @@ def _bootstrap(inputs: Inputs, groups: ArrayLike, method: str, distribution: str
             usable = ~(eigh(grams)[0][..., 0] <= unit_tolerance(sums))
             shifts = (inverse(xp.where(each(usable), grams, eye(k, sums))) @ column(shifts))[..., 0]
             shifts = shifts * column(xp.astype(usable, sums.dtype))
-        kept, first, second = kept + count(usable, sums), first + xp.sum(shifts, axis=-2), second + gram(shifts)
+        kept, first, second = (
+            kept + count(usable, sums),
+            first + xp.sum(shifts, axis=-2),
+            second + gram(shifts),
+        )
     cause = "leave a coefficient unidentified, as when a regressor is non-zero in few clusters"
     inputs.reject(kept < 2, f'nearly all of the {draws} draws {cause}: choose method="wild" or "fractional"')
     _warn_of_count(
         xp.where(kept < 2, 0.0, draws - kept),
-        lambda found: f'{found} of the {draws} draws {cause}, and were left out: consider method="wild" or "fractional"',
+        lambda found: (
+            f'{found} of the {draws} draws {cause}, and were left out: consider method="wild" or "fractional"'
+        ),
     )
     return congruent(design.to_coef, (second - gram(first[..., None, :]) / each(kept)) / each(kept - 1))
 
@@ -187,4 +193,6 @@ def vcov_bootstrap(
     method = choice("method", method, ("pairs", "wild", "fractional"))
     distribution, draws = choice("distribution", distribution, MULTIPLIERS), whole_number("draws", draws, 2)
     inputs = Inputs(X=X, residuals=residuals, weights=weights)
-    return inputs.finish(on_present_rows(inputs, lambda part: _bootstrap(part, groups, method, distribution, draws, rng)))
+    return inputs.finish(
+        on_present_rows(inputs, lambda part: _bootstrap(part, groups, method, distribution, draws, rng))
+    )

@@ -65,7 +65,11 @@ def _options(method: str, constant: float | None) -> tuple[str, float]:
 
 @quiet
 def weights_lumley(
-    residuals: ArrayLike, *, method: str = "truncate", constant: float | None = None, time: ArrayLike | None = None
+    residuals: ArrayLike,
+    *,
+    method: str = "truncate",
+    constant: float | None = None,
+    time: ArrayLike | None = None,
 ) -> Array:
     """Return the lag weights of Lumley and Heagerty (1999), for `lag_weights` of `meat_hac`.
 

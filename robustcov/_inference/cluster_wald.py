@@ -79,6 +79,8 @@ def cluster_wald_test(
     standardise = inverse(cholesky(expected)).mT[..., None, :, :]
     eta = q * (q + 1) / total_variance(standardise @ adjusted.norms @ standardise.mT, standardise @ adjusted.loadings)
     df = eta - q + 1
-    inputs.reject(df <= 0, f"the clusters are too few for {q} restrictions (no degrees of freedom are left): test fewer")
+    inputs.reject(
+        df <= 0, f"the clusters are too few for {q} restrictions (no degrees of freedom are left): test fewer"
+    )
     statistic = statistic * df / (eta * q)
     return finish_wald(inputs, statistic, statistic, df)

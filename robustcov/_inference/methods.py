@@ -91,7 +91,13 @@ def saddlepoint(t: Any, alpha: float, tables: Any) -> tuple[Any, Any]:
         return np.clip(special.ndtr(-r) - _density(r) * correction, 0, 1)
 
     members, t = _members(tables), np.minimum(t, _HUGE)
-    v = _solve(lambda v, t, i: np.arcsinh(squared(v, i)) - np.arcsinh(t**2), LOWEST, np.log1p(2 * t**2) + 1, t, members)
+    v = _solve(
+        lambda v, t, i: np.arcsinh(squared(v, i)) - np.arcsinh(t**2),
+        LOWEST,
+        np.log1p(2 * t**2) + 1,
+        t,
+        members,
+    )
     v_alpha = _solve(lambda v, i: p_value(v, i) - alpha, LOWEST, 90.0, members)
     return np.where(t == 0, 1.0, p_value(v, members)), np.sqrt(np.maximum(squared(v_alpha, members), 0))
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from .._array.backend import Array, detach, eye, namespace, surely
 from .._array.linalg import eigh, log_abs_det
-from .._array.ops import batch_shape, blocks, column, diagonal, gram, join, row_dot, take_rows
-from .._array.ops import weighted_grams
+from .._array.ops import batch_shape, blocks, column, diagonal, gram, join, row_dot, take_rows, weighted_grams
 from .._array.rows import block_rows
 from .._covariance.hc import unit_tolerance
 

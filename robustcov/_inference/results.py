@@ -62,7 +62,16 @@ class CoefTable(NamedTuple):
 
 def _format(rows: Any, labels: Sequence[str]) -> str:
     letter = "z" if np.isinf(rows[:, 3]).all() else "t"
-    header = ["", "Estimate", "Std. Error", f"{letter} value", "df", f"Pr(>|{letter}|)", "CI lower", "CI upper"]
+    header = [
+        "",
+        "Estimate",
+        "Std. Error",
+        f"{letter} value",
+        "df",
+        f"Pr(>|{letter}|)",
+        "CI lower",
+        "CI upper",
+    ]
     formats = ("#.5g", "#.5g", ".3f", ".6g", "#.3g", "#.5g", "#.5g")
     rows = np.column_stack([rows[:, :3], rows[:, 3].astype(float).round(2), rows[:, 4:]])
     cells = [header] + [
@@ -72,9 +81,7 @@ def _format(rows: Any, labels: Sequence[str]) -> str:
     if letter == "z":
         cells = [line[:4] + line[5:] for line in cells]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells
-    )
+    return "\n".join("  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells)
 
 
 class WaldResult(NamedTuple):

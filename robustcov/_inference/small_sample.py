@@ -77,7 +77,12 @@ def _refer(inputs: Inputs, method: str, alpha: float, t: Array, variance: _Varia
 
 
 def _table(
-    design: Design, method: str, alpha: float, residual_df: Array, at_once: int, variance_of: Callable[[Array], _Variance]
+    design: Design,
+    method: str,
+    alpha: float,
+    residual_df: Array,
+    at_once: int,
+    variance_of: Callable[[Array], _Variance],
 ) -> CoefTable:
     """Test the call's contrasts, `at_once` at a time, with the variances that `variance_of` gives for directions."""
     inputs, xp = design.inputs, design.inputs.xp
@@ -158,7 +163,11 @@ def hc_test(
     >>> rc.hc_test(X, fit.residuals, fit.coef).df.round(2)
     array([2.43, 1.31])
     """
-    kind, method, alpha = choice("kind", kind, hc.KINDS), choice("method", method, _HC_METHODS), significance(level)
+    kind, method, alpha = (
+        choice("kind", kind, hc.KINDS),
+        choice("method", method, _HC_METHODS),
+        significance(level),
+    )
     empirical = choice("variance", variance, ("model", "empirical")) == "empirical"
     if empirical and method == "exact":
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')

@@ -98,7 +98,12 @@ def finish_wald(inputs: Inputs, statistic: Array, f_statistic: Array, df: Array)
 
 @quiet
 def wald_test(
-    coef: ArrayLike, vcov: ArrayLike, restrictions: ArrayLike, *, null: ArrayLike = 0, df: ArrayLike | None = None
+    coef: ArrayLike,
+    vcov: ArrayLike,
+    restrictions: ArrayLike,
+    *,
+    null: ArrayLike = 0,
+    df: ArrayLike | None = None,
 ) -> WaldResult:
     """Test the restrictions Rβ = null jointly, with W = (Rβ − null)'(RVR')⁻¹(Rβ − null).
 

@@ -62,7 +62,10 @@ def _ends(shares: Callable[[list[Array]], list[Array]], alpha: float, like: Arra
     def narrow(low: Array, high: Array, points: list[Array]) -> tuple[Array, Array]:
         for point, share in zip(points, shares([point * signs for point in points]), strict=True):
             open_ = point < high
-            low, high = xp.where(open_ & (share > alpha), point, low), xp.where(open_ & (share <= alpha), point, high)
+            low, high = (
+                xp.where(open_ & (share > alpha), point, low),
+                xp.where(open_ & (share <= alpha), point, high),
+            )
         return low, high
 
     zero = xp.zeros_like(like[..., None] * signs)

@@ -1,0 +1,22 @@
+"""From a fit made elsewhere to its estimating functions and bread, which give it every estimator."""
+
+from ._cox import coxph
+from ._differentiable import from_estimating_function, from_loss
+from ._glm import glm, nls
+from ._location_scale import survreg, tobit
+from ._parts import Parts
+from ._rlm import rlm
+from ._statsmodels import from_statsmodels
+
+__all__ = [
+    "Parts",
+    "coxph",
+    "from_estimating_function",
+    "from_loss",
+    "from_statsmodels",
+    "glm",
+    "nls",
+    "rlm",
+    "survreg",
+    "tobit",
+]

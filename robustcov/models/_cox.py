@@ -1,0 +1,143 @@
+"""Cox's proportional hazards model, by running sums over the rows in order of time."""
+
+import math
+
+from .._array.backend import Array, ArrayLike, arange, detach, indices, namespace, zeros
+from .._array.groups import group_sums, run_starts, running_sums
+from .._array.inputs import Inputs
+from .._array.labels import Groups, one_way
+from .._array.linalg import inverse
+from .._array.messages import choice, quiet
+from .._array.ops import column, gram, join, ratio, take_rows, times
+from .._array.rows import Scores
+from .._design import Design
+from ._parts import Parts, bread_from_basis, finish_parts, require_events
+
+
+def _centred(x: Array, weights: Array, strata: Groups | None) -> Array:
+    """Subtract each stratum's mean, which the model cannot see. A constant column becomes exactly zero."""
+    xp = namespace(x)
+    for _ in range(2):
+        if strata is None:
+            mean = ratio(gram(weights, x), xp.sum(weights, axis=-2, keepdims=True))
+        else:
+            means = ratio(group_sums(Scores(x, weights), strata), group_sums(Scores(weights), strata))
+            mean = take_rows(means, indices(strata.codes, x))
+        x, before = x - detach(mean), x
+    size, original = (xp.max(xp.abs(detach(a)), axis=-2, keepdims=True) for a in (x, before))
+    return xp.where(size < original / 1024, 0 * x, x)
+
+
+def _sorted_by(keys: list[Array]) -> Array:
+    """Return the order (..., n) of the rows by several columns, of which the first counts most."""
+    xp, order = namespace(keys[0]), None
+    for key in reversed(keys):
+        step = xp.argsort((key if order is None else take_rows(key, order))[..., 0], axis=-1, stable=True)
+        order = step if order is None else take_rows(column(order), step)[..., 0]
+    return order
+
+
+def _sums_from_end(values: Array, starts: Array) -> Array:
+    """Return the sums from each row to the end of its run."""
+    xp = namespace(values)
+    ends = xp.roll(starts, -1, axis=-2)
+    return xp.flip(running_sums(xp.flip(values, axis=-2), xp.flip(ends, axis=-2)), axis=-2)
+
+
+def _score_residuals(
+    z: Array, risk: Array, w: Array, dead: Array, strata: Array, ties: Array, efron: bool
+) -> tuple[Array, Array]:
+    """Return the weighted score residuals and the information, for rows from the latest time to the earliest.
+
+    `strata` and `ties` mark the first row of each stratum and of each set of tied events. Rows censored at
+    an event's time come before it, and so are at risk.
+    """
+    xp, row = namespace(z), column(arange(z.shape[-2], z))
+    done, left = running_sums(xp.ones_like(row), ties) - 1, _sums_from_end(xp.ones_like(row), ties) - 1
+    first, last = (row - done)[..., 0], (row + left)[..., 0]
+    tied = xp.astype(done + left + 1, z.dtype)
+
+    def over_ties(values: Array) -> Array:
+        return take_rows(running_sums(values, ties), last)
+
+    # Efron's step j of d takes the fraction j/d of each tied event out of the risk set.
+    gone = xp.astype(done, z.dtype) / tied * dead
+    moments = join([w * risk, w * risk * z], axis=-1)
+    at_risk = take_rows(running_sums(moments, strata), last)
+    at_risk = at_risk - gone * over_ties(moments) if efron else at_risk
+    total = xp.where(dead > 0, at_risk[..., :1], 1.0)
+    mean, step = dead * at_risk[..., 1:] / total, dead * over_ties(w) / tied
+    del moments, at_risk
+
+    hazards = join([step / total, step / total * mean], axis=-1)
+    exposure = take_rows(_sums_from_end(hazards, strata), first)
+    exposure = risk * (exposure - over_ties(gone * hazards) if efron else exposure)
+    del hazards
+    residuals = dead * (z - over_ties(mean) / tied) - exposure[..., :1] * z + exposure[..., 1:]
+    return w * residuals, gram(z * (w * exposure[..., :1]), z) - gram(mean * step, mean)
+
+
+@quiet
+def coxph(
+    X: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    coef: ArrayLike,
+    *,
+    ties: str = "efron",
+    strata: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> Parts:
+    """Return the parts of a Cox model: its score residuals (Lin and Wei 1989) and observed information.
+
+    It takes O(n log n + nk²) time, and memory in proportion to n·k.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        Without a constant.
+    time, event : array, (..., n)
+        `event` is 1 where the time is observed, and 0 where it is right-censored. All rows enter at once.
+    coef : array, (..., k)
+    ties : {"efron", "breslow"}
+    strata : labels, (n,), optional
+        Each stratum has its own baseline hazard.
+    weights, offset : array, (..., n), optional
+
+    Returns
+    -------
+    Parts
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> parts = rc.models.coxph([0, 1, 0, 1], [1, 1, 2, 2], [1, 1, 1, 1], [0])
+    >>> (parts.bread / 4).round(3)
+    array([[1.]])
+    """
+    efron = choice("ties", ties, ("efron", "breslow")) == "efron"
+    inputs = Inputs(X=X, time=time, event=event, coef=coef, weights=weights, offset=offset)
+    xp, time = inputs.xp, column(detach(inputs["time"]))
+    partition = None if strata is None else one_way(inputs, strata, "strata")
+    w = times(zeros((inputs.n, 1), time) + 1, column(inputs["weights"]))
+    dead = xp.astype(column(require_events(inputs)) & (w > 0), inputs.dtype)
+    inputs.reject(xp.all(dead == 0, axis=(-2, -1)), "event has no observed event")
+    inputs.require_rows("time", xp.isfinite(time[..., 0]), "must be finite")
+
+    x = _centred(inputs["X"], w, partition)
+    design = Design(inputs, name="X, less its means (the baseline hazard is the constant),", X=x)
+    eta = x @ column(inputs["coef"])
+    eta = eta if offset is None else eta + _centred(column(inputs["offset"]), w, partition)
+    eta = xp.where(w > 0, eta, -math.inf) + 0 * eta
+    risk = xp.exp(eta - xp.max(detach(eta), axis=-2, keepdims=True) / 2)
+
+    stratum = column(0 * arange(inputs.n, x) if partition is None else indices(partition.codes, x))
+    order = _sorted_by([-time, dead] if partition is None else [stratum, -time, dead])
+    stratum, time, dead, risk, w, z = (take_rows(a, order) for a in (stratum, time, dead, risk, w, x))
+    new_stratum = run_starts(stratum)
+    new_tie = new_stratum | run_starts(time) | run_starts(dead) | (dead == 0)
+    to_coef = detach(design.to_coef)
+    scores, information = _score_residuals(z @ to_coef, risk, w, dead, new_stratum, new_tie, efron)
+    estfun = take_rows(scores, xp.argsort(order, axis=-1)) @ inverse(to_coef)
+    return finish_parts(inputs, estfun, bread_from_basis(inputs, to_coef, information))

@@ -1,0 +1,85 @@
+"""Robust regression by M-estimation, with the scale held fixed."""
+
+from collections.abc import Callable, Sequence
+
+from .._array.backend import Array, ArrayLike, namespace
+from .._array.inputs import Inputs
+from .._array.messages import choice, positive_number, quiet
+from .._array.ops import at_least, at_most, column
+from .._design import Design
+from ._parts import Parts, bread_from_curvature, finish_parts
+
+
+def _clip(u: Array, bound: float) -> Array:
+    return at_most(at_least(u, -bound), bound)
+
+
+def _huber(u: Array, c: float) -> tuple[Array, Array]:
+    return _clip(u, c), namespace(u).astype(abs(u) <= c, u.dtype)
+
+
+def _bisquare(u: Array, c: float) -> tuple[Array, Array]:
+    u = _clip(u, c)
+    square = (u / c) ** 2
+    return u * (1 - square) ** 2, (1 - square) * (1 - 5 * square)
+
+
+def _hampel(u: Array, a: float, b: float, c: float) -> tuple[Array, Array]:
+    if not a <= b < c:
+        raise ValueError(f"tuning must be a ≤ b < c for psi='hampel'; got {a, b, c}")
+    (first, rises), (second, inner), (third, outer) = _huber(u, a), _huber(u, b), _huber(u, c)
+    return first - a / (c - b) * (third - second), rises - a / (c - b) * (outer - inner)
+
+
+_PSI: dict[str, tuple[Callable[..., tuple[Array, Array]], tuple[float, ...]]] = {
+    "huber": (_huber, (1.345,)),
+    "bisquare": (_bisquare, (4.685,)),
+    "hampel": (_hampel, (2.0, 4.0, 8.0)),
+}
+
+
+@quiet
+def rlm(
+    X: ArrayLike,
+    residuals: ArrayLike,
+    scale: ArrayLike,
+    *,
+    psi: str = "huber",
+    tuning: float | Sequence[float] | None = None,
+) -> Parts:
+    """Return the parts of a robust regression (Huber 1964).
+
+    The estimating functions are psi(eᵢ/s)·xᵢ, and the bread inverts Σ psi'(eᵢ/s)·xᵢxᵢ' / (ns).
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+    residuals : array, (..., n)
+    scale : number or array (...)
+        The fit's robust scale s.
+    psi : {"huber", "bisquare", "hampel"}
+    tuning : number, or three for "hampel", optional
+        The defaults are 1.345, 4.685 and (2, 4, 8).
+
+    Returns
+    -------
+    Parts
+        It has no working residuals or weights, because psi' can be zero or negative.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.models.rlm([1, 1, 1, 1], [-9, -1, 1, 4], 1).estfun.T
+    array([[-1.345, -1.   ,  1.   ,  1.345]])
+    """
+    function, defaults = _PSI[choice("psi", psi, _PSI)]
+    given: ArrayLike = defaults if tuning is None else tuning
+    is_sequence = isinstance(given, (list, tuple)) or getattr(given, "ndim", 0) > 0
+    constants = [positive_number("tuning", value) for value in (given if is_sequence else [given])]
+    if len(constants) != len(defaults):
+        raise ValueError(f"tuning must have {len(defaults)} numbers for psi={psi!r}; got {tuning!r}")
+    inputs = Inputs(X=X, residuals=residuals)
+    scale, e = column(inputs.positive("scale", scale)), inputs["residuals"]
+    values, slopes = function(e / scale, *constants)
+    estfun = inputs["X"] * column(values + 0 * e)  # 0·e lets an infinite residual show
+    return finish_parts(inputs, estfun, bread_from_curvature(Design(inputs), slopes / scale))

@@ -1,0 +1,125 @@
+"""Parts from a statsmodels result. Only the model and its parameters are read, never the fit's covariance."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._array.inputs import Inputs
+from .._array.messages import quiet
+from .._covariance.parts import invert_information
+from .._design import Design
+from ._cox import coxph
+from ._glm import glm
+from ._parts import Parts, bread_from_curvature, finish_parts
+
+_INSTEAD = (
+    "Pass the design and residuals to a vcov_* function, the rows' loss to models.from_loss, or their scores "
+    "to a meat_* function and the Hessian to bread_from_hessian"
+)
+
+
+def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts:
+    """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ'."""
+    X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
+    inputs = Inputs(X=X, score=score, curvature=curvature)
+    estfun, bread = inputs["X"] * score[:, None], bread_from_curvature(Design(inputs), curvature)
+    if ((curvature > 0) | ((curvature == 0) & (score == 0))).all():
+        return finish_parts(inputs, estfun, bread, np.where(curvature > 0, score / curvature, 0), curvature)
+    return finish_parts(inputs, estfun, bread)
+
+
+def _linear(model: Any, params: Any, _: Any) -> Parts:
+    return glm(
+        model.exog,
+        model.endog,
+        params,
+        family="gaussian",
+        weights=np.broadcast_to(model.weights, len(model.exog)),
+    )
+
+
+def _generalised(model: Any, params: Any, results: Any) -> Parts:
+    repeats = np.asarray(model.freq_weights)
+    if (repeats % 1).any():
+        raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
+    scale, observed = float(results.scale), getattr(model, "_optim_hessian", None) != "eim"
+    score = model.score_factor(params, scale=scale) / repeats
+    curvature = model.hessian_factor(params, scale=scale, observed=observed) / repeats
+    parts = _from_factors(model.exog, score, curvature, repeats.astype(int))
+    return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
+
+
+def _discrete(model: Any, params: Any, _: Any) -> Parts:
+    return _from_factors(model.exog, model.score_factor(params), -model.hessian_factor(params))
+
+
+def _negative_binomial(model: Any, params: Any, _: Any) -> Parts:
+    inputs = Inputs(estfun=model.score_obs(params), hessian=-model.hessian(params))
+    return finish_parts(
+        inputs, inputs["estfun"], inputs.n * invert_information(inputs, inputs["hessian"], "the Hessian")
+    )
+
+
+def _robust(model: Any, params: Any, results: Any) -> Parts:
+    u = (model.endog - model.exog @ params) / results.scale
+    parts = _from_factors(model.exog, model.M.psi(u), model.M.psi_deriv(u) / results.scale)
+    return parts._replace(residuals=None, weights=None)
+
+
+def _hazards(model: Any, params: Any, _: Any) -> Parts:
+    if model.entry is not None and np.any(np.asarray(model.entry) != 0):
+        raise ValueError(f"the PHReg fit has delayed entry, which models.coxph does not cover. {_INSTEAD}")
+    status = np.ones(len(model.endog)) if model.status is None else model.status
+    return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset)
+
+
+_READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts]] = {
+    ("regression.linear_model", "OLS"): _linear,
+    ("regression.linear_model", "WLS"): _linear,
+    ("genmod.generalized_linear_model", "GLM"): _generalised,
+    ("discrete.discrete_model", "Logit"): _discrete,
+    ("discrete.discrete_model", "Probit"): _discrete,
+    ("discrete.discrete_model", "Poisson"): _discrete,
+    ("discrete.discrete_model", "NegativeBinomial"): _negative_binomial,
+    ("robust.robust_linear_model", "RLM"): _robust,
+    ("duration.hazard_regression", "PHReg"): _hazards,
+}
+
+
+@quiet
+def from_statsmodels(results: Any) -> Parts:
+    """Return the parts of a fitted statsmodels model, whatever `cov_type` the fit used.
+
+    The bread inverts the Hessian that statsmodels' own robust covariances use. Under a non-canonical link
+    that is the observed information, where `glm` has the expected one. `NegativeBinomial` has alpha as its
+    last parameter. A row with `freq_weights` is repeated that often.
+
+    Parameters
+    ----------
+    results
+        What `fit` returns for OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial, RLM or PHReg.
+
+    Returns
+    -------
+    Parts
+        NumPy arrays, for the rows that the fit used.
+
+    Examples
+    --------
+    >>> import numpy as np, robustcov as rc, statsmodels.api as sm
+    >>> parts = rc.models.from_statsmodels(sm.Poisson([0, 1, 2, 5], np.ones(4)).fit(disp=0))
+    >>> rc.sandwich(parts.bread, rc.meat(parts.estfun), 4).round(3)
+    array([[0.219]])
+    """
+    model = getattr(results, "model", None)
+    for (module, name), reader in _READERS.items():
+        # A subclass, such as GEE of GLM, is another estimator.
+        if type(model) is getattr(sys.modules.get(f"statsmodels.{module}"), name, None):
+            if model.exog is None:
+                raise ValueError("results has lost its data to remove_data(): refit the model")
+            return reader(model, np.asarray(results.params), results)
+    known = ", ".join(name for _, name in _READERS)
+    found = type(results).__name__ if model is None else f"a fit of {type(model).__name__}"
+    raise TypeError(f"results must come from fit() of statsmodels' {known}; got {found}. {_INSTEAD}")
