@@ -1,0 +1,16 @@
+"""Every public function again, as its plain textbook formula: NumPy, float64, n x n matrices, no batches.
+
+Nothing here imports robustcov. A function has the name and the arguments of the one that it checks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from . import inference, linear, models, series
+
+
+def formula(name: str) -> Callable[..., Any]:
+    """Return the formula for a public name, such as "vcov_hc" or "models.glm"."""
+    if name.startswith("models."):
+        return getattr(models, name.removeprefix("models."))
+    return next(getattr(module, name) for module in (linear, series, inference) if hasattr(module, name))

@@ -1,6 +1,7 @@
 """The passes of `rows` as Dask graphs. Every task gets NumPy chunks, and runs the estimators' own code."""
 
 import functools
+import operator
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -81,7 +82,9 @@ class Graph:
     def small(self, task: Task, template: Any) -> Any:
         """Return a task's result as Dask arrays that are shaped like the template: an array, or a tuple of them."""
         if isinstance(template, tuple):
-            return tuple(self.small(self.add(lambda a, i: a[i], task, i), t) for i, t in enumerate(template))
+            # Add every task before the first array is made, so that all arrays hold the same layer.
+            parts = [self.add(operator.getitem, task, i) for i in range(len(template))]
+            return tuple(map(self.small, parts, template))
         return self._array([task], [(size,) for size in template.shape], template.dtype)
 
     def tall(self, tasks: list[Task], sizes: tuple[int, ...], template: Any) -> Array:
@@ -90,7 +93,7 @@ class Graph:
 
     def _array(self, tasks: list[Task], chunks: list[tuple[int, ...]], dtype: Any) -> Array:
         name = f"robustcov-result-{uuid.uuid4().hex}"
-        graph = HighLevelGraph.from_collections(self._name, dict(self._tasks), dependencies=self._sources)
+        graph = HighLevelGraph.from_collections(self._name, self._tasks, dependencies=self._sources)
         places = np.ndindex(*map(len, chunks))
         layer = {(name, *place): (np.asarray, task.key) for place, task in zip(places, tasks, strict=True)}
         graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {self._name}})

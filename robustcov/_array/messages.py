@@ -1,5 +1,6 @@
 """Warnings, and checks of the arguments that are not arrays."""
 
+import contextlib
 import functools
 import numbers
 import os
@@ -32,13 +33,17 @@ def warn(message: str) -> None:
 
 
 def quiet(function: Callable[P, R]) -> Callable[P, R]:
-    """Let NaN travel without NumPy's warnings; `Inputs.finish` names its cause at the end."""
+    """Let NaN travel without NumPy's warnings; `Inputs.finish` names its cause at the end.
+
+    For the length of the call, it also stops JAX from rounding float32 products to fewer bits on accelerators.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if compiling():
             return function(*args, **kwargs)
-        with np.errstate(all="ignore"):
+        jax = sys.modules.get("jax")
+        with np.errstate(all="ignore"), jax.default_matmul_precision("highest") if jax else contextlib.nullcontext():
             return function(*args, **kwargs)
 
     return wrapper

@@ -114,7 +114,8 @@ def take_rows(a: Array, index: Array) -> Array:
 
 def gram(a: Array, b: Array = None) -> Array:
     """Return a'b, or a'a, for matrices with many rows."""
-    b = a if b is None else b
+    if b is None:  # only NumPy has a product that is symmetric by construction
+        return a.mT @ a if is_numpy(a) else symmetric(gram(a, a))
     rows, piece = a.shape[-2], 512
     if is_torch(a) and wants_cache_blocks(a) and a.ndim == b.ndim == 2 and rows >= 2 * piece and a.shape[1] <= 64:
         # PyTorch runs one thin product on one core, and a batch of them on all.

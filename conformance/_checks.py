@@ -1,0 +1,137 @@
+"""The checks. Each takes an example and a backend, and raises `Mismatch` with the size of what it found."""
+
+import functools
+import importlib.resources
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from ._arguments import distance, is_label, is_numeric, kind_of, reordered, rescaled
+from ._backends import NUMPY, Backend
+from ._entries import Entry
+from ._examples import Example
+from ._problems import Data
+
+
+class Mismatch(AssertionError):
+    """A result is not what it should be."""
+
+
+def compare(got: list[Data], expected: list[Data], tolerances: list[float], reference: str) -> None:
+    for found, wanted, tolerance in zip(got, expected, tolerances, strict=True):
+        error, field = distance(found, wanted)
+        if not error <= tolerance:
+            where = "" if field == "free" else f" in {field}"
+            raise Mismatch(f"differs from {reference} by {error:.1e}{where}, and {tolerance:.1e} is allowed")
+
+
+@functools.cache
+def _known() -> Any:
+    return json.loads(importlib.resources.files(__package__).joinpath("known_answers.json").read_text("utf-8"))
+
+
+def known_answers(entry: Entry, dtype: str) -> Iterator[tuple[Example, Data, str]]:
+    """Yield the examples with an answer from R, that answer, and the R code that gave it."""
+    known = _known()
+    for case in known["cases"]:
+        if case["function"] == entry.name:
+            arrays = {name: known["data"][key] for name, key in (case["arrays"] or {}).items()}
+            labels = {name for name, key in (case["arrays"] or {}).items() if key in known["labels"]}
+            given = {name: np.array(value, dtype=int if name in labels else float) for name, value in arrays.items()}
+            expected = {entry.result if name == "value" else name: v for name, v in case["expected"].items()}
+            expected = {name: np.array(value, dtype=float) for name, value in expected.items()}
+            yield Example(entry, [given | (case["options"] or {})], dtype), expected, case["source"]
+
+
+def check_known(example: Example, backend: Backend, expected: Data, source: str) -> None:
+    # R iterates to its fits, and the file has 15 digits.
+    compare(example.results(backend), [expected], [example.tolerances[0] + 1e-9], f"R's {source}")
+
+
+def check_dense(example: Example, backend: Backend) -> None:
+    compare(example.results(backend), example.expected, example.tolerances, "the dense formula")
+
+
+def check_numpy(example: Example, backend: Backend) -> None:
+    compare(example.results(backend), example.results(NUMPY), example.tolerances, "NumPy in float64")
+
+
+def _is_definite(entry: Entry, given: Data) -> bool:
+    indefinite = (
+        given.get("kernel") in ("truncated", "tukey-hanning")
+        or "lag_weights" in given
+        or given.get("pairwise", False)
+        or np.ndim(given.get("groups")) == 2
+    )
+    return bool(entry.definite and (given.get("fix", False) or not indefinite))
+
+
+def _relabelled(given: Data, in_order: bool) -> Data:
+    """Rename clusters, as text; draws follow the labels' order, so random methods keep it. Move times."""
+    result = dict(given)
+    for name, value in given.items():
+        if name in ("groups", "strata"):
+            result[name] = np.char.zfill((value + 100 if in_order else value * 37 % 9973).astype(str), 6)
+        elif name == "labels" or (name == "time" and is_label(value)):
+            result[name] = value * (1 if "time_step" in given else 7) + 10**6
+    return result
+
+
+def check_laws(example: Example, backend: Backend) -> None:
+    entry, first, results = example.entry, example.members[0], example.results(backend)
+    tolerances = [2 * tolerance for tolerance in example.tolerances]
+
+    def law(name: str, change: Callable[[Data], Data], effect: Callable[[Data], Data] = dict) -> None:
+        changed = example.but([change(member) for member in example.members])
+        compare(changed.results(backend), [effect(result) for result in results], tolerances, f"itself under {name}")
+
+    rows = [len(value) for name, value in first.items() if kind_of(name).axes[:1] == "n"]
+    if rows and ("rng" not in first or "groups" in first):
+        reorder = functools.partial(reordered, order=np.random.default_rng(1).permutation(rows[0]))
+        law("a new row order", reorder, reorder)
+    if any(map(is_label, first.values())):
+        law("new labels", functools.partial(_relabelled, in_order="rng" in first))
+    columns = [value.shape[-1] for name, value in first.items() if kind_of(name).power]
+    if columns:
+        # Automatic bandwidths and the repair of eigenvalues depend on the columns' relative units.
+        automatic = entry.name.startswith("bandwidth") or entry.name in ("meat_hac", "vcov_hac", "vcov_newey_west")
+        units = np.full(columns[0], 3.0) if automatic or first.get("fix") else 3.0 * 10.0 ** -np.arange(columns[0])
+        law("new units", functools.partial(rescaled, units=units), functools.partial(rescaled, units=units))
+    if len(example.members) > 1:
+        alone = [example.but([member]).results(backend)[0] for member in example.members]
+        compare(results, alone, tolerances, "its batch members one by one")
+
+    for result, tolerance in zip(results, tolerances, strict=True):
+        if entry.result in ("vcov", "meat"):
+            matrix = result[entry.result].astype(float)
+            compare([{"vcov": matrix}], [{"vcov": matrix.T}], [4 * float(np.finfo(example.dtype).eps)], "its transpose")
+            size = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
+            lowest = np.linalg.eigvalsh(matrix / np.outer(size, size))[0]
+            if _is_definite(entry, first) and lowest < -tolerance:
+                raise Mismatch(f"is not positive semi-definite: on the correlation scale an eigenvalue is {lowest:.1e}")
+
+
+def check_contract(example: Example, backend: Backend) -> None:
+    given = example.on(backend)
+    arrays = {name: given[name] for name, value in example.members[0].items() if is_numeric(value) or is_label(value)}
+    before = {name: backend.to_numpy(array).copy() for name, array in arrays.items()}
+    sample = backend.array(np.ones(2))
+    for name, value in example.call(given).items():
+        if name == "n_levels":
+            continue
+        if array_api_compat.array_namespace(value) is not array_api_compat.array_namespace(sample):
+            raise Mismatch(f"returns {name} as a {type(value).__module__}.{type(value).__name__}")
+        if array_api_compat.device(value) != array_api_compat.device(sample):
+            raise Mismatch(f"returns {name} on {array_api_compat.device(value)}, not {array_api_compat.device(sample)}")
+        if name != "codes" and (value.dtype != sample.dtype or backend.to_numpy(value).dtype != backend.dtype):
+            raise Mismatch(f"returns {name} in {backend.to_numpy(value).dtype}, not {backend.dtype}")
+    for name, array in arrays.items():
+        if not np.array_equal(backend.to_numpy(array), before[name]):
+            raise Mismatch(f"changes its input {name}")
+
+
+ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_laws, "contract": check_contract}
+NAMES = ("known", *ON_EXAMPLES)

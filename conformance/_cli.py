@@ -1,0 +1,112 @@
+"""The command robustcov-conformance."""
+
+import argparse
+import collections
+import dataclasses
+import importlib.metadata
+import json
+import re
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import hypothesis.configuration
+
+from ._backends import Unavailable
+from ._checks import NAMES
+from ._runner import Check, Outcome, checks
+
+_STATUSES = ("passed", "failed", "skipped")
+
+
+def _count(text: str) -> int:
+    if not text.isdigit():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a non-negative integer")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="robustcov-conformance", description="Check that robustcov is right on an array library and device."
+    )
+    add = parser.add_argument
+    add(
+        "--backend", default="numpy", help="numpy, torch, cupy, jax, dask, strict, or an importable Array API namespace"
+    )
+    add("--device", help="such as cuda:0 or gpu (default: the backend's own)")
+    add("--dtype", choices=["float64", "float32"], help="default: each that the device has")
+    add("--only", "--filter", "-k", default="", metavar="REGEX", help="the functions, or function-check pairs, to run")
+    add("--seed", type=_count, default=0, help="of the examples (default: 0)")
+    add("--examples", type=_count, default=4, help="random examples a check, beyond the fixed ones (default: 4)")
+    add("--json", nargs="?", const="-", metavar="FILE", help="write the outcomes to FILE, or instead of the table")
+    return parser
+
+
+def _run(selected: list[Check]) -> list[Outcome]:
+    """Run the checks, and show progress on standard error."""
+    functions = list(dict.fromkeys(check.function for check in selected))
+    outcomes = []
+    for number, function in enumerate(functions, start=1):
+        print(f"[{number:2}/{len(functions)}] {function} ", end="", file=sys.stderr, flush=True)
+        for check in selected:
+            if check.function == function:
+                outcomes.append(check.run())
+                print(
+                    {"passed": ".", "failed": "F", "skipped": "s"}[outcomes[-1].status],
+                    end="",
+                    file=sys.stderr,
+                    flush=True,
+                )
+        print(file=sys.stderr)
+    return outcomes
+
+
+def _report(outcomes: list[Outcome]) -> str:
+    """Return the failures, the reasons for skips, and the table of function by check."""
+    lines = [f"FAILED {o.function} [{o.check}, {o.dtype}] {o.message}\n    {o.command}" for o in outcomes if o.command]
+    for reason in dict.fromkeys(o.message for o in outcomes if o.status == "skipped"):
+        cases = {(o.function, o.dtype) for o in outcomes if o.message == reason}
+        names = sorted({function for function, _ in cases})
+        lines.append(f"skipped {names[0] if len(names) == 1 else f'{len(names)} functions'}: {reason}")
+    cells = collections.defaultdict(set)
+    for outcome in outcomes:
+        cells[outcome.function, outcome.check].add(outcome.status)
+    rows = [["function", *NAMES]]
+    for function in dict.fromkeys(outcome.function for outcome in outcomes):
+        found = [cells[function, name] for name in NAMES]
+        rows.append(
+            [function, *("FAIL" if "failed" in s else "ok" if "passed" in s else "skip" if s else "-" for s in found)]
+        )
+    width = max(len(row[0]) for row in rows)
+    return "\n".join(
+        [*lines, "", *(row[0].ljust(width) + "".join(cell.rjust(10) for cell in row[1:]) for row in rows), ""]
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 if all checks passed, 1 if any failed or none ran, and 2 if the suite could not start."""
+    options = _parser().parse_args(arguments)
+    chosen = {name: getattr(options, name) for name in ("backend", "device", "dtype", "only", "seed", "examples")}
+    try:
+        selected = checks(**chosen)
+        if options.json not in (None, "-"):
+            Path(options.json).touch()
+    except (Unavailable, OSError, re.error) as error:
+        print(f"robustcov-conformance: {'--only: ' if isinstance(error, re.error) else ''}{error}", file=sys.stderr)
+        return 2
+    with tempfile.TemporaryDirectory() as scratch:
+        hypothesis.configuration.set_hypothesis_home_dir(scratch)  # leave nothing in the working directory
+        outcomes = _run(selected)
+        hypothesis.configuration.set_hypothesis_home_dir(None)
+    totals = {status: sum(outcome.status == status for outcome in outcomes) for status in _STATUSES}
+    if options.json:
+        version = {"robustcov": importlib.metadata.version("robustcov")}
+        text = json.dumps(version | chosen | totals | {"outcomes": list(map(dataclasses.asdict, outcomes))}, indent=1)
+        print(text) if options.json == "-" else Path(options.json).write_text(text + "\n", "utf-8")
+    if options.json != "-" and outcomes:
+        print(_report(outcomes))
+        print(f"{options.backend}: " + ", ".join(f"{count} {status}" for status, count in totals.items()))
+    if not totals["passed"] + totals["failed"]:
+        print(f"robustcov-conformance: nothing ran for --only {options.only!r}", file=sys.stderr)
+    return 0 if totals["passed"] and not totals["failed"] else 1

@@ -1,0 +1,246 @@
+"""Tests, from the eigenvalues of the n x n quadratic form and from explicit refits."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+import scipy.special as special
+
+from .linear import (
+    A,
+    cluster_adjustment,
+    cluster_codes,
+    cluster_factor,
+    hc_omega,
+    multipliers,
+    projector,
+    solver,
+    whiten,
+)
+
+Law = tuple[Callable[[float], float], float]
+"""The p-value as a function of |T|, and the critical value."""
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    return float(scipy.optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-15, maxiter=500))
+
+
+def _table(rows: list[tuple[float, ...]], null: A) -> dict[str, A]:
+    """Complete rows of the estimate, standard error, df, p-value and the interval's reach below and above."""
+    estimate, std_error, df, p_value, below, above = np.array(rows).T
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "statistic": (estimate - null) / std_error,
+        "df": df,
+        "p_value": p_value,
+        "ci_lower": estimate - below * std_error,
+        "ci_upper": estimate + above * std_error,
+    }
+
+
+def _hypotheses(coef: A, contrast: A, null: A) -> list[tuple[A, float]]:
+    contrast = np.eye(len(coef)) if contrast is None else np.atleast_2d(contrast)
+    return list(zip(contrast, np.broadcast_to(null, len(contrast)), strict=True))
+
+
+def _student(df: float, alpha: float) -> Law:
+    if df == np.inf:
+        return lambda t: 2 * special.ndtr(-t), -special.ndtri(alpha / 2)
+    return lambda t: special.betainc(df / 2, 0.5, df / (df + t * t)), -special.stdtrit(df, alpha / 2)
+
+
+def _from_p(p: Callable[[float], float], alpha: float) -> Law:
+    return p, _root(lambda t: p(t) - alpha, 0.2, 1e3 / alpha)
+
+
+def _from_critical(critical: Callable[[float], float], alpha: float) -> Law:
+    """p is that of the smallest z at which the critical value reaches |T|."""
+    grid = np.linspace(0, 30, 601)
+    values = np.array([critical(z) for z in grid])
+
+    def p(t: float) -> float:
+        first = int(np.argmax(values >= t))
+        if not first:
+            return 0.0 if values[-1] > values[-2] else np.nan
+        return float(2 * special.ndtr(-_root(lambda z: critical(z) - t, grid[first - 1], grid[first])))
+
+    z = -special.ndtri(alpha / 2)
+    turned = critical(z) < critical(z - 1e-6) and values[-1] < values[-2]
+    return p, np.nan if turned else max(critical(z), 0)
+
+
+def saddlepoint_p(t: float, eigenvalues: A) -> float:
+    gamma = np.append(1, -(t**2) * eigenvalues / eigenvalues.sum())
+    s = _root(lambda s: np.sum(gamma / (1 - 2 * gamma * s)), 0.5 / gamma.min() * (1 - 1e-9), 0.5 * (1 - 1e-9))
+    if abs(s) < 1e-9:
+        return float(0.5 - np.sum(gamma**3) / (3 * np.sqrt(np.pi) * np.sum(gamma**2) ** 1.5))
+    y = -2 * gamma * s
+    r = np.sign(s) * np.sqrt(np.sum(np.log1p(y) - y / (1 + y)))  # the second terms sum to zero
+    q = s * np.sqrt(2 * np.sum((gamma / (1 + y)) ** 2))
+    return float(special.ndtr(-r) - np.exp(-(r**2) / 2) / np.sqrt(2 * np.pi) * (1 / r - 1 / q))
+
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+_EDGES = np.pi / 2 * np.concatenate([[0], 2.0 ** np.arange(-24, -1), np.linspace(0.5, 1, 9)])
+_ANGLES = (_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * (_NODES + 1) / 2).ravel()
+_SHARES = (np.diff(_EDGES)[:, None] * _WEIGHTS / np.pi).ravel()
+
+
+def exact_p(t: float, eigenvalues: A) -> float:
+    """The eigenvalues are relative to g'g."""
+    return float(_SHARES @ np.exp(-np.log1p(np.outer((t / np.sin(_ANGLES)) ** 2, eigenvalues)).sum(axis=1) / 2))
+
+
+def _law(method: str, alpha: float, df: float, residual_df: float, form: A, g: A) -> tuple[float, Law]:
+    if method in ("normal", "t", "satterthwaite"):
+        df = {"normal": np.inf, "t": residual_df}.get(method, df)
+        return df, _student(df, alpha)
+    if method == "kauermann-carroll":
+        bell = 1 / np.sqrt(2 * np.pi) / (2 * df)
+        return df, _from_p(lambda t: min(2 * special.ndtr(-t) + bell * np.exp(-t * t / 2) * (t**3 + t), 1), alpha)
+    if method == "kauermann-carroll-ci":
+        shift = (1 / df - 1 / residual_df) / 4
+        return df, _from_critical(lambda z: -special.stdtrit(residual_df, special.ndtr(-z)) + (z**3 + z) * shift, alpha)
+    eigenvalues = np.linalg.eigvalsh(form) / (g @ g)
+    eigenvalues = eigenvalues[eigenvalues > 1e-14 * eigenvalues.max()]
+    return df, _from_p(lambda t: (exact_p if method == "exact" else saddlepoint_p)(t, eigenvalues), alpha)
+
+
+def coef_test(coef: A, vcov: A, df: A = None, contrast: A = None, null: A = 0, level: float = 0.95) -> dict[str, A]:
+    df = np.inf if df is None else df
+    (p, critical), rows = _student(df, 1 - level), []
+    for c, value in _hypotheses(coef, contrast, null):
+        se = np.sqrt(c @ vcov @ c)
+        rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
+    return _table(rows, null)
+
+
+def wald_test(coef: A, vcov: A, restrictions: A, null: A = 0, df: A = None) -> dict[str, A]:
+    distance, q = restrictions @ coef - null, len(restrictions)
+    w = distance @ np.linalg.solve(restrictions @ vcov @ restrictions.T, distance)
+    if df is None:
+        return {"statistic": w, "df_num": q, "df_den": np.inf, "p_value": special.gammaincc(q / 2, w / 2)}
+    return {"statistic": w / q, "df_num": q, "df_den": df, "p_value": special.betainc(df / 2, q / 2, df / (df + w))}
+
+
+def hc_test(
+    X: A,
+    residuals: A,
+    coef: A,
+    kind: str = "HC2",
+    method: str = "satterthwaite",
+    variance: str = "model",
+    weights: A = None,
+    contrast: A = None,
+    null: A = 0,
+    level: float = 0.95,
+) -> dict[str, A]:
+    X, e = whiten(X, residuals, weights)
+    (n, k), H, omega, rows = X.shape, projector(X), hc_omega(X, kind), []
+    M, s2 = np.eye(n) - H, e**2 if variance == "empirical" else np.ones(n)
+    for c, value in _hypotheses(coef, contrast, null):
+        g = c @ solver(X)
+        a = np.full(n, g @ g / (n - k)) if kind == "const" else omega * g**2
+        B, V = M * a @ M, a @ e**2
+        df = np.trace(B) ** 2 / np.sum(B**2)
+        if variance == "empirical":
+            S = np.outer(omega * s2, omega * s2) / (2 * np.outer(omega, omega) * H**2 + 1)
+            np.fill_diagonal(S, (omega * s2) ** 2 / 3)
+            df = V**2 / np.sum(B**2 * S)
+        if method == "rothenberg":
+            v, f = g**2 @ s2, M @ (g * s2)
+            p, critical = _from_critical(_rothenberg(df, a @ f**2 / v**2, np.diag(B) @ s2 / v - 1), 1 - level)
+        else:
+            df, (p, critical) = _law(method, 1 - level, df, n - k, B * np.sqrt(np.outer(s2, s2)), g)
+        rows.append((c @ coef, np.sqrt(V), df, p(abs(c @ coef - value) / np.sqrt(V)), critical, critical))
+    return _table(rows, null)
+
+
+def _rothenberg(df: float, a: float, b: float) -> Callable[[float], float]:
+    return lambda z: z * (1 + (z**2 + 1) / (4 * df) - (a * (z**2 - 1) + b) / 2)
+
+
+def _padded(X: A, groups: A, kind: str, contrast: A) -> A:
+    """Return each cluster's a_g as a column of length n."""
+    codes = cluster_codes(groups, len(X))
+    member = codes[:, None] == np.arange(codes.max() + 1)
+    a = cluster_adjustment(X, codes[:, None] == codes, kind) @ (contrast @ solver(X))
+    return member * a[:, None] * np.sqrt(cluster_factor(kind, member.shape[1], *X.shape))
+
+
+def cluster_test(
+    X: A,
+    residuals: A,
+    coef: A,
+    groups: A,
+    kind: str = "CR2",
+    method: str = "satterthwaite",
+    weights: A = None,
+    contrast: A = None,
+    null: A = 0,
+    level: float = 0.95,
+) -> dict[str, A]:
+    X, e, groups = whiten(X, residuals, weights, groups)
+    rows = []
+    for c, value in _hypotheses(coef, contrast, null):
+        a = _padded(X, groups, kind, c)
+        moved = a - projector(X) @ a
+        form, se = moved.T @ moved, np.linalg.norm(e @ a)
+        df = np.trace(form) ** 2 / np.sum(form**2)
+        df, (p, critical) = _law(method, 1 - level, df, len(form) - 1, form, c @ solver(X))
+        rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
+    return _table(rows, null)
+
+
+def cluster_wald_test(
+    X: A, residuals: A, coef: A, groups: A, restrictions: A, weights: A = None, null: A = 0
+) -> dict[str, A]:
+    X, e, groups = whiten(X, residuals, weights, groups)
+    q, a = len(restrictions), np.array([_padded(X, groups, "CR2", c) for c in restrictions])
+    p = a - projector(X) @ a
+    p = np.einsum("st,tig->sig", np.linalg.inv(np.linalg.cholesky(np.einsum("sig,tig->st", p, p))), p)
+    gamma = p.mT[:, None] @ p[None]
+    eta = q * (q + 1) / (np.einsum("stgh,sthg->", gamma, gamma) + np.einsum("ssgh,tthg->", gamma, gamma))
+    vcov = (e @ a) @ (e @ a).T * eta / (eta - q + 1)
+    return wald_test(restrictions @ coef, vcov, np.eye(q), null, eta - q + 1)
+
+
+def wild_p_value(X: A, y: A, codes: A, c: A, value: float, draws: A) -> tuple[float, float]:
+    """Return the p-value for c'β = value, by refitting every draw, and the standard error."""
+    g, member = c @ solver(X), codes[:, None] == np.arange(codes.max() + 1)
+    under_null = X @ solver(X) @ y - g * (g @ y - value) / (g @ g)
+    samples = np.vstack([y, under_null + draws[:, codes] * (y - under_null)])
+    errors = samples - samples @ solver(X).T @ X.T
+    se = np.sqrt(cluster_factor("CR1S", member.shape[1], *X.shape)) * np.linalg.norm(errors * g @ member, axis=1)
+    t = np.abs(samples @ g - value) / se
+    return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(draws, axis=1) == 0))), float(se[0])
+
+
+def wild_bootstrap_test(
+    X: A,
+    residuals: A,
+    coef: A,
+    groups: A = None,
+    distribution: str = "rademacher",
+    draws: int = 9999,
+    weights: A = None,
+    contrast: A = None,
+    null: A = 0,
+    level: float = 0.95,
+    rng: A = None,
+) -> dict[str, A]:
+    """The interval has no formula, so it is left out."""
+    X, e, groups = whiten(X, residuals, weights, groups)
+    codes, rng, rows = cluster_codes(groups, len(X)), np.random.default_rng(rng), []
+    size = int(codes.max()) + 1
+    if distribution == "rademacher" and 2**size <= draws:
+        drawn = np.array(list(itertools.product([-1, 1], repeat=size)))
+    else:
+        drawn = np.array([multipliers(distribution, rng, size) for _ in range(draws)])
+    for c, value in _hypotheses(coef, contrast, null):
+        p, se = wild_p_value(X, X @ coef + e, codes, c, value, drawn)
+        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p, 0.0, 0.0))
+    return {name: field for name, field in _table(rows, null).items() if not name.startswith("ci_")}

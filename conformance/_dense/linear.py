@@ -1,0 +1,208 @@
+"""Building blocks, HC, clusters and resampling."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+A = Any
+
+
+def whiten(X: A, e: A, weights: A, *labels: A) -> list[A]:
+    """Drop the rows of weight zero, and scale the others by the root of theirs."""
+    w = np.ones(len(X)) if weights is None else weights
+    keep = w > 0
+    return [(X * np.sqrt(w)[:, None])[keep], (e * np.sqrt(w))[keep], *(a if a is None else a[keep] for a in labels)]
+
+
+def solver(X: A) -> A:
+    """Return (X'X)⁻¹X'."""
+    size = np.linalg.norm(X, axis=0)
+    return np.linalg.pinv(X / size, rcond=0) / size[:, None]
+
+
+def projector(X: A) -> A:
+    q = np.linalg.qr(X)[0]
+    return q @ q.T
+
+
+def least_squares(X: A, y: A, weights: A = None) -> dict[str, A]:
+    Xw, yw = whiten(X, y, weights)
+    coef = solver(Xw) @ yw
+    return {"coef": coef, "residuals": y - X @ coef}
+
+
+def estfun(X: A, residuals: A, weights: A = None) -> A:
+    return np.diag(residuals if weights is None else residuals * weights) @ X
+
+
+def bread(X: A, weights: A = None) -> A:
+    X, _ = whiten(X, X[:, 0], weights)
+    return len(X) * solver(X) @ solver(X).T
+
+
+def bread_from_hessian(hessian: A, n: int) -> A:
+    return n * np.linalg.inv(hessian)
+
+
+def hat_values(X: A, weights: A = None) -> A:
+    return np.diag(projector(X if weights is None else X * np.sqrt(weights)[:, None]))
+
+
+def sandwich(bread: A, meat: A, n: int) -> A:
+    return bread @ meat @ bread.T / n
+
+
+def standard_errors(vcov: A) -> A:
+    return np.sqrt(np.diag(vcov))
+
+
+def factorize(labels: A) -> dict[str, A]:
+    levels = sorted(set(labels.tolist()))
+    return {"codes": np.array([levels.index(label) for label in labels.tolist()]), "n_levels": len(levels)}
+
+
+def meat(estfun: A, adjust: bool = False) -> A:
+    return sum(np.outer(row, row) for row in estfun) / (len(estfun) - adjust * estfun.shape[1])
+
+
+def vcov_opg(estfun: A, adjust: bool = False) -> A:
+    return bread(estfun) / (len(estfun) - adjust * estfun.shape[1])
+
+
+def hc_omega(X: A, kind: str, absorbed: int = 0) -> A:
+    (n, k), h = X.shape, np.diag(projector(X))
+    r = n * h / k
+    if kind in ("const", "HC0", "HC1"):
+        return np.full(n, n / (n - k - absorbed) if kind == "HC1" else 1.0)
+    powers = {
+        "HC2": 1,
+        "HC3": 2,
+        "HC4": np.minimum(r, 4),
+        "HC4m": np.minimum(r, 1) + np.minimum(r, 1.5),
+        "HC5": np.minimum(r, max(4, 0.7 * r.max())) / 2,
+    }
+    return np.where(h > 1 - 1e-13, 0, np.maximum(1 - h, 1e-13) ** -powers[kind])
+
+
+def _hc_errors(X: A, e: A, kind: str, absorbed: int) -> A:
+    if kind == "const":
+        return np.eye(len(X)) * (e @ e) / (len(X) - X.shape[1] - absorbed)
+    return np.diag(hc_omega(X, kind, absorbed) * e**2)
+
+
+def vcov_hc(X: A, residuals: A, kind: str = "HC3", weights: A = None, absorbed: int = 0) -> A:
+    X, e = whiten(X, residuals, weights)
+    return solver(X) @ _hc_errors(X, e, kind, absorbed) @ solver(X).T
+
+
+def meat_hc(X: A, residuals: A, kind: str = "HC3", weights: A = None, absorbed: int = 0) -> A:
+    X, e = whiten(X, residuals, weights)
+    return X.T @ _hc_errors(X, e, kind, absorbed) @ X / len(X)
+
+
+def cluster_factor(kind: str, clusters: int, n: int, k: int) -> float:
+    return {"CR1": clusters / (clusters - 1), "CR1S": clusters / (clusters - 1) * (n - 1) / (n - k)}.get(kind, 1.0)
+
+
+def cluster_adjustment(X: A, same: A, kind: str) -> A:
+    """Return the block-diagonal matrix of the (I − H_gg)^p."""
+    if kind not in ("CR2", "CR3"):
+        return np.eye(len(X))
+    result, residual_maker = np.zeros(same.shape), np.eye(len(X)) - projector(X)
+    for rows in same[np.unique(same.argmax(axis=1))]:
+        values, vectors = np.linalg.eigh(residual_maker[np.ix_(rows, rows)])
+        powered = np.where(values > 1e-12, np.maximum(values, 1e-12) ** (-0.5 if kind == "CR2" else -1), 0)
+        result[np.ix_(rows, rows)] = vectors * powered @ vectors.T
+    return result
+
+
+def _cluster_terms(groups: A, kind: str, multiway: str, k: int) -> list[tuple[float, A]]:
+    """Return the signed factor and the n x n same-cluster mask of each crossing."""
+    ways, terms = groups.reshape(len(groups), -1).T, []
+    for size in range(1, len(ways) + 1):
+        for chosen in itertools.combinations(ways, size):
+            clusters = len(set(zip(*chosen, strict=True))) if multiway == "each" else min(len(set(w)) for w in ways)
+            same = np.all([way[:, None] == way for way in chosen], axis=0)
+            terms.append((-((-1) ** size) * cluster_factor(kind, clusters, len(groups), k), same))
+    return terms
+
+
+def clip_eigenvalues(a: A) -> A:
+    values, vectors = np.linalg.eigh(a)
+    return a - vectors * np.minimum(values, 0) @ vectors.T
+
+
+def meat_cluster(estfun: A, groups: A, kind: str = "CR1S", multiway: str = "each", absorbed: int = 0) -> A:
+    terms = _cluster_terms(groups, kind, multiway, estfun.shape[1] + absorbed)
+    return sum(factor * estfun.T @ same @ estfun for factor, same in terms) / len(estfun)
+
+
+def vcov_cluster(
+    X: A,
+    residuals: A,
+    groups: A,
+    kind: str = "CR1S",
+    weights: A = None,
+    multiway: str = "each",
+    absorbed: int = 0,
+    fix: bool = False,
+) -> A:
+    X, e, groups = whiten(X, residuals, weights, groups)
+    errors: A = 0
+    for factor, same in _cluster_terms(groups, kind, multiway, X.shape[1] + absorbed):
+        adjusted = cluster_adjustment(X, same, kind) @ e
+        errors = errors + factor * same * np.outer(adjusted, adjusted)
+    result = solver(X) @ errors @ solver(X).T
+    return clip_eigenvalues(result) if fix else result
+
+
+def cluster_codes(groups: A, n: int) -> A:
+    return np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
+
+
+def vcov_jackknife(X: A, residuals: A, groups: A = None, center: str = "estimate", weights: A = None) -> A:
+    # With y = e, the coefficients are the shifts from the estimate.
+    X, y, groups = whiten(X, residuals, weights, groups)
+    codes = cluster_codes(groups, len(X))
+    refits = np.array([solver(X[codes != g]) @ y[codes != g] for g in range(codes.max() + 1)])
+    refits = refits - (refits.mean(axis=0) if center == "mean" else solver(X) @ y)
+    return (len(refits) - 1) / len(refits) * refits.T @ refits
+
+
+def multipliers(distribution: str, rng: np.random.Generator, size: int) -> A:
+    """Return one draw, from the same run of the generator's stream that robustcov takes."""
+    if distribution == "normal":
+        return rng.standard_normal(size)
+    root = np.sqrt(5)
+    values, probabilities = {
+        "rademacher": ([-1, 1], [1 / 2] * 2),
+        "mammen": ([(1 - root) / 2, (1 + root) / 2], [(5 + root) / 10, (5 - root) / 10]),
+        "webb": (np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1], [1 / 6] * 6),
+    }[distribution]
+    return np.asarray(values)[np.searchsorted(np.cumsum(probabilities), rng.random(size))]
+
+
+def vcov_bootstrap(
+    X: A,
+    residuals: A,
+    groups: A = None,
+    method: str = "pairs",
+    distribution: str = "rademacher",
+    draws: int = 999,
+    weights: A = None,
+    rng: A = None,
+) -> A:
+    X, y, groups = whiten(X, residuals, weights, groups)
+    codes, rng, refits = cluster_codes(groups, len(X)), np.random.default_rng(rng), []
+    size = codes.max() + 1
+    for _ in range(draws):
+        if method == "wild":
+            refits.append(solver(X) @ (y * multipliers(distribution, rng, size)[codes]))
+        elif method == "fractional":
+            refits.append(least_squares(X, y, rng.standard_exponential(size)[codes])["coef"])
+        else:
+            rows = np.concatenate([np.flatnonzero(codes == g) for g in rng.integers(size, size=size)])
+            if np.linalg.matrix_rank(X[rows] / np.linalg.norm(X, axis=0)) == X.shape[1]:
+                refits.append(solver(X[rows]) @ y[rows])
+    return np.atleast_2d(np.cov(np.array(refits).T))

@@ -1,0 +1,186 @@
+"""One entry for each public function of robustcov.
+
+Required arguments, and `weights` and `contrast`, are filled in by name. The expected value comes from
+the formula of the same name in `_dense`, and from the cases of that name in `known_answers.json`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from array_api_compat import array_namespace
+
+from . import _samples as samples
+from ._problems import Data
+
+
+class Entry(NamedTuple):
+    name: str
+    result: str = "free"
+    """How a result that is not a named tuple has the units of X: a key of `_arguments.KINDS`."""
+    options: Sequence[Sequence[Data]] = ()
+    """Lists of alternatives. An example takes one from each list."""
+    sample: Callable[[Data, Data], Data] | None = None
+    """Arguments beyond those filled in by name."""
+    call: Callable[..., Any] | None = None
+    """Makes the call, where the function does not take arrays."""
+    definite: bool = False
+    """Whether the result is positive semi-definite, unless the options say otherwise."""
+    dask: bool = False
+    digits: float = 16
+    """The method's own accuracy, where it interpolates, integrates or differentiates numerically."""
+
+
+def one_of(**option: Sequence[Any]) -> list[Data]:
+    ((name, values),) = option.items()
+    return [{name: value} for value in values]
+
+
+def _poisson_loss(function: Any, X: Any, y: Any, params: Any) -> Any:
+    def loss(b: Any) -> Any:
+        eta = (X @ b[..., None])[..., 0]
+        return array_namespace(eta).exp(eta) - y * eta
+
+    return function(loss, params)
+
+
+def _instrumental(function: Any, X: Any, instruments: Any, y: Any, params: Any) -> Any:
+    return function(lambda b: instruments * (y[..., None] - X @ b[..., None]), params)
+
+
+def _statsmodels_fit(function: Any, X: Any, y: Any) -> Any:
+    from statsmodels.regression.linear_model import OLS
+
+    return function(OLS(y, X).fit(cov_type="HC1"))
+
+
+_KERNELS = one_of(kernel=["bartlett", "quadratic-spectral", "parzen", "truncated", "tukey-hanning"])
+_ADJUST = one_of(adjust=[False, True])
+_PREWHITE = one_of(prewhite=[0, 1, 2])
+_HC_KINDS = one_of(kind=["HC3", "HC2", "HC0", "HC1", "HC4", "HC4m", "HC5", "const"])
+_HC = [_HC_KINDS, one_of(absorbed=[0, 0, 2])]
+_CR = one_of(kind=["CR1S", "CR0", "CR1"])
+_CR_ALL = [*one_of(kind=["CR2", "CR3"]), *_CR]
+_WAYS: list[Data] = [{}, {"ways": 2}, {"absorbed": 2}, {"ways": 2, "multiway": "min"}]
+_HAC: list[list[Data]] = [
+    [
+        {"kernel": "bartlett", "bandwidth": 3.5},
+        {},
+        {"kernel": "parzen", "bandwidth": "newey-west", "prewhite": 1},
+        {"kernel": "tukey-hanning", "prewhite": 2},
+        {"kernel": "truncated", "bandwidth": 2, "time_step": 1},
+        {"bandwidth": 2.5, "time_step": 1},
+        {"kernel": "parzen", "bandwidth": 4, "time_step": 1, "prewhite": 1},
+        {"lag_weights": (1, 0.6, 0.1)},
+    ],
+    _ADJUST,
+]
+_PANEL_HAC = [_KERNELS, one_of(lags=[None, 3]), one_of(time_step=[None, 1, None]), _ADJUST]
+_PAIRWISE = one_of(pairwise=[False, True])
+_LUMLEY: list[Data] = [{}, {"method": "smooth"}, {"constant": 1.5}]
+_HYPOTHESES: list[Data] = [{}, {"null": 0.3}, {"level": 0.9}]
+_METHODS = one_of(method=["satterthwaite", "saddlepoint", "exact", "normal", "t"])
+_EDGEWORTH = one_of(method=["kauermann-carroll", "kauermann-carroll-ci", "rothenberg"])
+_EMPIRICAL = [method | {"variance": "empirical"} for method in _METHODS[:2] + _EDGEWORTH]
+_MULTIPLIERS = one_of(distribution=["rademacher", "mammen", "webb", "normal"])
+_RESAMPLED = one_of(ways=[1, 1, 0])
+_GLMS: list[Data] = [
+    *one_of(family=["binomial", "gaussian", "poisson", "gamma", "inverse-gaussian", "quasipoisson", "quasibinomial"]),
+    {"family": "negative-binomial", "theta": 1.5},
+    {"family": "binomial", "link": "probit"},
+    {"family": "binomial", "link": "cloglog"},
+    {"family": "poisson", "link": "sqrt"},
+    {"family": "gamma", "link": "identity"},
+    {"family": "gaussian", "link": "log"},
+]
+_DISTRIBUTIONS = [
+    *one_of(dist=["weibull", "lognormal", "loglogistic", "gaussian", "logistic"]),
+    {"dist": "exponential", "scale": 1},
+]
+
+ENTRIES = [
+    Entry("least_squares", dask=True),
+    Entry("estfun", "estfun", dask=True),
+    Entry("bread", "vcov", definite=True, dask=True),
+    Entry("bread_from_hessian", "bread", dask=True),
+    Entry("hat_values", "rows", dask=True),
+    Entry("sandwich", "vcov", definite=True, dask=True),
+    Entry("standard_errors", "coef", dask=True),
+    Entry("factorize"),
+    Entry("meat", "meat", [_ADJUST], definite=True, dask=True),
+    Entry("vcov_opg", "vcov", [_ADJUST], definite=True, dask=True),
+    Entry("meat_hc", "meat", _HC, definite=True, dask=True),
+    Entry("vcov_hc", "vcov", _HC, definite=True, dask=True),
+    Entry("meat_cluster", "meat", [_CR, _WAYS], samples.clustered, definite=True, dask=True),
+    Entry(
+        "vcov_cluster",
+        "vcov",
+        [_CR_ALL, _WAYS, one_of(fix=[False] * 3 + [True])],
+        samples.clustered,
+        definite=True,
+        dask=True,
+    ),
+    Entry("kernel_weights", "rows", [_KERNELS], dask=True),
+    Entry("bandwidth_andrews", "free", [_KERNELS, _PREWHITE], samples.series),
+    Entry("bandwidth_newey_west", "free", [_KERNELS[:3], _PREWHITE], samples.series),
+    Entry("weights_lumley", "lags", [_LUMLEY], samples.series),
+    Entry("meat_hac", "meat", _HAC, samples.series, definite=True, dask=True),
+    Entry("vcov_hac", "vcov", _HAC, samples.series, definite=True, dask=True),
+    Entry(
+        "vcov_newey_west",
+        "vcov",
+        [[{"lags": 3}, {}, {"lags": 2, "time_step": 1}, {"lags": 50}], _ADJUST],
+        samples.series,
+        definite=True,
+        dask=True,
+    ),
+    Entry("vcov_weave", "vcov", [_LUMLEY, _ADJUST], samples.series),
+    Entry("variance_of_mean", "variance", _HAC, samples.series, dask=True),
+    Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True),
+    Entry("vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True),
+    Entry("meat_driscoll_kraay", "meat", _PANEL_HAC, samples.periods, definite=True, dask=True),
+    Entry("vcov_driscoll_kraay", "vcov", _PANEL_HAC, samples.periods, definite=True, dask=True),
+    Entry("meat_panel_hac", "meat", _PANEL_HAC, samples.panel, definite=True),
+    Entry("vcov_panel_hac", "vcov", _PANEL_HAC, samples.panel, definite=True),
+    Entry(
+        "vcov_jackknife", "vcov", [_RESAMPLED, one_of(center=["estimate", "mean"])], samples.clustered, definite=True
+    ),
+    Entry(
+        "vcov_bootstrap",
+        "vcov",
+        [
+            [*one_of(method=["pairs", "fractional"]), *(m | {"method": "wild"} for m in _MULTIPLIERS)],
+            _RESAMPLED,
+            [{"draws": 30, "rng": 1}],
+        ],
+        samples.clustered,
+        definite=True,
+    ),
+    Entry("coef_test", options=[_HYPOTHESES, one_of(df=[None, 7.5])], dask=True, digits=12),
+    Entry("wald_test", options=[_HYPOTHESES[:2], one_of(df=[None, 7.5, 20])], dask=True, digits=12),
+    Entry("hc_test", options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES], digits=8),
+    Entry("cluster_test", options=[_METHODS, _CR_ALL, _HYPOTHESES], digits=8),
+    Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12),
+    Entry(
+        "wild_bootstrap_test",
+        "free",
+        [_MULTIPLIERS, _RESAMPLED, _HYPOTHESES, [{"draws": 299, "rng": 1}]],
+        samples.clustered,
+        digits=10,
+    ),
+    Entry("models.glm", options=[_GLMS], sample=samples.glm),
+    Entry("models.tobit", options=[[{"left": -0.5}, {"left": -1, "right": 1}]], digits=13),
+    Entry("models.survreg", options=[_DISTRIBUTIONS], sample=samples.survival, digits=13),
+    Entry(
+        "models.coxph",
+        "free",
+        [one_of(ties=["efron", "breslow"]), one_of(stratified=[False, True, True])],
+        samples.hazards,
+    ),
+    Entry(
+        "models.rlm", options=[[*one_of(psi=["huber", "bisquare", "hampel"]), {"psi": "hampel", "tuning": (1, 1.5, 4)}]]
+    ),
+    Entry("models.nls"),
+    Entry("models.from_loss", sample=samples.counts, call=_poisson_loss, digits=8),
+    Entry("models.from_estimating_function", sample=samples.instrumented, call=_instrumental, digits=10),
+    Entry("models.from_statsmodels", sample=lambda data, _: {"X": data["X"], "y": data["y"]}, call=_statsmodels_fit),
+]

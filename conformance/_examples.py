@@ -1,0 +1,146 @@
+"""One call of one function: its arguments, its expected result, and the error that rounding explains."""
+
+import functools
+import inspect
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import robustcov
+
+from ._arguments import distance, is_label, is_numeric, kind_of
+from ._backends import Backend
+from ._dense import formula, linear
+from ._entries import Entry
+from ._problems import Data, Problem, members
+from ._samples import derived
+
+
+def function_of(entry: Entry) -> Callable[..., Any]:
+    return operator.attrgetter(entry.name)(robustcov)
+
+
+def fields(entry: Entry, result: Any) -> Data:
+    if isinstance(result, tuple):
+        result = result._asdict()  # type: ignore[attr-defined]
+    found = result if isinstance(result, dict) else {entry.result: result}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
+    """Return the arguments of each batch member."""
+    parameters = {} if entry.call else inspect.signature(function_of(entry)).parameters
+    named = [name for name, p in parameters.items() if p.default is p.empty or name in ("weights", "contrast")]
+    result = []
+    for data in members(problem):
+        chosen = dict(options)
+        given = (entry.sample(data, chosen) if entry.sample else {}) | chosen
+        given |= {name: derived(name, data) for name in named if name not in given}
+        result.append({name: value for name, value in given.items() if value is not None})
+    return result
+
+
+class Example:
+    """Arguments for each batch member, rounded to the type under test, so that all see the same numbers."""
+
+    def __init__(self, entry: Entry, given: list[Data], dtype: str, *, host_labels: bool = False) -> None:
+        self.entry, self.dtype, self.host_labels = entry, dtype, host_labels
+        self._results: dict[Backend, list[Data]] = {}
+        self.members = [
+            {name: v.astype(dtype).astype(float) if is_numeric(v) else v for name, v in member.items()}
+            for member in given
+        ]
+
+    def but(self, given: list[Data]) -> "Example":
+        return Example(self.entry, given, self.dtype, host_labels=self.host_labels)
+
+    def on(self, backend: Backend) -> Data:
+        """Return the arguments of one call. What the members share stays without a batch axis."""
+        result = {}
+        for name, value in self.members[0].items():
+            axes = kind_of(name).axes
+            if is_numeric(value):
+                values = [member[name] for member in self.members]
+                shared = all(np.array_equal(value, other) for other in values) and (
+                    name != "params" or len(values) == 1
+                )
+                value = backend.array(value if shared else np.stack(values), -len(axes) if axes[:1] == "n" else None)
+            elif is_label(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
+                value = backend.array(value, 0)
+            result[name] = value
+        return result
+
+    def _stays_on_host(self, name: str, labels: Any, backend: Backend) -> bool:
+        # Dask cannot put a series in order by lazy times.
+        unsorted_series = backend.is_dask and name == "time" and len(set(labels)) == len(labels)
+        return name != "labels" and (self.host_labels or unsorted_series)
+
+    def call(self, given: Data) -> Data:
+        function = function_of(self.entry)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", robustcov.RobustCovWarning)
+            return fields(self.entry, self.entry.call(function, **given) if self.entry.call else function(**given))
+
+    def results(self, backend: Backend) -> list[Data]:
+        """Make the call, and return each member's fields as NumPy arrays."""
+        if backend not in self._results:
+            self._results[backend] = self._compute(backend)
+        return self._results[backend]
+
+    def _compute(self, backend: Backend) -> list[Data]:
+        given = self.on(backend)
+        found = {name: backend.to_numpy(value) for name, value in self.call(given).items()}
+        batched = any(is_numeric(v) and given[name].ndim > v.ndim for name, v in self.members[0].items())
+        return [
+            {name: value[i] if batched else value for name, value in found.items()} for i in range(len(self.members))
+        ]
+
+    def _dense(self, member: Data) -> Data:
+        with np.errstate(all="ignore"):
+            return fields(self.entry, formula(self.entry.name)(**member))
+
+    @functools.cached_property
+    def expected(self) -> list[Data]:
+        return [self._dense(member) for member in self.members]
+
+    @functools.cached_property
+    def tolerances(self) -> list[float]:
+        """Return, for each member, the error to allow.
+
+        One part is the problem's own sensitivity, measured by shaking the dense formula's inputs by a few
+        roundings. The other is what a stable algorithm loses: eps times X's condition number, over 1 − h.
+        """
+        eps, rng, result = float(np.finfo(self.dtype).eps), np.random.default_rng(0), []
+        for member, expected in zip(self.members, self.expected, strict=True):
+            shaken = {
+                name: v * (1 + 16 * eps * _noise(name, v, rng)) if is_numeric(v) else v for name, v in member.items()
+            }
+            sensitivity = min(distance(self._dense(shaken), expected)[0], 1e5 * eps)
+            condition, gap = _conditioning(member)
+            # The dense formulas, and models on raw scores, square the condition number.
+            squared = eps if self.entry.call else np.finfo(float).eps
+            method = max(10**-self.entry.digits, eps ** (self.entry.digits / 16) / 4)
+            result.append(8 * sensitivity + (64 * (eps * condition + squared * condition**2) + method) / gap)
+        return result
+
+
+def _noise(name: str, value: Any, rng: np.random.Generator) -> Any:
+    """Return relative noise that keeps ties tied and a constant column constant."""
+    if name == "event" or (name == "y" and not (value % 1).any()):
+        return 0
+    distinct, where = np.unique(value, return_inverse=True)
+    return rng.standard_normal(len(distinct))[where].reshape(value.shape)
+
+
+def _conditioning(member: Data) -> tuple[float, float]:
+    """Return the condition number of the column-scaled design, and one less its largest hat value."""
+    X = next((member[name] for name in ("X", "estfun", "jacobian") if name in member), None)
+    if X is None:
+        square = next((member[name] for name in ("hessian", "vcov", "bread") if name in member), np.eye(1))
+        size = np.sqrt(np.abs(square.diagonal()))
+        return float(np.linalg.cond(square / np.outer(size, size))), 1.0
+    X = linear.whiten(X, X[:, 0], member.get("weights"))[0]
+    return float(np.linalg.cond(X / np.linalg.norm(X, axis=0))), float(1 - linear.hat_values(X).max())

@@ -1,0 +1,90 @@
+"""Arguments that a problem's data do not hold as they are. Each function gives them for one batch member."""
+
+from typing import Any
+
+import numpy as np
+
+from ._dense import linear, models
+from ._problems import Data
+
+
+def derived(name: str, data: Data) -> Any:
+    """Return the argument of that name, for any function."""
+    X, n, k = data["X"], *data["X"].shape
+    scores = linear.estfun(X, data["residuals"], data["weights"])
+    contrast = (np.eye(k) + np.eye(k, k=1) / 2)[-2:] * data["column_sizes"]
+    return {
+        "estfun": lambda: scores,
+        "jacobian": lambda: X,
+        "bread": lambda: linear.bread(X) @ (np.eye(k) + np.eye(k, k=1) / 1e4),
+        "meat": lambda: linear.meat(scores),
+        "hessian": lambda: X.T @ (X + np.roll(X, 1, axis=0) / 4),
+        "vcov": lambda: linear.vcov_hc(X, data["residuals"], "HC1"),
+        "n": lambda: n,
+        "labels": lambda: data["groups"],
+        "x": lambda: data["y"],
+        "contrast": lambda: contrast,
+        "restrictions": lambda: contrast,
+        "scale": lambda: 1.25,
+    }.get(name, lambda: data[name])()
+
+
+def clustered(data: Data, options: Data) -> Data:
+    """The option `ways` asks for no labels, one labelling or two."""
+    ways = options.pop("ways", 1)
+    return {"groups": [None, data["groups"], np.column_stack([data["groups"], data["second_way"]])][ways]}
+
+
+def series(data: Data, options: Data) -> Data:
+    return {"time": data["time"]}
+
+
+def periods(data: Data, options: Data) -> Data:
+    return {"time": data["period"]}
+
+
+def panel(data: Data, options: Data) -> Data:
+    return {"groups": data["unit"], "time": data["period"]}
+
+
+def _mild_coefficients(data: Data) -> Any:
+    """Return coefficients that keep the linear predictor within ±0.4."""
+    return np.tanh(data["coef"] * data["column_sizes"]) / data["column_sizes"] * 0.4 / len(data["coef"])
+
+
+def glm(data: Data, options: Data) -> Data:
+    coef, family, uniform = _mild_coefficients(data), options["family"], data["uniform"]
+    link = options.get("link") or models.DEFAULT_LINKS.get(family, "log")
+    offset = np.linspace(0.9, 1.1, len(uniform)) * (1 if family.endswith("binomial") and link != "log" else 1.5)
+    mean = models.MEANS[link](data["X"] @ coef + offset)
+    y = mean * (0.5 + uniform)
+    if family in ("binomial", "quasibinomial"):
+        y = (uniform < mean) * 1.0
+    return {"y": y, "coef": coef, "offset": offset}
+
+
+def survival(data: Data, options: Data) -> Data:
+    coef = _mild_coefficients(data)
+    time = np.exp(data["X"] @ coef + 1.25 * np.tanh(data["residuals"]) * 1.5)
+    return {"time": time, "event": (data["uniform"] < 0.75) * 1.0, "coef": coef}
+
+
+def hazards(data: Data, options: Data) -> Data:
+    keep = slice(1 if len(data["coef"]) > 1 else 0, None)  # no constant
+    sample = survival(data, options)
+    strata = data["second_way"] % 2 if options.pop("stratified", False) else None
+    return sample | {
+        "X": data["X"][:, keep],
+        "coef": sample["coef"][keep],
+        "time": np.ceil(3 * np.log(sample["time"])),
+        "strata": strata,
+    }
+
+
+def counts(data: Data, options: Data) -> Data:
+    return {"X": data["X"], "y": np.floor(4 * data["uniform"]), "params": _mild_coefficients(data)}
+
+
+def instrumented(data: Data, options: Data) -> Data:
+    X = data["X"]
+    return {"X": X, "instruments": X + np.roll(X, 1, axis=0) / 4, "y": data["y"], "params": data["coef"]}
