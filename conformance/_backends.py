@@ -35,8 +35,8 @@ class Backend:
         with contextlib.ExitStack() as stack:
             if self.xp.__name__ == "jax.numpy":
                 jax = importlib.import_module("jax")
-                enable = getattr(jax, "enable_x64", None) or importlib.import_module("jax.experimental").enable_x64
-                stack.enter_context(enable(self.dtype == "float64"))
+                owner = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+                stack.enter_context(owner.enable_x64(self.dtype == "float64"))
             elif self.is_dask:
                 stack.enter_context(importlib.import_module("dask").config.set(scheduler="synchronous"))
             elif self.xp.__name__ == "cupy" and self.device is not None:

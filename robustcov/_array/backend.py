@@ -181,9 +181,7 @@ def on_host(function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array
     if all(v is not None for v in values):
         return constant(call(*values), like)
     if is_jax(like):
-        jax = sys.modules["jax"]
-        result = jax.ShapeDtypeStruct(shape, dtype)
-        return jax.pure_callback(call, result, *map(detach, arrays), vmap_method="sequential")
+        return _jax_callback(call, shape, dtype, arrays)
     if is_dask(like):
         from . import lazy
 
@@ -194,3 +192,17 @@ def on_host(function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array
         "this function needs SciPy on the host, and these arrays cannot be read: "
         "call it outside the transform, and pass a batch along the leading axes"
     )
+
+
+def _jax_callback(call: Callable[..., Any], shape: tuple[int, ...], dtype: Any, arrays: tuple[Array, ...]) -> Array:
+    """Values cross as 32-bit words: the callback's thread may have float64 off, and would round them."""
+    jax, words = sys.modules["jax"], np.dtype(dtype).itemsize // 4
+
+    def on_words(*given: Any) -> Any:
+        values = call(*(np.ascontiguousarray(a).view(dtype)[..., 0] for a in given))
+        return np.ascontiguousarray(values[..., None]).view(np.uint32)
+
+    given = [jax.lax.bitcast_convert_type(detach(a), np.uint32).reshape(*a.shape, words) for a in arrays]
+    result = jax.ShapeDtypeStruct((*shape, words), np.uint32)
+    found = jax.pure_callback(on_words, result, *given, vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(found, dtype).reshape(shape)

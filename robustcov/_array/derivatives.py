@@ -59,7 +59,7 @@ class Differentiator:
 def _step(probe: Function, params: Array, j: int) -> Array:
     """Return a step (..., 1) in parameter j over which the probe bends a little, whatever the units."""
     xp, direction, centre = namespace(params), eye(params.shape[-1], params)[j, :], probe(params)
-    wanted = float(xp.finfo(params.dtype).eps) ** (1 / 6)
+    wanted = float(xp.finfo(params.dtype).eps) ** (1 / 5)
     step = at_least(xp.abs(params[..., j : j + 1]), 1.0) / 100
     longest = 1e8 * step
     for _ in range(20):

@@ -60,7 +60,10 @@ class Inputs:
         self.names: dict[str, tuple[Any, str]] = {}
         self.batch: tuple[int, ...] = ()
         self.reasons: list[tuple[Array, Reason]] = []
-        self.kept: Any = None  # the rows that remain of those given, where some were dropped
+        self.cautions: list[str] = []
+        # A part of a call (see `presence`) has some of its rows, and some members of its batch.
+        self.kept: Any = None
+        self.chosen: Any = None
         self.searched = self.arrays
 
         arrays = {name: self._required(name, value) for name, value in given.items()}
@@ -157,6 +160,18 @@ class Inputs:
         """Mark the batch members that have no answer. Nothing is read until `finish`."""
         self.reasons.append((bad, reason))
 
+    def caution(self, message: str) -> None:
+        """Warn when the call is finished, unless it ends in an error."""
+        self.cautions.append(message)
+
+    def members(self, mask: Any) -> str:
+        """Name the members at which a host mask is true, as " in batch member 3", by the caller's numbers."""
+        if self.chosen is not None:
+            given = np.zeros_like(self.chosen)
+            given[self.chosen] = mask
+            mask = given
+        return f" in {members(mask)}" if mask.ndim else ""
+
     def require_rows(self, name: str, ok: Array, rule: str) -> None:
         """Reject the members in which a row of an argument breaks a rule."""
         self.reject(~self.xp.all(ok, axis=-1), lambda: f"{name} {rule}, and row {self.first(~ok)} is not")
@@ -178,15 +193,16 @@ class Inputs:
     def verdict(self, *probes: tuple[Array, int]) -> Array:
         """Raise or warn about failures. Return their mask, or None if there are surely none."""
         failed = self.failures(*probes)
-        if surely(~failed):
-            return None
-        host = read(failed)
+        fine = surely(~failed)
+        host = None if fine else read(failed)
         if host is not None:
             cause, shared = self.diagnose()
             if shared or not self.batch:
                 raise ValueError(cause)
-            warn(f"the result is NaN for {members(np.broadcast_to(host, self.batch))}: {cause}")
-        return failed
+            self.caution(f"the result is NaN for {members(np.broadcast_to(host, self.batch))}: {cause}")
+        for message in dict.fromkeys(self.cautions):
+            warn(message)
+        return None if fine else failed
 
     def blank(self, result: Array, ndim: int, failed: Array) -> Array:
         """Give the result the whole batch shape, and NaN in the failed members."""

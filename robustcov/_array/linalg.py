@@ -85,9 +85,10 @@ def regular_inverse(a: Array) -> Array:
     rows, columns = size[..., :, None], size[..., None, :]
     columns = columns * xp.max(xp.abs(detach(a)) / rows / columns, axis=-2, keepdims=True)
     rows = rows * xp.max(xp.abs(detach(a)) / rows / columns, axis=-1, keepdims=True)
-    scaled = inverse(a / rows / columns)
-    ok = xp.max(xp.abs(scaled), axis=(-2, -1)) * xp.finfo(a.dtype).eps < 1 / 16
-    return _or_nan(ok, scaled / transpose(rows) / transpose(columns))
+    result = inverse(a / rows / columns) / transpose(rows) / transpose(columns)
+    # The terms of each diagonal entry of a⁻¹a sum to one. How far they cancel is free of all units.
+    cancellation = xp.max(xp.sum(xp.abs(result * transpose(a)), axis=-1), axis=-1)
+    return _or_nan(cancellation * xp.finfo(a.dtype).eps < 1 / 32, result)
 
 
 def log_abs_det(a: Array) -> Array:

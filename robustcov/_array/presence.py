@@ -56,6 +56,7 @@ def _subset(inputs: Inputs, rows: Any, chosen: Any) -> Inputs:
     part.kept, part.arrays = np.flatnonzero(rows), {}
     if chosen is not None:
         part.batch, part.reasons = (len(chosen),), []
+        part.chosen = np.isin(np.arange(math.prod(inputs.batch)), chosen).reshape(inputs.batch)
     for name, array in inputs.arrays.items():
         ndim = len(inputs.axes[name])
         core = tuple(array.shape[array.ndim - ndim :])

@@ -102,30 +102,30 @@ def steps_since(origin: Any, times: Any, step: Any) -> Any:
     return steps.astype(np.int64)
 
 
-def _positions(levels: Any, step: Any, *, check_spacing: bool) -> Any:
+def _positions(levels: Any, step: Any, caution: Callable[[str], None] | None) -> Any:
     """Return the period of each distinct time, or None if they are consecutive."""
     if step is not None:
         positions = steps_since(levels[0], levels, step)
         return None if positions[-1] == len(levels) - 1 else positions
-    if check_spacing and levels.dtype.kind in "iuf" and len(levels) > 2 and not (levels % 1).any():
+    if caution and levels.dtype.kind in "iuf" and len(levels) > 2 and not (levels % 1).any():
         gaps = np.diff(levels if levels.dtype.itemsize == 8 else levels.astype(np.int64))
         if (gaps != gaps[0]).any():
             at = np.argmax(gaps)
-            warn(
+            caution(
                 f"time is unevenly spaced (it jumps from {levels[at]} to {levels[at + 1]}), and lags count distinct "
                 "times: pass time_step to count gaps as periods, or factorize(time) to keep this"
             )
     return None
 
 
-def periods(inputs: Inputs, column: Column, step: Any, *, check_spacing: bool = True) -> tuple[Groups, Any]:
+def periods(inputs: Inputs, column: Column, step: Any) -> tuple[Groups, Any]:
     """Return the rows' periods as groups, and the position of each period."""
     groups = static_groups(inputs, column, "time")
     if not groups.on_host or column.meaning != "distance":
         return groups, None
     levels = np.empty(groups.size, column.values.dtype)
     levels[groups.codes] = column.values
-    return groups, _positions(levels, step, check_spacing=check_spacing)
+    return groups, _positions(levels, step, inputs.caution)
 
 
 def static_groups(inputs: Inputs, column: Column, name: str) -> Groups:
@@ -135,7 +135,7 @@ def static_groups(inputs: Inputs, column: Column, name: str) -> Groups:
     return to_groups(inputs, column)
 
 
-def in_time_order(inputs: Inputs, scores: Scores, time: ArrayLike, step: Any, *, check_spacing: bool = True) -> Series:
+def in_time_order(inputs: Inputs, scores: Scores, time: ArrayLike, step: Any) -> Series:
     """Order the rows of a single series."""
     if time is None and step is not None:
         raise ValueError("time_step needs time")
@@ -148,7 +148,7 @@ def in_time_order(inputs: Inputs, scores: Scores, time: ArrayLike, step: Any, *,
         return Series(scores)
     xp, positions = inputs.xp, None
     if column.on_host:
-        groups, positions = periods(inputs, column, step, check_spacing=check_spacing)
+        groups, positions = periods(inputs, column, step)
         if groups.size < inputs.n:
             rows = np.flatnonzero(groups.codes == np.argmax(np.bincount(groups.codes)))[:2]
             raise ValueError(f"{REPEATED_TIME} (see rows {inputs.given_row(rows[0])} and {inputs.given_row(rows[1])})")
@@ -178,4 +178,4 @@ def over_periods(
 
 
 def _reduce_levels(reduce: Callable[[Series], Array], step: Any, check: bool, levels: Any, sums: Any) -> Array:
-    return reduce(Series(Scores(sums), _positions(levels, step, check_spacing=check)))
+    return reduce(Series(Scores(sums), _positions(levels, step, warn if check else None)))

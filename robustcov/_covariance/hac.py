@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._array.backend import Array, ArrayLike, is_array, read
 from .._array.inputs import Inputs
 from .._array.lags import LagWeights, lag_sum
-from .._array.messages import choice, members, positive_number, quiet, warn, whole_number
+from .._array.messages import choice, positive_number, quiet, whole_number
 from .._array.ops import column, congruent, each
 from .._array.presence import on_present_rows
 from .._array.rows import Scores
@@ -72,8 +72,8 @@ def _automatic_lags(inputs: Inputs, plan: _Plan, rule: str, rows: Array) -> LagW
     )
     too_wide = read(bandwidth > inputs.n)
     if too_wide is not None and too_wide.any():
-        warn(
-            f"the automatic bandwidth exceeds the {inputs.n} rows{f' in {members(too_wide)}' if too_wide.ndim else ''}, "
+        inputs.caution(
+            f"the automatic bandwidth exceeds the {inputs.n} rows{inputs.members(too_wide)}, "
             "as it does for short series and near a unit root, and that biases variances towards zero: "
             "pass a fixed bandwidth"
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from .._array.backend import Array, ArrayLike, namespace
 from .._array.inputs import Inputs
-from .._array.messages import choice, located, quiet, warn, whole_number
+from .._array.messages import choice, located, quiet, whole_number
 from .._array.ops import at_least, at_most, column, each, gram, symmetric, through, times
 from .._array.rows import reduce_rows
 from .._design import Design, residual_df, score_gram
@@ -21,12 +21,12 @@ def unit_tolerance(like: Array) -> float:
     return 512 * float(namespace(like).finfo(like.dtype).eps)
 
 
-def leverage_factors(kind: str, hat: Array, n: Array, k: Array) -> Array:
+def leverage_factors(inputs: Inputs, kind: str, hat: Array, n: Array, k: Array) -> Array:
     """Return √ω of HC2 to HC5: the factor on each residual. It is zero, with a warning, where h = 1."""
     xp, gap = namespace(hat), 1 - hat
     unit = gap <= unit_tolerance(hat)
     if rows := located(unit, "row"):
-        warn(
+        inputs.caution(
             f"the hat value is 1 in {rows}: such a row is fitted exactly and contributes nothing under {kind}, "
             "so the variance of a coefficient that rests on it alone is understated"
         )
@@ -86,7 +86,7 @@ def _estimate(
         total = each(variance) * reduce_rows(score_gram, [design.X, design.root], [basis])
     else:
         if needs_hat:
-            e = e * leverage_factors(kind, hat, design.n, rank)
+            e = e * leverage_factors(inputs, kind, hat, design.n, rank)
         total = reduce_rows(score_gram, design.scores(e)[:2], [basis])
         total = total * each(design.n / df) if kind == "HC1" else total
     result = total / each(design.n) if as_meat else design.covariance(total)

@@ -7,7 +7,7 @@ import numpy as np
 from .._array.backend import Array, ArrayLike, read
 from .._array.inputs import Inputs
 from .._array.labels import checked_column
-from .._array.messages import quiet, warn
+from .._array.messages import quiet
 from .._array.ops import TILE, blocks, column, count, each, gram, symmetric
 from .._array.panel import Panel, to_panel
 from .._array.presence import on_present_rows
@@ -30,7 +30,7 @@ def _casewise(panel: Panel, x: Array, e: Array, k: int) -> Array:
     inputs.reject(usable == 0, "no period has every unit, so the casewise estimate does not exist: pass pairwise=True")
     found = read(usable)
     if found is not None and 0 < found < inputs.n / n_units / 2:
-        warn(
+        inputs.caution(
             f"only {found:.0f} periods have every unit, under half of the {inputs.n / n_units:.3g} rows a unit has "
             "on average: consider pairwise=True"
         )

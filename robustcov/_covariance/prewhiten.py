@@ -8,7 +8,6 @@ from .._array.backend import Array, detach, eye, namespace, read
 from .._array.inputs import Inputs
 from .._array.lags import close_gaps, spread
 from .._array.linalg import inverse, regular_inverse, svd
-from .._array.messages import members, warn
 from .._array.ops import gram, join, ratio, through
 from .._array.rows import Scores, reduce_rows
 from .._array.timeline import Series
@@ -79,19 +78,19 @@ def prewhiten(inputs: Inputs, series: Series, order: int, to_orthonormal: Array 
         xp.all(xp.isfinite(forward), axis=(-2, -1)) & ~(xp.max(xp.abs(recolour), axis=(-2, -1)) < inputs.eps**-0.75),
         "prewhitening failed, because the scores have a unit root or their lags are collinear: pass prewhite=0",
     )
-    _warn_of_unit_roots(read(long_run))
+    _warn_of_unit_roots(inputs, read(long_run))
     return Prewhitened(Series(Scores(now - past @ slopes), positions), restore, (recolour @ restore).mT)
 
 
-def _warn_of_unit_roots(long_run: Any) -> None:
+def _warn_of_unit_roots(inputs: Inputs, long_run: Any) -> None:
     if long_run is None:
         return
     finite = np.isfinite(long_run).all(axis=(-2, -1), keepdims=True)
     distance = np.abs(np.linalg.eigvals(np.where(finite, long_run, np.eye(long_run.shape[-1])))).min(axis=-1)
     near = (distance < _UNIT_ROOT) & (distance > np.finfo(long_run.dtype).eps ** 0.75)
     if near.any():
-        where = f" in {members(near)}" if near.ndim else ""
-        warn(
+        where = inputs.members(near)
+        inputs.caution(
             f"the VAR for prewhitening has a near unit root{where} ({np.min(distance[near]):.2g} from one), which "
             "inflates the covariance and makes it erratic: difference the series, or pass prewhite=0"
         )

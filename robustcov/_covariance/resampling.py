@@ -10,7 +10,7 @@ from .._array.groups import group_count, group_grams, group_sums
 from .._array.inputs import Inputs
 from .._array.labels import Groups, checked_column, one_way
 from .._array.linalg import eigh, inverse
-from .._array.messages import choice, members, quiet, warn, whole_number
+from .._array.messages import choice, quiet, whole_number
 from .._array.ops import TILE, column, congruent, count, each, gram, weighted_grams
 from .._array.presence import on_present_rows
 from .._array.rows import Scores
@@ -21,11 +21,11 @@ from .hc import unit_tolerance
 from .leverage import POWERS, adjust
 
 
-def _warn_of_count(counted: Array, message: Callable[[str], str]) -> None:
+def _warn_of_count(inputs: Inputs, counted: Array, message: Callable[[str, str], str]) -> None:
     found = read(counted)
     if found is not None and (found > 0).any():
         most = f"{found[found > 0].max():.0f}"
-        warn(message(most) if found.ndim == 0 else f"in {members(found > 0)}, {message(f'up to {most}')}")
+        inputs.caution(message(f"up to {most}" if found.ndim else most, inputs.members(found > 0)))
 
 
 @quiet
@@ -78,16 +78,16 @@ def vcov_jackknife(
     total = gram(shifts)
     if center == "mean":
         total = total - gram(xp.sum(shifts, axis=-2, keepdims=True)) / each(clusters)
-    covariance = inputs.finish(total * each((clusters - 1) / clusters))
     _warn_of_count(
+        inputs,
         count(singular, e),
-        lambda found: (
-            f"{found} of the {'rows' if groups is None else 'clusters'} cannot be removed without leaving a "
+        lambda found, where: (
+            f"{found} of the {'rows' if groups is None else 'clusters'}{where} cannot be removed without leaving a "
             "coefficient unidentified, as with fixed effects: the variances of such coefficients mean nothing, "
             "and those of the others are right"
         ),
     )
-    return covariance
+    return inputs.finish(total * each((clusters - 1) / clusters))
 
 
 def resampled_clusters(inputs: Inputs, groups: ArrayLike) -> Groups | None:
@@ -139,9 +139,10 @@ def _bootstrap(inputs: Inputs, groups: ArrayLike, method: str, distribution: str
     cause = "leave a coefficient unidentified, as when a regressor is non-zero in few clusters"
     inputs.reject(kept < 2, f'nearly all of the {draws} draws {cause}: choose method="wild" or "fractional"')
     _warn_of_count(
+        inputs,
         xp.where(kept < 2, 0.0, draws - kept),
-        lambda found: (
-            f'{found} of the {draws} draws {cause}, and were left out: consider method="wild" or "fractional"'
+        lambda found, where: (
+            f'{found} of the {draws} draws{where} {cause}, and were left out: consider method="wild" or "fractional"'
         ),
     )
     return congruent(design.to_coef, (second - gram(first[..., None, :]) / each(kept)) / each(kept - 1))

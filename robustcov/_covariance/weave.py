@@ -128,7 +128,7 @@ def vcov_weave(
     inputs = Inputs(X=X, residuals=residuals, weights=weights)
 
     def total(part: Inputs, scores: Scores, design: Design) -> Array:
-        e = in_time_order(part, Scores(column(design.whiten(part["residuals"]))), time, None, check_spacing=False)
+        e = in_time_order(part, Scores(column(design.whiten(part["residuals"]))), time, None)
         lag_weights = listed_lags(_lag_weights(e.scores.values[..., 0], *options))
         return lag_sum(in_time_order(part, scores, time, None).scores, lag_weights)
 

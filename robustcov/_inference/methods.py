@@ -44,7 +44,8 @@ def kauermann_carroll_ci(t: Any, alpha: float, df: Any, residual_df: Any) -> tup
 
     t = np.minimum(t, _HUGE)
     quantile = np.sinh(_solve(excess, -1e-3, np.arcsinh(2 * t + 2e4), t, df, residual_df))
-    return t_tails(quantile, residual_df), critical(t_critical(alpha, residual_df), df, residual_df)
+    p_value = np.where(t == 0, 1.0, t_tails(quantile, residual_df))
+    return p_value, critical(t_critical(alpha, residual_df), df, residual_df)
 
 
 def rothenberg(t: Any, alpha: float, df: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -75,14 +76,17 @@ def saddlepoint(t: Any, alpha: float, tables: Any) -> tuple[Any, Any]:
         slope = spectrum.derivatives(v, member)[1]
         return (np.exp(v) / slope + np.expm1(v)) / spectrum.bound[member]
 
-    def root_and_correction(v: Any, member: Any) -> tuple[Any, Any]:
+    def root_and_correction(v: Any, member: Any, t: Any = 1.0) -> tuple[Any, Any]:
         value, slope, bend = spectrum.derivatives(v, member)
         shrink = -np.expm1(-v)
-        r = np.sign(v) * np.sqrt(np.maximum(value - np.log1p(np.maximum(shrink * slope, -1)), 0))
+        # log(1 + xL') is also log(T²L'), which does not cancel at small T.
+        log_first = np.log(t**2 * slope * spectrum.bound[member]) - v
+        log_first = np.where(t < 0.5, log_first, np.log1p(np.maximum(shrink * slope, -1)))
+        r = np.sign(v) * np.sqrt(np.maximum(value - log_first, 0))
         return r, 1 / r - 1 / (shrink * np.sqrt((slope**2 + slope - bend) / 2))
 
-    def p_value(v: Any, member: Any) -> Any:
-        r, correction = root_and_correction(v, member)
+    def p_value(v: Any, member: Any, t: Any = 1.0) -> Any:
+        r, correction = root_and_correction(v, member, t)
         # Around |T| = 1 the correction is a difference of two large numbers, and a straight line is better.
         edge = 1e-4 * spectrum.bound[member]
         if (near := np.abs(v) < edge).any():
@@ -99,7 +103,7 @@ def saddlepoint(t: Any, alpha: float, tables: Any) -> tuple[Any, Any]:
         members,
     )
     v_alpha = _solve(lambda v, i: p_value(v, i) - alpha, LOWEST, 90.0, members)
-    return np.where(t == 0, 1.0, p_value(v, members)), np.sqrt(np.maximum(squared(v_alpha, members), 0))
+    return np.where(t == 0, 1.0, p_value(v, members, t)), np.sqrt(np.maximum(squared(v_alpha, members), 0))
 
 
 def exact(t: Any, alpha: float, tables: Any, bias: Any) -> tuple[Any, Any]:
@@ -108,7 +112,7 @@ def exact(t: Any, alpha: float, tables: Any, bias: Any) -> tuple[Any, Any]:
     The integrand is even and analytic, so the midpoint rule converges geometrically.
     """
     spectrum = Spectrum(tables)
-    ends, midpoints = 32 / np.sqrt(2) ** np.arange(17), (np.arange(64) + 0.5) / 64
+    ends, midpoints = 32 / np.sqrt(2) ** np.arange(17), (np.arange(96) + 0.5) / 96
 
     def log_p(t: Any, member: Any) -> Any:
         x, member = (t**2)[..., None], member[..., None]

@@ -177,7 +177,7 @@ def hc_test(
     q, squares = design.basis(), design.whiten(inputs["residuals"])[..., None, :] ** 2
     omega = xp.ones_like(q[..., 0]) if design.weights is None else xp.astype(design.weights != 0, q.dtype)
     if kind in hc.LEVERAGE_KINDS:
-        omega = hc.leverage_factors(kind, row_dot(q, q), design.n, inputs.k) ** 2
+        omega = hc.leverage_factors(inputs, kind, row_dot(q, q), design.n, inputs.k) ** 2
     elif kind == "HC1":
         omega = omega * column(design.n / design.df)
     variances = ratio(squares, xp.mean(squares, axis=-1, keepdims=True)) if empirical else None

@@ -11,8 +11,8 @@ from typing import Any
 from .._array.backend import Array, ArrayLike, constant, detach, namespace
 from .._array.draws import MULTIPLIERS, PROBABILITIES, Draws
 from .._array.inputs import Inputs
-from .._array.messages import choice, quiet, significance, warn, whole_number
-from .._array.ops import TILE, column, count, each, row_dot, through
+from .._array.messages import choice, quiet, significance, whole_number
+from .._array.ops import TILE, at_least, at_most, column, count, each, row_dot, through
 from .._array.presence import on_present_rows
 from .._covariance.cluster import correction
 from .._covariance.resampling import cluster_sums, resampled_clusters
@@ -91,20 +91,20 @@ def _test_contrast(draws: Draws, sums: Array, moves: Array, direction: Array, ta
 
     xp, ends = namespace(tau), _ends(shares, alpha, tau, 2 if kept else 16)
     far = float(xp.finfo(tau.dtype).max) ** 0.2
-    p_value = shares([column(xp.where(xp.abs(tau) > far, far * xp.sign(tau), tau))])[0][..., 0]
+    p_value = shares([column(at_most(at_least(tau, -far), far))])[0][..., 0]
     return [xp.where(xp.isnan(tau), math.nan, field) for field in (p_value, ends[..., 0], ends[..., 1])]
 
 
-def _warn_if_too_few(clusters: int, distribution: str, draws: int, alpha: float) -> None:
+def _warn_if_too_few(inputs: Inputs, clusters: int, distribution: str, draws: int, alpha: float) -> None:
     smallest = sum(probability**clusters for probability in PROBABILITIES[distribution])
     if smallest > alpha:
         other = "normal" if distribution == "webb" else "webb"
-        warn(
+        inputs.caution(
             f"{clusters} clusters are too few for the level {1 - alpha:.4g}: with {distribution} multipliers the "
             f'p-value stays above about {smallest:.3g}. Choose distribution="{other}", or a lower level'
         )
     elif draws * alpha < 0.99 * (1 - alpha):
-        warn(f"{draws} draws are too few for the level {1 - alpha:.4g}: take many more than {1 / alpha:.0f}")
+        inputs.caution(f"{draws} draws are too few for the level {1 - alpha:.4g}: take many more than {1 / alpha:.0f}")
 
 
 def _run(inputs: Inputs, groups: ArrayLike, distribution: str, total: int, alpha: float, rng: Any) -> Array:
@@ -115,7 +115,7 @@ def _run(inputs: Inputs, groups: ArrayLike, distribution: str, total: int, alpha
     size = sums.shape[-2]
     sampler = None if distribution == "rademacher" and size < total.bit_length() else MULTIPLIERS[distribution]
     draws = Draws(sampler, rng, total, size, math.prod(inputs.batch) * max(size, inputs.k), sums)
-    _warn_if_too_few(size, distribution, draws.total, alpha)
+    _warn_if_too_few(inputs, size, distribution, draws.total, alpha)
     inflation = xp.sqrt(correction(inputs, "CR1S", inputs.scalar(size), design.n))
     directions, lengths = unit_directions(design)
     _, distance = estimates(inputs)

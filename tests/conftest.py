@@ -1,0 +1,45 @@
+import importlib.util
+
+import hypothesis
+import pytest
+
+from robustcov_conformance import Unavailable
+from robustcov_conformance._backends import load
+from tests.helpers import On, regression
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+BACKENDS = {
+    "numpy": ("numpy", None),
+    "torch": ("torch", None),
+    "strict": ("strict", "device1"),
+    "jax": ("jax", None),
+    "cupy": ("cupy", None),
+    "cuda": ("torch", "cuda"),
+}
+
+
+@pytest.fixture(params=BACKENDS)
+def on(request):
+    """Run the test once on each backend: on(function, ...) takes and returns NumPy arrays."""
+    try:
+        (backend,) = load(*BACKENDS[request.param], "float64")
+    except Unavailable as error:
+        if request.param not in ("cupy", "cuda") and importlib.util.find_spec(request.param):
+            raise  # only a GPU, or a library that is not installed, is a reason to skip
+        pytest.skip(str(error))
+    with backend.active():
+        yield On(backend)
+
+
+@pytest.fixture
+def d():
+    return regression()

@@ -1,0 +1,73 @@
+import tracemalloc
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from robustcov_conformance._arguments import distance
+
+ROOT = Path(__file__).parents[1]
+
+
+class On:
+    """Calls a function on a backend. Float arrays go to its device; labels stay on the host."""
+
+    def __init__(self, backend):
+        self.backend, self.array, self.name = backend, backend.array, backend.name
+
+    def __call__(self, function, *args, **kwargs):
+        def there(value):
+            return self.array(value) if isinstance(value, np.ndarray) and value.dtype.kind == "f" else value
+
+        return self.back(function(*map(there, args), **{name: there(value) for name, value in kwargs.items()}))
+
+    def back(self, result):
+        if isinstance(result, tuple):
+            return type(result)(*map(self.back, result))
+        return None if result is None else self.backend.to_numpy(result)
+
+
+def regression(n=48, k=3, seed=0, X=None):
+    """A fit, with clusters g and a balanced panel of 6 units."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(n), rng.standard_normal((n, k - 1))]) if X is None else X
+    n = len(X)
+    y = X[:, -1] / np.abs(X[:, -1]).max() + rng.standard_normal(n) * rng.uniform(0.5, 2, n)
+    size = np.abs(X).max(axis=0)
+    coef = np.linalg.lstsq(X / size, y)[0] / size
+    rows = np.arange(n)
+    labels = {"g": np.random.default_rng(seed).permutation(rows % 8), "unit": rows % 6, "t": rows // 6}
+    return SimpleNamespace(X=X, y=y, coef=coef, e=y - X @ coef, w=rng.uniform(0.5, 2, n), n=n, rng=rng, **labels)
+
+
+def assert_close(got, expected, tolerance=1e-10):
+    """Compare a covariance on the scale of its standard errors, and anything else entry by entry."""
+    got, expected = np.asarray(got), np.asarray(expected)
+    assert got.shape == expected.shape
+    assert not np.isnan(expected).any()
+    if expected.ndim == 2 and expected.shape[0] == expected.shape[1]:
+        assert distance({"vcov": got}, {"vcov": expected})[0] <= tolerance
+    else:
+        np.testing.assert_allclose(got, expected, rtol=tolerance)
+
+
+def assert_fields(got, expected, tolerance=1e-9):
+    error, field = distance(got._asdict(), expected if isinstance(expected, dict) else expected._asdict())
+    assert error <= tolerance, field
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} belongs to its authors, and is not distributed with the project")
+    return path

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from array_api_compat import array_namespace
+
+import robustcov as rc
+from robustcov import models
+from tests.helpers import assert_close, assert_fields, peak_bytes, regression
+
+pytestmark = pytest.mark.filterwarnings("ignore:the coefficients are not a solution")
+
+
+@pytest.mark.parametrize("coef", [[0.0, 0, 0], [0.3, -0.5, 0.2]])
+def test_parameters_in_any_units(on, d, coef):
+    units = np.array([1e-6, 1, 1e7])
+    X, y, coef = d.X * units, (d.e > 0) * 1.0, coef / units
+    expected = models.glm(X, y, coef, family="binomial")
+
+    def by_loss(X, y, coef):
+        xp = array_namespace(X)
+        return models.from_loss(lambda b: xp.log1p(xp.exp(X @ b)) - y * (X @ b), coef)
+
+    def by_scores(X, y, coef):
+        xp = array_namespace(X)
+        return models.from_estimating_function(lambda b: X * (y - 1 / (1 + xp.exp(-X @ b)))[:, None], coef)
+
+    for parts in (on(by_loss, X, y, coef), on(by_scores, X, y, coef)):
+        assert_fields(parts, {"estfun": expected.estfun, "bread": expected.bread}, 1e-8)
+
+
+def test_a_small_variance_is_not_stepped_past_zero(d):
+    y = d.e * 1e-3
+    variance = y.var()
+    parts = models.from_loss(lambda p: np.log(p[1]) / 2 + (y - p[0]) ** 2 / (2 * p[1]), [y.mean(), variance])
+    assert_close(parts.bread, np.diag([variance, 2 * variance**2]), 1e-8)
+
+
+def test_instrumental_variables_equal_two_stage_least_squares(on, d):
+    Z = d.X + d.rng.standard_normal(d.X.shape) * [0, 1, 1]
+    coef = np.linalg.solve(Z.T @ d.X, Z.T @ d.y)
+    parts = on(
+        lambda X, Z, y, b: models.from_estimating_function(lambda b: Z * (y - X @ b)[:, None], b), d.X, Z, d.y, coef
+    )
+    assert not np.allclose(parts.bread, parts.bread.T)
+    expected = rc.vcov_cluster(Z @ np.linalg.lstsq(Z, d.X)[0], d.y - d.X @ coef, d.g)
+    assert_close(rc.sandwich(parts.bread, rc.meat_cluster(parts.estfun, d.g), d.n), expected)
+
+
+def test_cost_is_linear_in_the_rows(on):
+    d = regression(200_000)  # an n x n Jacobian would take 320 GB
+    parts = on(lambda X, y, b: models.from_loss(lambda b: (y - X @ b) ** 2 / 2, b), d.X, d.y, d.coef)
+    assert_close(parts.bread, rc.bread(d.X), 1e-8)
+    assert peak_bytes(lambda: models.from_loss(lambda b: (d.y - d.X @ b) ** 2, d.coef)) < 10 * d.X.nbytes
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda d: models.from_loss(lambda b: np.sum((d.y - d.X @ b) ** 2), d.coef), ValueError, "not their sum"),
+        (lambda d: models.from_loss(lambda b: np.log(d.X @ b - 9), d.coef), ValueError, "NaN|finite"),
+        (lambda d: models.from_loss(lambda b: (d.y - b[0]) ** 2, d.coef), ValueError, "singular"),
+        (lambda d: models.from_loss(d.y, d.coef), TypeError, "must be a function"),
+        (lambda d: models.from_estimating_function(lambda b: d.X[:, 1:], d.coef), ValueError, r"must return \(n, 3\)"),
+    ],
+)
+def test_bad_functions(d, call, error, message):
+    with pytest.raises(error, match=message):
+        call(d)
