@@ -78,10 +78,7 @@ def _find_device(xp: Any, name: str) -> Any:
         return xp.cuda.Device(int(kind if kind.isdigit() else index or 0))
     if xp.__name__ == "jax.numpy":
         return importlib.import_module("jax").devices(kind)[int(index or 0)]
-    if xp.__name__ in ("numpy", "dask.array"):
-        devices = ["cpu"]
-    else:
-        devices = list(xp.__array_namespace_info__().devices())
+    devices = ["cpu"] if xp.__name__ in ("numpy", "dask.array") else list(xp.__array_namespace_info__().devices())
     for device in devices:
         if name == str(device) or name in re.findall(r"[\w:]+", str(device)):
             return device

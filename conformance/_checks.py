@@ -64,7 +64,7 @@ def _is_definite(entry: Entry, given: Data) -> bool:
         given.get("kernel") in ("truncated", "tukey-hanning")
         or "lag_weights" in given
         or given.get("pairwise", False)
-        or np.ndim(given.get("groups")) == 2
+        or np.ndim(given.get("groups", 0)) == 2
     )
     return bool(entry.definite and (given.get("fix", False) or not indefinite))
 

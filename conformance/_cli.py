@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dtype", choices=["float64", "float32"], help="default: each that the device has")
     add("--only", "--filter", "-k", default="", metavar="REGEX", help="the functions, or function-check pairs, to run")
     add("--seed", type=_count, default=0, help="of the examples (default: 0)")
-    add("--examples", type=_count, default=4, help="random examples a check, beyond the fixed ones (default: 4)")
+    add("--examples", type=_count, default=3, help="random examples a check, beyond the fixed ones (default: 3)")
     add("--json", nargs="?", const="-", metavar="FILE", help="write the outcomes to FILE, or instead of the table")
     return parser
 

@@ -32,6 +32,8 @@ PROBLEMS = st.builds(
     labels=st.sampled_from(["device", "host"]),
 )
 
+HARD = Problem(design="high leverage", clusters="lopsided", weights="some zero", batch="designs")
+
 LARGE = Problem(n=400, k=2, clusters="singletons")
 """Enough rows and clusters for the FFT and for the power series of CR2."""
 

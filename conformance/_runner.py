@@ -15,7 +15,7 @@ from . import _checks
 from ._backends import Backend, load
 from ._entries import ENTRIES, Entry
 from ._examples import Example, arguments
-from ._problems import LARGE, PROBLEMS, Data, Problem
+from ._problems import HARD, LARGE, PROBLEMS, Data, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Outcome:
 
 @functools.lru_cache(maxsize=1)  # both types see the same problems
 def _drawn(name: str, seed: int, count: int) -> list[tuple[Problem, Data]]:
-    """Return problems and options: every alternative once, a large problem, and `count` from Hypothesis."""
+    """Return problems and options: every alternative once, a hard and a large problem, and `count` from Hypothesis."""
     lists = next(entry.options for entry in ENTRIES if entry.name == name)
 
     def merged(choices: Any) -> Data:
@@ -41,7 +41,8 @@ def _drawn(name: str, seed: int, count: int) -> list[tuple[Problem, Data]]:
 
     rounds = range(max(map(len, lists), default=1))
     found = [(Problem(seed + i), merged(each[i % len(each)] for each in lists)) for i in rounds]
-    found.append((LARGE._replace(seed=seed), found[min(1, len(found) - 1)][1]))
+    found.append((HARD._replace(seed=seed), found[0][1]))
+    found.append((LARGE._replace(seed=seed), found[min(1, len(rounds) - 1)][1]))
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -156,7 +157,7 @@ def checks(
     dtype: str | None = None,
     only: str = "",
     seed: int = 0,
-    examples: int = 4,
+    examples: int = 3,
 ) -> list[Check]:
     """Return the suite's checks for a backend. Each can be called as a test.
 

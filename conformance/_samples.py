@@ -1,5 +1,6 @@
 """Arguments that a problem's data do not hold as they are. Each function gives them for one batch member."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from ._problems import Data
 
 def derived(name: str, data: Data) -> Any:
     """Return the argument of that name, for any function."""
-    X, n, k = data["X"], *data["X"].shape
+    X, (n, k) = data["X"], data["X"].shape
     scores = linear.estfun(X, data["residuals"], data["weights"])
     contrast = (np.eye(k) + np.eye(k, k=1) / 2)[-2:] * data["column_sizes"]
-    return {
+    makers: dict[str, Callable[[], Any]] = {
         "estfun": lambda: scores,
         "jacobian": lambda: X,
         "bread": lambda: linear.bread(X) @ (np.eye(k) + np.eye(k, k=1) / 1e4),
@@ -26,7 +27,8 @@ def derived(name: str, data: Data) -> Any:
         "contrast": lambda: contrast,
         "restrictions": lambda: contrast,
         "scale": lambda: 1.25,
-    }.get(name, lambda: data[name])()
+    }
+    return makers[name]() if name in makers else data[name]
 
 
 def clustered(data: Data, options: Data) -> Data:

@@ -42,6 +42,11 @@ def score_gram(x: Array, scale: Array, basis: Array) -> Array:
     return scaled_gram(through(x, basis), scale)
 
 
+def _grams(x: Array, root: Array, scale: Array, coarse: Array) -> tuple[Array, ...]:
+    z = through(x, coarse)
+    return (scaled_gram(z, root),) if scale is None else (scaled_gram(z, root), scaled_gram(z, scale))
+
+
 def _leverage(x: Array, root: Array, coarse: Array, fine: Array) -> Array:
     q = basis_rows(x, root, coarse, fine)
     return row_dot(q, q)[..., None]
@@ -73,11 +78,19 @@ class Design:
     """The factorised X of a call, or another tall matrix `X` that `name` stands for in messages.
 
     `tight` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. Without it, up to
-    four digits of float64 are traded for one pass over the rows.
+    four digits of float64 are traded for one pass over the rows. Given `residuals`, the last pass also
+    leaves the Gram matrix of their `scores` in `score_products`, which saves reading X again.
     """
 
     def __init__(
-        self, inputs: Inputs, *, tight: bool = False, name: str = "X", X: Array = None, weights: Array = None
+        self,
+        inputs: Inputs,
+        *,
+        tight: bool = False,
+        name: str = "X",
+        X: Array = None,
+        weights: Array = None,
+        residuals: Array = None,
     ) -> None:
         xp = inputs.xp
         self.inputs = inputs
@@ -87,15 +100,21 @@ class Design:
         self.n = inputs.scalar(inputs.n) if self.weights is None else count(self.weights != 0, self.X)
         self.df = residual_df(inputs, self.n)
 
-        self.coarse = None
-        crossed = reduce_rows(score_gram, [self.X, self.root], [None])
-        self.fine = inverse(cholesky(crossed))
-        inflation = _read_inflation(crossed, self.fine)
+        self.coarse: Array = None
+        inflation = _read_inflation(self._factorise(residuals), self.fine)
         if not inflation <= (1e4 if not tight and inputs.eps < 1e-10 else 32):
             self.coarse = detach(self.fine) if inflation * inputs.eps < 1e-3 else self._safe_start(name)
-            self.fine = inverse(cholesky(reduce_rows(score_gram, [self.X, self.root], [self.coarse])))
+            self._factorise(residuals)
         self.to_coef = self.fine if self.coarse is None else self.coarse @ self.fine
         """R⁻¹, which takes coordinates in Q to coefficients."""
+
+    def _factorise(self, residuals: Array) -> Array:
+        """Set `fine` from the Gram matrix of √w·X · coarse, and return that matrix."""
+        scale = None if residuals is None else self.scores(residuals).scale
+        crossed, *products = reduce_rows(_grams, [self.X, self.root, scale], [self.coarse])
+        self.score_products = products[0] if products else None
+        self.fine: Array = inverse(cholesky(crossed))
+        return crossed
 
     def _safe_start(self, name: str) -> Array:
         """Return R⁻¹ by Householder reflections, or NaN for a member with collinear columns."""

@@ -27,7 +27,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return float(scipy.optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-15, maxiter=500))
 
 
-def _table(rows: list[tuple[float, ...]], null: A) -> dict[str, A]:
+def _table(rows: list[A], null: A) -> dict[str, A]:
     """Complete rows of the estimate, standard error, df, p-value and the interval's reach below and above."""
     estimate, std_error, df, p_value, below, above = np.array(rows).T
     return {

@@ -44,7 +44,7 @@ def _prewhiten(psi: A, periods: A, order: int) -> tuple[A, A, A]:
     full[periods] = psi
     past = np.hstack([full[order - lag : len(full) - lag] for lag in range(1, order + 1)])
     slopes = solver(past) @ full[order:]
-    total = sum(np.split(slopes, order)).T
+    total = np.sum(np.split(slopes, order), axis=0).T
     return full[order:] - past @ slopes, np.arange(order, len(full)), np.linalg.inv(np.eye(psi.shape[1]) - total)
 
 

@@ -17,8 +17,7 @@ ArrayLike: TypeAlias = Any
 
 def instance_of(x: object, module: str, name: str) -> bool:
     """Test for a class of an optional library without importing the library."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(x, getattr(library, name, ()))
+    return module in sys.modules and isinstance(x, getattr(sys.modules[module], name, ()))
 
 
 def is_numpy(x: object) -> bool:
@@ -53,12 +52,12 @@ def compiling() -> bool:
 
 def namespace(x: Array) -> Any:
     # The first three skip array_namespace, which is slow for JAX and makes torch.compile warn.
+    if is_numpy(x):
+        return numpy_namespace
     if is_torch(x):
         import array_api_compat.torch as torch_namespace
 
         return torch_namespace
-    if is_numpy(x):
-        return numpy_namespace
     if is_jax(x):
         return sys.modules["jax"].numpy
     return array_api_compat.array_namespace(x)
@@ -99,10 +98,12 @@ def detach(x: Array) -> Array:
 
 def read(x: Array) -> Any:
     """Copy `x` to the host as a NumPy array; None where it has no values yet (tracing, Dask, meta)."""
-    if compiling() or is_dask(x):
+    if compiling():
         return None
     if is_numpy(x):
         return np.asarray(x)
+    if is_dask(x):
+        return None
     x = detach(x)
     if is_torch(x):
         try:
@@ -121,7 +122,7 @@ def read(x: Array) -> Any:
 
 def surely(condition: Array) -> bool:
     """Whether the condition can be read, and holds everywhere."""
-    value = read(namespace(condition).all(condition))
+    value = read(namespace(condition).all(condition) if condition.ndim else condition)
     return value is not None and bool(value)
 
 
@@ -137,7 +138,7 @@ def constant(values: ArrayLike, like: Array, dtype: Any = None) -> Array:
     """Put host values on the device of `like`, by default in its type."""
     if is_numpy(values) and not is_numpy(like) and not compiling():
         # DLPack and PyTorch refuse read-only arrays and negative strides.
-        values = np.require(values, requirements="CW")
+        values = np.require(values, requirements=["C", "W"])
     dtype = like.dtype if dtype is None else dtype
     return namespace(like).asarray(values, dtype=dtype, device=device(like))
 

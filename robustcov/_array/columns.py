@@ -133,7 +133,7 @@ def _from_objects(name: str, labels: list[Any]) -> Column:
         dates = np.array(naive, dtype="datetime64")
         if len(np.unique(dates)) == len(levels):
             return Column(dates[codes])
-    elif all(isinstance(level, (int, float, np.number)) and abs(level) < 2**53 for level in levels):
+    elif all(isinstance(level, (int, float, np.number)) and -(2**53) < level < 2**53 for level in levels):
         return Column(np.array(levels)[codes])
     elif any(isinstance(level, (str, bytes)) for level in levels):
         return Column(codes, "name")

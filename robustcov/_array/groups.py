@@ -41,12 +41,17 @@ def group_sums(scores: Scores, groups: Groups) -> Array:
 
 
 def _sparse_sums(values: Any, scale: Any, codes: Any, size: int) -> Any:
+    """Multiply by the matrix that has one entry for each row, in the row of its group."""
     n, k = values.shape
-    entries = np.ones(n, values.dtype) if scale is None else np.ascontiguousarray(scale[:, 0])
-    summer = scipy.sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(size, n))
-    if values.flags.c_contiguous or values.strides[0] != values.itemsize:
-        return summer @ values
-    return np.stack([summer @ values[:, j] for j in range(k)]).T  # SciPy would copy column-major data
+    step = min(n, max(2**17, 16 * size))
+    starts, ones, total = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype), 0
+    for block in blocks(n, step):
+        rows, length = values[block], block.stop - block.start
+        entries = ones[:length] if scale is None else np.ascontiguousarray(scale[block, 0])
+        summer = scipy.sparse.csc_array((entries, codes[block], starts[: length + 1]), shape=(size, length))
+        by_column = k > 1 and values.strides[0] == values.itemsize  # SciPy would copy column-major data
+        total += np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
+    return total
 
 
 def _block_sums(values: Array, codes: Array, size: int) -> Array:
@@ -91,13 +96,18 @@ def running_sums(values: Array, starts: Array) -> Array:
     Differences of one long cumulative sum would lose a small run after a large one. This adds
     neighbours pairwise instead, in linear time.
     """
+    # JAX would compile every operation of every level apart.
+    return (sys.modules["jax"].jit(_running_sums) if is_jax(values) else _running_sums)(values, starts)
+
+
+def _running_sums(values: Array, starts: Array) -> Array:
     xp, n = namespace(values), values.shape[-2]
     if n == 1:
         return values
     values, starts = pad_rows(values, n + n % 2), pad_rows(starts, n + n % 2)
     even, odd = values[..., 0::2, :], values[..., 1::2, :]
     even_starts, odd_starts = starts[..., 0::2, :], starts[..., 1::2, :]
-    odd = running_sums(xp.where(odd_starts, odd, even + odd), even_starts | odd_starts)
+    odd = _running_sums(xp.where(odd_starts, odd, even + odd), even_starts | odd_starts)
     before = join([xp.zeros_like(odd[..., :1, :]), odd[..., :-1, :]], axis=-2)
     both = join([xp.where(even_starts, even, even + before), odd], axis=-1)
     return xp.reshape(both, (*both.shape[:-2], n + n % 2, values.shape[-1]))[..., :n, :]

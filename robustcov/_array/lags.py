@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .backend import Array, arange, constant, indices, is_dask, namespace, zeros
-from .ops import TILE, blocks, each, gram, join, pad_rows, take_rows, transpose
+from .ops import TILE, blocks, each, gram, join, pad_rows, take_rows, transpose, windows
 from .rows import Scores, block_rows
 
 _DIRECT = 2**16  # the number of pairs of rows that are weighted one by one
@@ -71,21 +71,21 @@ def _consecutive(scores: Scores, weights: LagWeights) -> Array:
 
 
 def _banded(scores: Scores, w: Array) -> Array:
-    """Cut the series into pieces at least as long as the reach, so that each meets only the next."""
-    xp, n, k = namespace(w), *scores.values.shape[-2:]
+    """Cut the series into short pieces, and multiply the window of rows that each reaches by one band matrix."""
+    xp, (n, k) = namespace(w), scores.values.shape[-2:]
     reach = w.shape[-1] - 1
-    piece = max(reach, 8)
-    lags = arange(2 * piece, w)[None, :] - arange(piece, w)[:, None]
+    piece = 8 if reach <= 16 else 16 if reach <= 48 else 32
+    ahead = -(-reach // piece) * piece
+    lags = arange(piece + ahead, w)[None, :] - arange(piece, w)[:, None]
     lags = xp.reshape(xp.where((lags < 0) | (lags > reach), reach + 1, lags), (-1,))
     table = xp.concat([w[..., :1] / 2, w[..., 1:], xp.zeros_like(w[..., :1])], axis=-1)
-    band = xp.reshape(xp.take(table, lags, axis=w.ndim - 1), (*w.shape[:-1], 1, piece, 2 * piece))
+    band = xp.reshape(xp.take(table, lags, axis=w.ndim - 1), (*w.shape[:-1], 1, piece, piece + ahead))
     total = 0
     for block in blocks(n, max(block_rows(scores, scores.width) // piece, 1) * piece):
-        count = -(-(block.stop - block.start) // piece)
-        rows = pad_rows(scores.rows(slice(block.start, min(block.stop + piece, n))), (count + 1) * piece)
-        pieces = xp.reshape(rows, (*rows.shape[:-2], count + 1, piece, k))
-        ahead = band[..., :piece] @ pieces[..., :-1, :, :] + band[..., piece:] @ pieces[..., 1:, :, :]
-        total = total + gram(rows[..., : count * piece, :], xp.reshape(ahead, (*ahead.shape[:-3], count * piece, k)))
+        size = -(-(block.stop - block.start) // piece) * piece
+        rows = pad_rows(scores.rows(slice(block.start, min(block.stop + ahead, n))), size + ahead)
+        weighted = band @ windows(rows, piece, piece + ahead)
+        total = total + gram(rows[..., :size, :], xp.reshape(weighted, (*weighted.shape[:-3], size, k)))
     return total + transpose(total)
 
 
@@ -93,11 +93,11 @@ def _spectral(scores: Scores, w: Array) -> Array:
     """Add up overlapping windows, less the overlaps, which both neighbours count."""
     n, reach = scores.values.shape[-2], w.shape[-1] - 1
     step = max(12 * reach, 2 * block_rows(scores, scores.width))
-    windows = blocks(max(n - reach, 1), step)
+    parts = blocks(max(n - reach, 1), step)
     window = _periodogram_weights(w, min(n, step + reach))
-    overlap = _periodogram_weights(w, reach) if len(windows) > 1 else None
+    overlap = _periodogram_weights(w, reach) if len(parts) > 1 else None
     total = 0
-    for block in windows:
+    for block in parts:
         rows = scores.rows(slice(block.start, min(block.stop + reach, n)))
         total = total + _weighted_periodogram(rows, window)
         if block.start:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .backend import Array, eye, is_dask, is_numpy, is_torch, namespace, wants_cache_blocks, zeros
+from .backend import Array, eye, is_dask, is_numpy, namespace, wants_cache_blocks, zeros
 
 TILE = 2**21
 """The number of elements in a temporary that would otherwise grow faster than the data."""
@@ -84,7 +84,9 @@ def row_dot(a: Array, b: Array) -> Array:
 
 def batch_shape(*arrays: Array) -> tuple[int, ...]:
     """Return the broadcast shape of all but the last two axes."""
-    shapes = [tuple(a.shape[:-2]) for a in arrays if a is not None]
+    shapes = [tuple(a.shape[:-2]) for a in arrays if a is not None and a.ndim > 2]
+    if not shapes:
+        return ()
     ndim = max(len(shape) for shape in shapes)
     padded = [(1,) * (ndim - len(shape)) + shape for shape in shapes]
     return tuple(0 if 0 in sizes else max(sizes) for sizes in zip(*padded, strict=True))
@@ -115,14 +117,25 @@ def take_rows(a: Array, index: Array) -> Array:
 def gram(a: Array, b: Array = None) -> Array:
     """Return a'b, or a'a, for matrices with many rows."""
     if b is None:  # only NumPy has a product that is symmetric by construction
-        return a.mT @ a if is_numpy(a) else symmetric(gram(a, a))
-    rows, piece = a.shape[-2], 512
-    if is_torch(a) and wants_cache_blocks(a) and a.ndim == b.ndim == 2 and rows >= 2 * piece and a.shape[1] <= 64:
-        # PyTorch runs one thin product on one core, and a batch of them on all.
+        return gram(a, a) if is_numpy(a) else symmetric(gram(a, a))
+    rows, piece = a.shape[-2], 256
+    thin = a.ndim == b.ndim == 2 and rows >= 4 * piece and 1 < a.shape[1] <= (32 if is_numpy(a) else 64)
+    if thin and wants_cache_blocks(a):
+        # One thin product gains nothing from threads: OpenBLAS can take twice as long with them, and
+        # PyTorch uses one core. A batch of short products avoids both.
         cut = rows - rows % piece
-        total = (a[:cut].unflatten(0, (-1, piece)).mT @ b[:cut].unflatten(0, (-1, piece))).sum(0)
+        total = (a[:cut].reshape(-1, piece, a.shape[1]).mT @ b[:cut].reshape(-1, piece, b.shape[1])).sum(0)
         return total if cut == rows else total + a[cut:].mT @ b[cut:]
     return transpose(a) @ b
+
+
+def windows(rows: Array, step: int, length: int) -> Array:
+    """Return the runs of `length` rows that start every `step`, (..., count, length, k). Both divide evenly."""
+    if is_numpy(rows):
+        return np.lib.stride_tricks.sliding_window_view(rows, length, axis=-2)[..., ::step, :, :].mT
+    xp, (*batch, n, k) = namespace(rows), rows.shape
+    pieces, count = xp.reshape(rows, (*batch, n // step, step, k)), (n - length) // step + 1
+    return xp.concat([pieces[..., i : i + count, :, :] for i in range(length // step)], axis=-2)
 
 
 def outer_rows(a: Array) -> Array:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .backend import Array, ArrayLike, indices, zeros
-from .columns import split
+from .backend import Array, ArrayLike, indices, is_array, is_numpy, read, zeros
+from .columns import Factor, split
 from .groups import group_sums
 from .inputs import Inputs
 from .labels import Groups, checked_column
@@ -38,11 +38,12 @@ class Panel(NamedTuple):
 
     def unit_name(self, code: int) -> str:
         """Return a unit's label, as the caller wrote it."""
-        row = self.inputs.given_row(np.argmax(self.units.codes == code))
+        row = self.inputs.given_row(int(np.argmax(self.units.codes == code)))
         labels = split(self.labels, self.inputs.sizes["n"][0])[0]
-        if (hasattr(labels, "__dlpack__") and not isinstance(labels, np.ndarray)) or hasattr(labels, "n_levels"):
-            return str(checked_column(self.inputs, "groups", labels).values[np.argmax(self.units.codes == code)])
-        return str(getattr(labels, "iloc", labels)[row])
+        labels = labels.codes if isinstance(labels, Factor) else labels
+        return str(
+            read(labels[row]) if is_array(labels) and not is_numpy(labels) else getattr(labels, "iloc", labels)[row]
+        )
 
 
 def to_panel(inputs: Inputs, groups: ArrayLike, periods: Groups) -> Panel:

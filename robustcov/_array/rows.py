@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from .backend import Array, is_dask, is_torch, namespace, wants_cache_blocks
 from .ops import TILE, batch_shape, blocks, through, times
 
+_FEWEST_ROWS = 128
+
 
 class Scores(NamedTuple):
     """The rows of (values · basis) · scale, which are formed only block by block."""
@@ -41,10 +43,12 @@ def block_rows(arrays: Sequence[Array], width: int) -> int:
     if not all(wants_cache_blocks(a) for a in arrays if a is not None):
         return max(2**27 // width, 1024)
     cache = 2**18 if is_torch(arrays[0]) else 81920  # PyTorch spreads a block over the cores
-    return max(cache // width, min(2048, 2 * TILE // width), 128)
+    return max(cache // width, min(2048, 2 * TILE // width), _FEWEST_ROWS)
 
 
 def _row_blocks(tall: Sequence[Array]) -> list[slice]:
+    if tall[0].shape[-2] <= _FEWEST_ROWS:
+        return [slice(None)]
     present = [a for a in tall if a is not None]
     width = math.prod(batch_shape(*present)) * max(a.shape[-1] for a in present)
     return blocks(tall[0].shape[-2], block_rows(present, width))

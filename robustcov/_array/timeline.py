@@ -76,7 +76,7 @@ def steps_since(origin: Any, times: Any, step: Any) -> Any:
     """Return the whole number of steps from `origin` to each of the ascending host `times`."""
     dated = times.dtype.kind in "mM"
     if dated and not isinstance(step, np.timedelta64) and np.datetime_data(times.dtype)[0] in "YMWD" and step % 1 == 0:
-        step = np.timedelta64(int(step), np.datetime_data(times.dtype)[0])
+        step = np.int64(step).astype(f"timedelta64[{np.datetime_data(times.dtype)[0]}]")
     if dated != isinstance(step, np.timedelta64):
         wanted = "a duration such as numpy.timedelta64(1, 'D')" if dated else "a number"
         raise TypeError(f"time has the type {times.dtype}, so time_step must be {wanted}; got {step!r}")

@@ -134,7 +134,7 @@ def bandwidth_andrews(
     --------
     >>> import numpy as np, robustcov as rc
     >>> rc.bandwidth_andrews(np.sin(np.arange(100.0))).round(2)
-    np.float64(6.38)
+    np.float64(6.47)
     """
     return _bandwidth("andrews", estfun, kernel, prewhite, column_weights, time)
 
@@ -157,6 +157,6 @@ def bandwidth_newey_west(
     --------
     >>> import numpy as np, robustcov as rc
     >>> rc.bandwidth_newey_west(np.sin(np.arange(100.0))).round(2)
-    np.float64(13.06)
+    np.float64(17.36)
     """
     return _bandwidth("newey-west", estfun, kernel, prewhite, column_weights, time)

@@ -98,8 +98,8 @@ def vcov_cluster(
     >>> import robustcov as rc
     >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
     >>> rc.vcov_cluster(X, e, ["a", "a", "b", "c"], kind="CR0").round(3)
-    array([[ 0.184, -0.084],
-           [-0.084,  0.112]])
+    array([[ 0.184, -0.055],
+           [-0.055,  0.112]])
     """
     kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, ("each", "min"))
     absorbed = whole_number("absorbed", absorbed)

@@ -165,8 +165,8 @@ def vcov_hac(
     >>> import robustcov as rc
     >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
     >>> rc.vcov_hac(X, e, kernel="parzen", bandwidth=2).round(3)
-    array([[ 0.261, -0.107],
-           [-0.107,  0.159]])
+    array([[ 0.292, -0.115],
+           [-0.115,  0.183]])
     """
     inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
     plan = _plan(inputs, kernel, bandwidth, lag_weights, prewhite, column_weights, time, time_step)
@@ -234,8 +234,8 @@ def vcov_newey_west(
     >>> import robustcov as rc
     >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
     >>> rc.vcov_newey_west(X, e, lags=1).round(3)
-    array([[ 0.116, -0.048],
-           [-0.048,  0.052]])
+    array([[ 0.147, -0.074],
+           [-0.074,  0.076]])
     """
     inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
     bandwidth = "newey-west" if lags is None else whole_number("lags", lags) + 1

@@ -66,7 +66,8 @@ def _estimate(
     inputs = Inputs(X=X, residuals=residuals, weights=weights, hat=hat, omega=None if function else omega, dask=True)
     xp, e, hat = inputs.xp, inputs["residuals"], inputs["hat"]
     needs_hat = function is not None or (omega is None and kind in LEVERAGE_KINDS)
-    design = Design(inputs, tight=needs_hat and hat is None)
+    plain = omega is None and kind in ("HC0", "HC1") and not as_meat
+    design = Design(inputs, tight=needs_hat and hat is None, residuals=e if plain else None)
     df = residual_df(inputs, design.n, absorbed) if absorbed else design.df
     basis = None if as_meat else design.coarse
     if hat is None:
@@ -87,7 +88,7 @@ def _estimate(
     else:
         if needs_hat:
             e = e * leverage_factors(inputs, kind, hat, design.n, rank)
-        total = reduce_rows(score_gram, design.scores(e)[:2], [basis])
+        total = design.score_products if plain else reduce_rows(score_gram, design.scores(e)[:2], [basis])
         total = total * each(design.n / df) if kind == "HC1" else total
     result = total / each(design.n) if as_meat else design.covariance(total)
     return inputs.finish(result) if omega is None else finish_indefinite(inputs, result, "omega has negative entries")
@@ -135,8 +136,8 @@ def vcov_hc(
     >>> import robustcov as rc
     >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
     >>> rc.vcov_hc(X, e, kind="HC0").round(3)
-    array([[ 0.145, -0.059],
-           [-0.059,  0.108]])
+    array([[ 0.145, -0.041],
+           [-0.041,  0.108]])
     """
     return _estimate(X, residuals, kind, weights, hat, omega, absorbed, as_meat=False)
 

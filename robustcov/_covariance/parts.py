@@ -213,8 +213,8 @@ def sandwich(bread: ArrayLike, meat: ArrayLike, n: ArrayLike) -> Array:
     >>> import robustcov as rc
     >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
     >>> rc.sandwich(rc.bread(X), rc.meat(rc.estfun(X, e)), 4).round(3)
-    array([[ 0.145, -0.059],
-           [-0.059,  0.108]])
+    array([[ 0.145, -0.041],
+           [-0.041,  0.108]])
     """
     inputs = Inputs(bread=bread, meat=meat, dask=True)
     result = congruent(inputs["bread"], inputs["meat"]) / each(inputs.positive("n", n))

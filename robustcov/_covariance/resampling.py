@@ -122,7 +122,7 @@ def _bootstrap(inputs: Inputs, groups: ArrayLike, method: str, distribution: str
     grams_of, width = (None, 0) if method == "wild" else _reweighted_grams(design, partition)
     sampler = {"wild": MULTIPLIERS[distribution], "pairs": counts, "fractional": exponentials}[method]
     width = max(width // 8, math.prod(inputs.batch) * k * (k if grams_of else 1))
-    kept, first, second = 0, 0, 0
+    kept = first = second = inputs.scalar(0)
     for drawn in Draws(sampler, rng, draws, sums.shape[-2], width, sums):
         shifts = drawn @ sums
         usable = xp.ones_like(shifts[..., 0], dtype=xp.bool)

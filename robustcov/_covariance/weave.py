@@ -94,7 +94,7 @@ def weights_lumley(
     --------
     >>> import numpy as np, robustcov as rc
     >>> rc.weights_lumley(np.sin(np.arange(100) / 3))
-    array([1., 1., 1., 1.])
+    array([1., 1., 1., 1., 1.])
     """
     options = _options(method, constant)
     inputs = Inputs(residuals=residuals)
@@ -122,7 +122,7 @@ def vcov_weave(
     --------
     >>> import numpy as np, robustcov as rc
     >>> rc.vcov_weave(np.ones(100), np.sin(np.arange(100) / 3)).round(4)
-    array([[0.0282]])
+    array([[0.0296]])
     """
     options = _options(method, constant)
     inputs = Inputs(X=X, residuals=residuals, weights=weights)

@@ -77,7 +77,7 @@ def _ends(shares: Callable[[list[Array]], list[Array]], alpha: float, like: Arra
     return xp.where(bounded, low, math.inf)
 
 
-def _test_contrast(draws: Draws, sums: Array, moves: Array, direction: Array, tau: Array, alpha: float) -> list[Array]:
+def _test_contrast(draws: Draws, alpha: float, sums: Array, moves: Array, direction: Array, tau: Array) -> list[Array]:
     """Return the p-value and the two ends."""
 
     def fresh() -> Iterable[list[Array]]:
@@ -127,7 +127,7 @@ def _run(inputs: Inputs, groups: ArrayLike, distribution: str, total: int, alpha
         fitted = (through(design.X, design.coarse) @ (design.fine @ direction))[..., 0]
         moves = cluster_sums(design.scores(fitted), partition) @ design.fine
         tau = inputs.blank(distance[..., j] / (plain * lengths[..., j]), 0, None)
-        p_value, below, above = _test_contrast(draws, *map(detach, (sums / each(plain), moves, direction, tau)), alpha)
+        p_value, below, above = _test_contrast(draws, alpha, *map(detach, (sums / each(plain), moves, direction, tau)))
         df = design.df if partition is None else inputs.scalar(size - 1)
         fields = (plain * lengths[..., j] * inflation, df, p_value, below / inflation, above / inflation)
         rows.append(xp.stack([inputs.blank(field, 0, None) for field in fields], axis=-1))

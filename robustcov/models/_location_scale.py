@@ -105,7 +105,7 @@ def tobit(
     >>> import robustcov as rc
     >>> parts = rc.models.tobit([1, 1, 1, 1], [0, 1, 2, 4], [1.4925], 1.8738)
     >>> rc.standard_errors(parts.bread / 4).round(2)
-    array([0.98, 0.44])
+    array([0.98, 0.43])
     """
     inputs = Inputs(X=X, y=y, coef=coef, weights=weights)
     xp, y, scale = inputs.xp, inputs["y"], inputs.positive("scale", scale)

@@ -113,7 +113,7 @@ def from_statsmodels(results: Any) -> Parts:
     >>> rc.sandwich(parts.bread, rc.meat(parts.estfun), 4).round(3)
     array([[0.219]])
     """
-    model = getattr(results, "model", None)
+    model: Any = getattr(results, "model", None)
     for (module, name), reader in _READERS.items():
         # A subclass, such as GEE of GLM, is another estimator.
         if type(model) is getattr(sys.modules.get(f"statsmodels.{module}"), name, None):

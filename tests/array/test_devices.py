@@ -34,8 +34,9 @@ def transfers(monkeypatch):
     """The sizes of all arrays that leave array-api-strict's devices."""
     sizes, array = [], type(array_api_strict.asarray(0))
     for name in ("__dlpack__", "__bool__", "__float__", "__int__", "__index__", "to_device"):
+        method = getattr(array, name)
 
-        def recorded(self, *args, original=getattr(array, name), **kwargs):
+        def recorded(self, *args, original=method, **kwargs):
             sizes.append(self.size)
             return original(self, *args, **kwargs)
 

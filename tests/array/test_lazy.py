@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robustcov as rc
-from tests.helpers import assert_close, regression
+from tests.helpers import regression
 
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")

@@ -17,11 +17,11 @@ N = -(-4 * 2 * LIMIT // (8 * K * CHUNK)) * CHUNK
 
 
 def by_chunks(X, e, g):
-    """Return HC3 and CR0 by the textbook formulas, from one chunk at a time."""
+    """Return HC3 and CR0 by the textbook formulas, from a few chunks at a time."""
 
     def chunks():
-        for i in range(X.numblocks[0]):
-            yield [a.blocks[i].compute(scheduler="synchronous") for a in (X, e, g)]
+        for start in range(0, N, 20 * CHUNK):
+            yield da.compute(*(a[start : start + 20 * CHUNK] for a in (X, e, g)), scheduler="threads")
 
     inverse, meat, sums = np.linalg.inv(sum(x.T @ x for x, _, _ in chunks())), 0, 0
     for x, residuals, groups in chunks():

@@ -253,7 +253,7 @@ def run(on, wanted):
             except ImportError:
                 theirs = None
             used = None if family is pytorch else on.megabytes(row.ours)
-            goals = [as_ratio(row.target)] * bool(row.target) + [f"{row.megabytes or 0:.0f} MB"] * bool(row.megabytes)
+            goals = filter(None, [row.target and as_ratio(row.target), row.megabytes and f"{row.megabytes:.0f} MB"])
             missed = (theirs and theirs / ours < (row.target or 0)) or (used or 0) > (row.megabytes or np.inf)
             target = ", ".join(goals) + (" (missed)" if missed else "")
             ratio = as_ratio(theirs / ours) if theirs else ""

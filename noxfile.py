@@ -1,0 +1,116 @@
+"""The project's tasks. `nox --list` describes them; plain `nox` runs lint, types and tests."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nox
+
+nox.options.default_venv_backend = "venv"
+nox.options.sessions = ["lint", "types", "tests"]
+
+ROOT = Path(__file__).parent
+PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # the processes of pytest-xdist fill the cores
+
+
+def group(name):
+    return nox.project.dependency_groups(PROJECT, name)
+
+
+def install_wheel(session, extras):
+    """Install a freshly built wheel, and leave the checkout."""
+    folder = Path(session.create_tmp()).resolve()
+    session.run("python", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
+    (wheel,) = folder.glob("robustcov-*.whl")
+    session.install(f"{wheel}[{extras}]")
+    session.chdir(folder)
+
+
+@nox.session
+def lint(session):
+    """Check the style of all code."""
+    session.install(*group("lint"))
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session):
+    """Check the annotations of the source."""
+    session.install("-e", ".[conformance]", *group("types"))
+    session.run("mypy")
+
+
+@nox.session
+def tests(session):
+    """Run the tests, and every example in the README, the manual and the docstrings."""
+    session.install("-e", ".", *group("test"))
+    session.run("pytest", "-n", "auto", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def oldest(session):
+    """Run the tests that need neither PyTorch, JAX nor Dask on the oldest dependencies allowed."""
+    floors = [requirement.replace(">=", "==") for requirement in PROJECT["project"]["dependencies"]]
+    session.install("-e", ".", *floors, *group("test-numpy"))
+    session.run("pytest", "-n", "auto", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+@nox.parametrize("backend", [nox.param(name, id=name) for name in ("numpy", "torch", "strict", "jax", "dask")])
+def conformance(session, backend):
+    """Run the conformance suite from the wheel, in an environment with only what the backend needs."""
+    if backend == "torch":
+        session.install(*(requirement for requirement in group("test") if requirement.startswith("torch")))
+    install_wheel(session, "conformance" if backend in ("numpy", "strict") else f"conformance,{backend}")
+    runs = {
+        "strict": [["--device", "device1"], ["--device", "no_float64"]],
+        "jax": [["--dtype", "float64", "--examples", "1"]],  # JAX compiles each operation for each shape
+    }
+    for options in runs.get(backend, [[]]):
+        session.run("robustcov-conformance", "--backend", backend, *options, *session.posargs)
+
+
+@nox.session
+@nox.parametrize("source", [nox.param(name, id=name) for name in ("wheel", "git")])
+def installed(session, source):
+    """Run the quickstart outside the checkout, installed from a wheel or from the last commit's git URL."""
+    if source == "wheel":
+        install_wheel(session, "statsmodels")
+    else:
+        session.install(f"robustcov[statsmodels] @ git+{ROOT.resolve().as_uri()}")
+        session.chdir(session.create_tmp())
+    session.run("python", shutil.copy(ROOT / "docs" / "examples" / "quickstart.py", "."))
+
+
+@nox.session
+def cupy(session):
+    """Check every call against CuPy's names and signatures, which needs no GPU."""
+    session.install("-e", ".[cupy,conformance]", "pytest", "pytest-xdist")
+    session.run("python", "-c", "import cupy")
+    session.run("pytest", "tests/array/test_cupy.py")
+
+
+@nox.session
+def docs(session):
+    """Build the manual into site/."""
+    session.install("-e", ".", *group("docs"))
+    session.run("mkdocs", "build", "--strict")
+
+
+@nox.session
+def benchmarks(session):
+    """Time robustcov beside its peers. Options follow `--`; `nox -s benchmarks -- --help` lists them."""
+    session.install("-e", ".", *group("benchmark"))
+    session.run("python", "-m", "tests.benchmarks", *session.posargs)
+
+
+@nox.session
+def known_answers(session):
+    """Regenerate the conformance suite's answers. It needs R with the packages that known_answers.R names."""
+    session.install("numpy")
+    draws = Path(session.create_tmp()) / "draws.json"
+    code = "import numpy; print(numpy.random.default_rng(0).integers(8, size=(25, 8)).tolist())"
+    draws.write_text(json.dumps(json.loads(session.run("python", "-c", code, silent=True))))
+    session.run("Rscript", "conformance/known_answers.R", "conformance/known_answers.json", draws, external=True)

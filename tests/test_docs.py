@@ -1,0 +1,126 @@
+"""The README, the manual and its examples run, and say what is so."""
+
+import doctest
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from statsmodels.stats import sandwich_covariance
+
+import robustcov as rc
+from tests.helpers import ROOT, assert_close, regression
+
+DOCS = ROOT / "docs"
+PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))] if "```pycon" in page.read_text("utf-8")]
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_prints_what_it_shows(page):
+    test = doctest.DocTestParser().get_doctest("\n".join(code_blocks(page, "pycon")), {}, page.name, str(page), 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted
+    assert not failed
+
+
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return runpy.run_path(str(DOCS / "examples" / name), run_name="__main__")
+
+
+def test_quickstart(monkeypatch, capsys):
+    found = run_example("quickstart.py", monkeypatch)
+    fit = sm.OLS(found["data"].invest, found["X"]).fit(cov_type="HC3")
+    assert "".join(f"{value:10.4f}" for value in fit.bse) in capsys.readouterr().out
+
+
+def test_affairs_gives_the_standard_errors_of_r(monkeypatch, capsys):
+    run_example("affairs.py", monkeypatch)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("rating")]
+    printed = [float(row[2]) for row in rows]
+    assert_close(printed, [0.4078279, 0.3934789, 0.05257473, 0.05332715], 2e-5)  # from R's AER and sandwich
+
+
+def test_torch_logistic_equals_statsmodels(monkeypatch):
+    pytest.importorskip("torch")
+    found = run_example("torch_logistic.py", monkeypatch)
+    model = sm.Logit(found["y"].numpy(), sm.add_constant(found["X"].numpy(), prepend=False))
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": found["school"].numpy()})
+    assert_close(found["vcov"].detach(), fit.cov_params(), 1e-5)
+
+
+def test_size_study(monkeypatch, capsys, tmp_path):
+    run_example("size_study.py", monkeypatch, "--samples", "20", "--plot", str(tmp_path / "rates.png"))
+    assert capsys.readouterr().out.count("HC2 exact") == 3
+    assert (tmp_path / "rates.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_embedded_estimator_runs_on_every_backend(on, monkeypatch):
+    found = run_example("embedding.py", monkeypatch)
+    X, Z, y = found["X"], found["Z"], 2 * found["x"] + found["shock"]
+    table = on(found["two_stage_least_squares"], X, Z, y)
+    solver = np.linalg.solve(Z.T @ X, Z.T)
+    assert_close(table.std_error, np.linalg.norm(solver * (y - X @ solver @ y), axis=1) * np.sqrt(2000 / 1998))
+
+
+def test_the_suite_runs_from_another_projects_pytest(tmp_path):
+    (tmp_path / "test_theirs.py").write_text(code_blocks(DOCS / "embedding.md", "python")[-1])
+    output = subprocess.check_output([sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, text=True)
+    assert "20 passed" in output
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = [line for line in code_blocks(ROOT / "README.md", "sh")[0].splitlines() if "nox" in line]
+    assert command in (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+EQUIVALENTS = re.findall(
+    r"^\| (\w+) \| `(.*)` \| `(.*)` \| yes \|$", (DOCS / "equivalents.md").read_text("utf-8"), re.M
+)
+D = regression(120)
+G, T = np.divmod(np.arange(120), 20)
+D.y = D.y + 2 * np.sin(np.arange(120) / 3) * D.X[:, 1] + np.cos(np.arange(120) / 2)
+
+
+def in_r(package, call):
+    if shutil.which("Rscript") is None:
+        pytest.skip("R is not installed")
+    columns = {"y": D.y, "a": D.X[:, 1], "b": D.X[:, 2], "g": G, "t": T}
+    code = f"""
+        if (!require({package}, quietly = TRUE)) quit(status = 3)
+        {"; ".join(f"{name} <- c({', '.join(map(repr, values.tolist()))})" for name, values in columns.items())}
+        d <- data.frame(g, t, y, a, b); m <- lm(y ~ a + b, d); R <- cbind(0, diag(2))
+        if (exists("plm")) p <- plm(y ~ a + b, d, model = "pooling")
+        cat(sprintf("%.17g", as.matrix({call})))
+    """.replace(", ", ",\n")
+    done = subprocess.run(["Rscript", "-"], input=code, capture_output=True, text=True)
+    if done.returncode == 3:
+        pytest.skip(f"R's {package} is not installed")
+    assert done.returncode == 0, done.stderr
+    return np.array(done.stdout.split(), dtype=float)
+
+
+@pytest.mark.parametrize(("package", "theirs", "ours"), EQUIVALENTS, ids=[row[1] for row in EQUIVALENTS])
+def test_equivalent_calls(package, theirs, ours):
+    m = sm.OLS(D.y, D.X).fit()
+    names = {"X": D.X, "y": D.y, "e": m.resid, "coef": m.params, "g": G, "t": T, "R": np.eye(3)[1:], "m": m}
+    got = np.asarray(eval(ours, vars(rc) | names))
+    if package == "statsmodels":
+        expected = eval(
+            theirs, vars(sandwich_covariance) | names | {"bounds": [(i, i + 20) for i in range(0, 120, 20)]}
+        )
+    else:
+        expected = in_r(package, theirs).reshape(got.shape)
+    assert_close(got, expected, 1e-8)
+
+
+def test_every_row_marked_as_tested_is():
+    assert len(EQUIVALENTS) == (DOCS / "equivalents.md").read_text("utf-8").count("| yes |")
