@@ -132,10 +132,11 @@ class Design:
         null = right[values <= max(values[-1], values[0] / limit)]
         involved = np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-4)
         columns = listing(map(self.inputs.column_name, involved.tolist()), most=30)
+        bits = self.inputs.xp.finfo(factor.dtype).bits
         if len(involved) == 1:
             return f"{name} has collinear columns: column {columns} is zero in every row that counts: drop it"
         return (
-            f"{name} has collinear columns: columns {columns} are linearly dependent in {self.X.dtype}; "
+            f"{name} has collinear columns: columns {columns} are linearly dependent in float{bits}; "
             f"drop {len(null)} of them, or centre them if they only nearly are"
         )
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arguments import refuse_dask
 from .backend import Array, ArrayLike, constant, indices, is_array, is_dask, is_numpy, namespace
 from .columns import Column, Factor, split, to_column
-from .inputs import Inputs, refuse_dask
+from .inputs import Inputs
 
 
 class Groups(NamedTuple):

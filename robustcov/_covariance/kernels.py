@@ -4,6 +4,7 @@ import functools
 import math
 
 from .._array.backend import Array, ArrayLike, default_dtype, namespace, read
+from .._array.convert import to_array
 from .._array.inputs import Inputs
 from .._array.lags import LagWeights
 from .._array.messages import choice, quiet
@@ -55,7 +56,7 @@ def kernel_weights(x: ArrayLike, kernel: str) -> Array:
     array([1.  , 0.75, 0.5 , 0.  ])
     """
     kernel = choice("kernel", kernel, KERNELS)
-    inputs = Inputs(points=x, dask=True)
+    inputs = Inputs(points=to_array("x", x), dask=True)
     xp, x = inputs.xp, inputs["points"]
     if read(xp.any(xp.isnan(x))):
         raise ValueError(f"x has a NaN or missing value, first in entry {inputs.first(xp.reshape(xp.isnan(x), (-1,)))}")

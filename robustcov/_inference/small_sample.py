@@ -100,6 +100,7 @@ def _table(
         std_error = xp.sqrt(variance.estimate) * lengths[..., chunk]
         t = inputs.blank(xp.abs(distance[..., chunk] / std_error), 1, None)
         blind = variance.form._replace(variances=None).trace() < hc.unit_tolerance(t)
+        blind = blind if variance.form.variances is None else blind | (variance.estimate == 0)
         found = _refer(inputs, method, alpha, t, variance, column(residual_df))
         parts.append([std_error, blind, *(xp.where(blind, math.nan, field) for field in found)])
     std_error, blind, df, p_value, critical = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))

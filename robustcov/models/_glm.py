@@ -56,9 +56,9 @@ def _score_and_information(inputs: Inputs, family: str, mean: Mean) -> tuple[Arr
     return score, information
 
 
-def _regression_parts(inputs: Inputs, name: str, residuals: Array, weights: Array, dispersed: bool) -> Parts:
+def _regression_parts(inputs: Inputs, name: str, X: Array, residuals: Array, weights: Array, dispersed: bool) -> Parts:
     """Return the parts of a weighted regression, scaled by Pearson's dispersion if it has one."""
-    design = Design(inputs, name=name, weights=weights)
+    design = Design(inputs, name=name, X=X, weights=weights)
     estfun, bread = design.X * column(residuals * weights), inputs.n * design.unscaled_covariance()
     if dispersed:
         dispersion = inputs.xp.sum(residuals * weights * residuals, axis=-1) / design.df
@@ -125,7 +125,8 @@ def glm(
     # Far in a tail the weight underflows and the residual overflows. A floor keeps their product, the score.
     information = at_least(information, float(inputs.xp.finfo(inputs.dtype).smallest_normal) / inputs.eps)
     working = times(information, inputs["weights"])
-    return _regression_parts(inputs, "X", score / information, working, _FAMILIES[family].dispersed)
+    name = "X, under its working weights (which vanish where the data are separated),"
+    return _regression_parts(inputs, name, inputs["X"], score / information, working, _FAMILIES[family].dispersed)
 
 
 @quiet
@@ -151,5 +152,6 @@ def nls(jacobian: ArrayLike, residuals: ArrayLike, *, weights: ArrayLike | None 
     array([[0.107]])
     """
     inputs = Inputs(jacobian=jacobian, residuals=residuals, weights=weights)
-    ones = inputs.xp.ones_like(inputs["residuals"])
-    return _regression_parts(inputs, "jacobian", inputs["residuals"] * ones, times(ones, inputs["weights"]), True)
+    residuals = inputs["residuals"] * 1  # the result must not share memory with an input
+    weights = times(inputs.xp.ones_like(residuals), inputs["weights"])
+    return _regression_parts(inputs, "jacobian", inputs["jacobian"], residuals, weights, dispersed=True)

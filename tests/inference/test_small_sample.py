@@ -181,3 +181,8 @@ def test_rejection_rates_agree_with_the_published_study(study, cell):
     rates = (study.p_values(*cell, tests, 6000, np.random.default_rng(0)) < 0.05).mean(axis=1)
     error = np.sqrt(published.size_05 * (1 - published.size_05) * (1 / 6000 + 1 / 50_000))
     assert (np.abs(rates - published.size_05) / error).max() < 4
+
+
+def test_zero_residuals_have_no_empirical_test(d):
+    with pytest.warns(rc.RobustCovWarning, match="no information on the variance"):
+        assert np.isnan(rc.hc_test(d.X, 0 * d.e, d.coef, variance="empirical").p_value).all()

@@ -83,3 +83,7 @@ def test_tables_print(on, capsys):
 
 def test_a_large_batch_prints_its_first_members():
     assert str(rc.coef_test(np.ones((50, 2)), np.eye(2))).endswith("and 47 more batch members")
+
+
+def test_a_column_of_nulls_is_one_hypothesis():
+    assert rc.wald_test([1, 2], np.eye(2), np.eye(2), null=[[4], [6]]).statistic == pytest.approx(25)
