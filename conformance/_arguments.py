@@ -64,6 +64,8 @@ def distance(got: Data, expected: Data) -> tuple[float, str]:
             wanted, found = np.pad(wanted, (0, size - len(wanted))), np.pad(found, (0, size - len(found)))
         if found.shape != wanted.shape:
             return np.inf, f"{name}, of shape {found.shape} for {wanted.shape}"
+        if name.startswith("ci_"):  # with under one degree of freedom, an end can overflow float32
+            wanted, found = np.clip(wanted, -1e30, 1e30), np.clip(found, -1e30, 1e30)
         scale = np.abs(wanted)
         if axes == "kk":
             scale = np.maximum(np.sqrt(np.outer(scale.diagonal(), scale.diagonal())), scale)

@@ -168,7 +168,7 @@ ENTRIES = [
         digits=10,
     ),
     Entry("models.glm", options=[_GLMS], sample=samples.glm),
-    Entry("models.tobit", options=[[{"left": -0.5}, {"left": -1, "right": 1}]], digits=13),
+    Entry("models.tobit", options=[[{"left": -0.5}, {"left": -1, "right": 1}]], sample=samples.censored, digits=13),
     Entry("models.survreg", options=[_DISTRIBUTIONS], sample=samples.survival, digits=13),
     Entry(
         "models.coxph",

@@ -65,6 +65,11 @@ def glm(data: Data, options: Data) -> Data:
     return {"y": y, "coef": coef, "offset": offset}
 
 
+def censored(data: Data, options: Data) -> Data:
+    coef = _mild_coefficients(data)
+    return {"y": data["X"] @ coef + data["residuals"], "coef": coef}
+
+
 def survival(data: Data, options: Data) -> Data:
     coef = _mild_coefficients(data)
     time = np.exp(data["X"] @ coef + 1.25 * np.tanh(data["residuals"]) * 1.5)

@@ -77,3 +77,11 @@ def test_row_blocks_add_up(on):
 def test_hc3_needs_less_than_half_of_x():
     d = regression(n=100_000, k=20)
     assert peak_bytes(lambda: rc.vcov_hc(d.X, d.e)) < d.X.nbytes / 2
+
+
+def test_a_row_of_extreme_leverage_does_not_leak_into_other_variances():
+    X = regression(30).X
+    X[0, 2] = 3e4
+    _, e, hat, solver = exact_fit(X, regression(30).y)
+    expected = np.linalg.norm(solver * e / (1 - hat) ** (np.minimum(10 * hat, 4) / 2), axis=1)
+    assert_close(rc.standard_errors(rc.vcov_hc(X, e, kind="HC4")), expected, 1e-7)  # 1 − h has 8 digits

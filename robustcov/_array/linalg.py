@@ -77,8 +77,8 @@ def inverse(a: Array) -> Array:
 
 
 @whole
-def regular_inverse(a: Array) -> Array:
-    """Invert a general matrix in any units; NaN where it is singular to working precision."""
+def regular_inverse(a: Array, precision: float = 0) -> Array:
+    """Invert a general matrix in any units; NaN where it is singular to rounding, or to its entries' `precision`."""
     xp = namespace(a)
     size = xp.sqrt(xp.abs(diagonal(detach(a))))
     size = xp.where(size > 0, size, 1.0)
@@ -88,7 +88,7 @@ def regular_inverse(a: Array) -> Array:
     result = inverse(a / rows / columns) / transpose(rows) / transpose(columns)
     # The terms of each diagonal entry of a⁻¹a sum to one. How far they cancel is free of all units.
     cancellation = xp.max(xp.sum(xp.abs(result * transpose(a)), axis=-1), axis=-1)
-    return _or_nan(cancellation * xp.finfo(a.dtype).eps < 1 / 32, result)
+    return _or_nan(cancellation * max(float(xp.finfo(a.dtype).eps), precision) < 1 / 32, result)
 
 
 def log_abs_det(a: Array) -> Array:

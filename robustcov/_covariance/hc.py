@@ -50,6 +50,10 @@ def _diagonal_gram(x: Array, diagonal: Array, basis: Array) -> Array:
     return symmetric(gram(z * diagonal, z))
 
 
+def _influence_gram(x: Array, scale: Array, basis: Array, influence: Array) -> Array:
+    return score_gram(through(x, basis), scale, influence)
+
+
 def _estimate(
     X: ArrayLike,
     residuals: ArrayLike,
@@ -85,11 +89,15 @@ def _estimate(
     elif kind == "const":
         variance = xp.sum(design.whiten(e) ** 2, axis=-1) / df
         total = each(variance) * reduce_rows(score_gram, [design.X, design.root], [basis])
+    elif plain:
+        total = design.score_products
     else:
-        if needs_hat:
-            e = e * leverage_factors(inputs, kind, hat, design.n, rank)
-        total = design.score_products if plain else reduce_rows(score_gram, design.scores(e)[:2], [basis])
-        total = total * each(design.n / df) if kind == "HC1" else total
+        e = e * leverage_factors(inputs, kind, hat, design.n, rank) if needs_hat else e
+        if not as_meat:
+            # One row's ω can dwarf the rest, and a sandwich around the sum would leak it into every variance.
+            return inputs.finish(reduce_rows(_influence_gram, design.scores(e)[:2], [basis, design.influence]))
+        total = reduce_rows(score_gram, design.scores(e)[:2], [None])
+    total = total * each(design.n / df) if kind == "HC1" and omega is None else total
     result = total / each(design.n) if as_meat else design.covariance(total)
     return inputs.finish(result) if omega is None else finish_indefinite(inputs, result, "omega has negative entries")
 

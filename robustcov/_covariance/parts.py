@@ -130,9 +130,9 @@ def bread(X: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     return inputs.finish(Design(inputs).bread())
 
 
-def invert_information(inputs: Inputs, information: Array, name: str) -> Array:
+def invert_information(inputs: Inputs, information: Array, name: str, precision: float = 0) -> Array:
     """Invert a Hessian or Jacobian, and reject the members in which it is singular."""
-    xp, result = inputs.xp, regular_inverse(information)
+    xp, result = inputs.xp, regular_inverse(information, precision)
     singular = xp.all(xp.isfinite(information), axis=(-2, -1)) & ~xp.all(xp.isfinite(result), axis=(-2, -1))
     inputs.reject(singular, f"{name} is singular: some parameters are collinear or not identified")
     return result

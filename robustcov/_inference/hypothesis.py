@@ -15,7 +15,7 @@ def add_hypotheses(inputs: Inputs, matrix: ArrayLike, null: ArrayLike, name: str
     rows = inputs.setting(name, matrix, "qk")
     inputs.require_rows(name, xp.any(rows != 0, axis=-1), "must be non-zero in every row")
     values = inputs.convert("null", null)
-    if tuple(values.shape) == (rows.shape[-2], 1):  # a column, with a value for each row of the matrix
+    if tuple(values.shape) == (rows.shape[-2], 1) != (1, 1):  # a column, with a value for each row of the matrix
         values = values[:, 0]
     elif values.ndim == 0 or values.shape[-1] == 1:
         values = xp.broadcast_to(values, (*values.shape[:-1], rows.shape[-2]))

@@ -36,7 +36,7 @@ def kauermann_carroll(t: Any, alpha: float, df: Any) -> tuple[Any, Any]:
 def kauermann_carroll_ci(t: Any, alpha: float, df: Any, residual_df: Any) -> tuple[Any, Any]:
     # The unknown is the t quantile, not z: a t quantile of a far tail is less accurate than the tail of a quantile.
     def critical(quantile: Any, df: Any, residual_df: Any) -> Any:
-        z = np.minimum(-special.ndtri(t_tails(quantile, residual_df) / 2), 39)
+        z = np.sign(quantile) * np.minimum(-special.ndtri(t_tails(quantile, residual_df) / 2), 39)
         return quantile + (z**3 + z) / 4 * (1 / df - 1 / residual_df)
 
     def excess(angle: Any, t: Any, df: Any, residual_df: Any) -> Any:

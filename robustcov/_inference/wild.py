@@ -44,7 +44,7 @@ def _coefficients(drawn: Array, sums: Array, moves: Array, direction: Array) -> 
 def _shares(passes: Iterable[list[Array]], points: list[Array], total: int) -> list[Array]:
     """Return the share of draws with |T*| ≥ |T| at each array of distances, (..., m), in one pass."""
     xp = namespace(points[0])
-    tie = 1 - float(xp.finfo(points[0].dtype).eps) ** (2 / 3)
+    tie = 1 - max(32 * float(xp.finfo(points[0].dtype).eps), 1e-11)
     counted: list[Array] = [0] * len(points)
     for a, b, A, B, C in passes:
         for i, point in enumerate(points):

@@ -7,7 +7,7 @@ from .._array.convert import to_array
 from .._array.derivatives import Differentiator
 from .._array.inputs import Inputs
 from .._array.messages import quiet
-from .._array.ops import symmetric
+from .._array.ops import congruent
 from .._covariance.parts import invert_information
 from ._parts import Parts, finish_parts
 
@@ -40,11 +40,13 @@ def _checked(
     return params, found, values
 
 
-def _parts(name: str, values: Array, estfun: Array, information: Array) -> Parts:
+def _parts(name: str, finite: Array, estfun: Array, information: Array, precision: float, basis: Array = None) -> Parts:
     inputs = Inputs(estfun=estfun, hessian=information)
-    inputs.require_rows(f"the value of {name}", values, "must be finite at params")
-    bread = inputs.n * invert_information(inputs, inputs["hessian"], f"the derivative of the summed {name}")
-    return finish_parts(inputs, inputs["estfun"], bread)
+    inputs.require_rows(f"the value of {name}", finite, "must be finite at params")
+    bread = inputs.n * invert_information(inputs, inputs["hessian"], f"the derivative of the summed {name}", precision)
+    return finish_parts(
+        inputs, inputs["estfun"], bread if basis is None else congruent(inputs.convert("basis", basis), bread)
+    )
 
 
 @quiet
@@ -75,7 +77,9 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayLike) -> Parts:
     """
     params, found, values = _checked("loss", loss, params, "n")
     derivatives, finite = Differentiator(params, values), namespace(params).isfinite(found)
-    return _parts("loss", finite, -derivatives.jacobian(values), symmetric(derivatives.hessian_of_sum(values)))
+    gradients = derivatives.jacobian(values)
+    hessian, basis = derivatives.hessian_of_sum(values, gradients)
+    return _parts("loss", finite, -gradients, hessian, derivatives.precision, basis)
 
 
 @quiet
@@ -107,4 +111,4 @@ def from_estimating_function(psi: Callable[[Array], Array], params: ArrayLike) -
     xp = namespace(params)
     derivatives = Differentiator(params, lambda at: xp.reshape(values(at), (*params.shape[:-1], -1)))
     jacobian = derivatives.jacobian(lambda at: xp.sum(values(at), axis=-2))
-    return _parts("psi", xp.all(xp.isfinite(found), axis=-1), found, -jacobian)
+    return _parts("psi", xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)

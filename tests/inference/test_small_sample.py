@@ -186,3 +186,13 @@ def test_rejection_rates_agree_with_the_published_study(study, cell):
 def test_zero_residuals_have_no_empirical_test(d):
     with pytest.warns(rc.RobustCovWarning, match="no information on the variance"):
         assert np.isnan(rc.hc_test(d.X, 0 * d.e, d.coef, variance="empirical").p_value).all()
+
+
+@pytest.mark.parametrize("method", ["kauermann-carroll-ci", "kauermann-carroll", "satterthwaite"])
+def test_far_less_than_one_degree_of_freedom(method):
+    X = regression(30).X
+    X[0, 2] = 40
+    d, options = regression(X=X), {"kind": "HC5", "method": method, "variance": "empirical"}
+    table = rc.hc_test(d.X, d.e, d.coef, **options)
+    assert table.df[-1] < 0.1
+    assert_fields(table, inference.hc_test(d.X, d.e, d.coef, **options))

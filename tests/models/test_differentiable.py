@@ -27,6 +27,19 @@ def test_parameters_in_any_units(on, d, coef):
         assert_fields(parts, {"estfun": expected.estfun, "bread": expected.bread}, 1e-8)
 
 
+def test_finite_differences_on_a_quadratic_in_calendar_years():
+    X = np.vander(np.arange(1960.0, 2020), 3)
+    y = np.floor(np.exp(regression(60).e))
+    coef = rc.least_squares(X, np.log1p(y)).coef
+    parts = models.from_loss(lambda b: np.exp(X @ b) - y * (X @ b), coef)
+    assert_close(parts.bread, models.glm(X, y, coef, family="poisson").bread, 1e-5)
+
+
+def test_a_parameter_that_fits_one_row_exactly(d):
+    d = regression(X=np.column_stack([np.arange(d.n) == 3, d.X]))
+    assert_close(models.from_loss(lambda b: (d.y - d.X @ b) ** 2 / 2, d.coef).bread, rc.bread(d.X), 1e-8)
+
+
 def test_a_small_variance_is_not_stepped_past_zero(d):
     y = d.e * 1e-3
     variance = y.var()
@@ -58,6 +71,14 @@ def test_cost_is_linear_in_the_rows(on):
         (lambda d: models.from_loss(lambda b: np.sum((d.y - d.X @ b) ** 2), d.coef), ValueError, "not their sum"),
         (lambda d: models.from_loss(lambda b: np.log(d.X @ b - 9), d.coef), ValueError, "NaN|finite"),
         (lambda d: models.from_loss(lambda b: (d.y - b[0]) ** 2, d.coef), ValueError, "singular"),
+        (lambda d: models.from_loss(lambda b: np.cosh(d.y - 0.3 * b[0] - b[1]), [1, 2]), ValueError, "singular"),
+        (
+            lambda d: models.from_estimating_function(
+                lambda b: d.X[:, :2] * np.tanh(d.y - 0.3 * b[0] - b[1])[:, None], [1, 0]
+            ),
+            ValueError,
+            "singular",
+        ),
         (lambda d: models.from_loss(d.y, d.coef), TypeError, "must be a function"),
         (lambda d: models.from_estimating_function(lambda b: d.X[:, 1:], d.coef), ValueError, r"must return \(n, 3\)"),
     ],
