@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     """Whether the result is positive semi-definite, unless the options say otherwise."""
     dask: bool = False
     digits: float = 16
-    """The method's own accuracy, where it interpolates, integrates or differentiates numerically."""
+    """The method's own accuracy, where it interpolates, integrates, differentiates or starts from another's fit."""
 
 
 def one_of(**option: Sequence[Any]) -> list[Data]:
@@ -182,5 +182,10 @@ ENTRIES = [
     Entry("models.nls"),
     Entry("models.from_loss", sample=samples.counts, call=_poisson_loss, digits=8),
     Entry("models.from_estimating_function", sample=samples.instrumented, call=_instrumental, digits=10),
-    Entry("models.from_statsmodels", sample=lambda data, _: {"X": data["X"], "y": data["y"]}, call=_statsmodels_fit),
+    Entry(
+        "models.from_statsmodels",
+        sample=lambda data, _: {"X": data["X"], "y": data["y"]},
+        call=_statsmodels_fit,
+        digits=11,
+    ),
 ]

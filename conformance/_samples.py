@@ -93,5 +93,6 @@ def counts(data: Data, options: Data) -> Data:
 
 
 def instrumented(data: Data, options: Data) -> Data:
-    X = data["X"]
+    # Centred: in float32, finite differences cannot tell an off-centre design's Jacobian from a singular one.
+    X = data["X"] - data["X"].mean(axis=0) * (np.ptp(data["X"], axis=0) > 0)
     return {"X": X, "instruments": X + np.roll(X, 1, axis=0) / 4, "y": data["y"], "params": data["coef"]}

@@ -33,8 +33,9 @@ def on(request):
     try:
         (backend,) = load(*BACKENDS[request.param], "float64")
     except Unavailable as error:
-        if request.param not in ("cupy", "cuda") and importlib.util.find_spec(request.param):
-            raise  # only a GPU, or a library that is not installed, is a reason to skip
+        absent = request.param in ("torch", "jax") and importlib.util.find_spec(request.param) is None
+        if not (absent or request.param in ("cupy", "cuda")):
+            raise  # only a missing GPU or optional library is a reason to skip
         pytest.skip(str(error))
     with backend.active():
         yield On(backend)

@@ -53,7 +53,7 @@ def p_values(n, skew, zeta, errors, tests, samples, rng, batch=2000):
 def plot(rates, labels, title, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(9, 4.1), layout="constrained")
     panels = figure.subplots(1, len(rates), sharex=True, sharey=True)
     for panel, (n, table) in zip(panels, rates.items(), strict=True):
         panel.axvline(5, color="0.4", linewidth=1)
@@ -63,7 +63,7 @@ def plot(rates, labels, title, path):
         panel.grid(axis="y", color="0.92")
     panels[0].invert_yaxis()
     panels[0].set_xlim(left=0)
-    panels[-1].legend(title="heteroskedasticity", loc="lower right")
+    figure.legend(handles=panels[0].lines[1:], loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle(title)
     figure.savefig(path, dpi=110)
 

@@ -152,7 +152,7 @@ def stacked_groups(groups: Groups, chosen: Any, width: int, like: Array) -> Iter
     chosen = chosen[np.argsort(sizes[chosen], kind="stable")]
     classes = np.floor(np.log(sizes[chosen]) / np.log(1.25))
     for similar in np.split(chosen, np.flatnonzero(np.diff(classes)) + 1) if len(chosen) else []:
-        elements = block_rows([like], 1) * 2 if is_numpy(like) else TILE * 4
+        elements = block_rows([like], 1) if is_numpy(like) else TILE * 4
         for block in blocks(len(similar), elements // (width * int(sizes[similar[-1]]))):
             stack = similar[block]
             offsets = np.arange(sizes[stack[-1]])

@@ -42,8 +42,9 @@ def block_rows(arrays: Sequence[Array], width: int) -> int:
     width = max(width, 1)
     if not all(wants_cache_blocks(a) for a in arrays if a is not None):
         return max(2**27 // width, 1024)
-    cache = 2**18 if is_torch(arrays[0]) else 81920  # PyTorch spreads a block over the cores
-    return max(cache // width, min(2048, 2 * TILE // width), _FEWEST_ROWS)
+    cache = 2**18 if is_torch(arrays[0]) else 163_840  # PyTorch spreads a block over the cores
+    rows = max(cache // width, min(2048, 2 * TILE // width), _FEWEST_ROWS)
+    return rows - rows % 256 if rows > 256 else rows  # whole pieces for `gram`
 
 
 def _row_blocks(tall: Sequence[Array]) -> list[slice]:

@@ -138,7 +138,7 @@ def empirical_df(form: QuadraticForm, omega: Array) -> Array:
     terms = omega * form.variances
     half = q @ (gram(q * column(d), q) / 2) - q * column(d)  # off the diagonal, B = half·Q' + Q·half'
     width = math.prod(batch_shape(half, column(terms)))
-    tiles = blocks(d.shape[-1], max(math.isqrt(4 * block_rows([d], 1) // max(width, 1)), 16))
+    tiles = blocks(d.shape[-1], max(math.isqrt(2 * block_rows([d], 1) // max(width, 1)), 16))
     total, leaked = 0, [0] * len(tiles)
     for i, a in enumerate(tiles):
         left = join([half[..., a, :], q[..., a, :]], axis=-1)
