@@ -22,15 +22,15 @@ from .backend import (
     zeros,
 )
 from .labels import Groups
-from .ops import TILE, blocks, count, gram, join, pad_rows, take_rows, through
+from .ops import TILE, batch_shape, blocks, count, gram, join, pad_rows, take_rows, through
 from .rows import Scores, block_rows
 
 
 def group_sums(scores: Scores, groups: Groups) -> Array:
     """Sum the rows within each group: (..., n, k) to (..., G, k)."""
-    values, scale, basis = scores
-    if is_numpy(values) and basis is None and values.ndim == 2 and (scale is None or scale.ndim == 2):
-        return _sparse_sums(values, scale, groups.codes, groups.size)
+    values = scores.values
+    if is_numpy(values) and not batch_shape(*scores):
+        return _sparse_sums(scores, groups.codes, groups.size)
     codes = indices(groups.codes, values)
     rows = max(block_rows(scores, scores.width), 4 * groups.size)  # each block adds a whole (G, k) array
     total = None
@@ -40,16 +40,16 @@ def group_sums(scores: Scores, groups: Groups) -> Array:
     return total
 
 
-def _sparse_sums(values: Any, scale: Any, codes: Any, size: int) -> Any:
+def _sparse_sums(scores: Scores, codes: Any, size: int) -> Any:
     """Multiply by the matrix that has one entry for each row, in the row of its group."""
-    n, k = values.shape
-    step = min(n, max(2**17, 16 * size))
+    (values, scale, basis), (n, k) = scores, scores.values.shape
+    step = min(n, max(2**17, 16 * size) if basis is None else max(2**15, 4 * size))
     starts, ones, total = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype), 0
     for block in blocks(n, step):
-        rows, length = values[block], block.stop - block.start
+        rows, length = through(values[block], basis), block.stop - block.start
         entries = ones[:length] if scale is None else np.ascontiguousarray(scale[block, 0])
         summer = scipy.sparse.csc_array((entries, codes[block], starts[: length + 1]), shape=(size, length))
-        by_column = k > 1 and values.strides[0] == values.itemsize  # SciPy would copy column-major data
+        by_column = k > 1 and rows.strides[0] == rows.itemsize  # SciPy would copy column-major data
         total += np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
     return total
 
@@ -65,7 +65,7 @@ def _block_sums(values: Array, codes: Array, size: int) -> Array:
         return _standard_sums(values, codes, size)
     flat = xp.reshape(xp.moveaxis(values, -2, 0), (n, -1))
     if is_numpy(values):
-        sums = _sparse_sums(np.ascontiguousarray(flat), None, codes, size)
+        sums = _sparse_sums(Scores(np.ascontiguousarray(flat)), codes, size)
     else:
         sums = zeros((size, flat.shape[1]), values)
         sys.modules["cupy"].add.at(sums, codes, flat)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._array.backend import Array, ArrayLike, namespace
+from .._array.backend import Array, ArrayLike, namespace, surely
 from .._array.inputs import Inputs
 from .._array.messages import choice, located, quiet, whole_number
 from .._array.ops import at_least, at_most, column, each, gram, symmetric, through, times
@@ -92,11 +92,12 @@ def _estimate(
     elif plain:
         total = design.score_products
     else:
-        e = e * leverage_factors(inputs, kind, hat, design.n, rank) if needs_hat else e
-        if not as_meat:
+        factors = leverage_factors(inputs, kind, hat, design.n, rank) if needs_hat else None
+        rows = design.scores(times(e, factors))[:2]
+        if not as_meat and not surely(factors < 8):
             # One row's ω can dwarf the rest, and a sandwich around the sum would leak it into every variance.
-            return inputs.finish(reduce_rows(_influence_gram, design.scores(e)[:2], [basis, design.influence]))
-        total = reduce_rows(score_gram, design.scores(e)[:2], [None])
+            return inputs.finish(reduce_rows(_influence_gram, rows, [basis, design.influence]))
+        total = reduce_rows(score_gram, rows, [basis])
     total = total * each(design.n / df) if kind == "HC1" and omega is None else total
     result = total / each(design.n) if as_meat else design.covariance(total)
     return inputs.finish(result) if omega is None else finish_indefinite(inputs, result, "omega has negative entries")

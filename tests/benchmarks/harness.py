@@ -68,9 +68,9 @@ class Device:
 
 
 def seconds(function):
-    """Return the best of at least three calls, and of more within a second and a half."""
+    """Return the best of at least three calls, and of more within three seconds."""
     times = []
-    while len(times) < 3 or (sum(times) < 1.5 and len(times) < 2000):
+    while len(times) < 3 or (sum(times) < 3 and len(times) < 2000):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
