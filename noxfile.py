@@ -79,7 +79,7 @@ def installed(session, source):
     if source == "wheel":
         install_wheel(session, "statsmodels")
     else:
-        session.install(f"robustcov[statsmodels] @ git+{ROOT.resolve().as_uri()}")
+        session.install(f"git+{ROOT.resolve().as_uri()}", "statsmodels")
         session.chdir(session.create_tmp())
     session.run("python", shutil.copy(ROOT / "docs" / "examples" / "quickstart.py", "."))
 
@@ -95,7 +95,7 @@ def cupy(session):
 @nox.session
 def docs(session):
     """Build the manual into site/."""
-    session.install("-e", ".", *group("docs"))
+    session.install(".", *group("docs"))  # mkdocstrings cannot follow an editable robustcov_conformance
     session.run("mkdocs", "build", "--strict")
 
 

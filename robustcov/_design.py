@@ -155,7 +155,7 @@ class Design:
 
     def covariance(self, total: Array) -> Array:
         """Complete the sandwich around a sum of products of `scores`."""
-        return congruent(self.to_coef, congruent(transpose(self.fine), total))
+        return congruent(transpose(self.influence), total)
 
     def unscaled_covariance(self) -> Array:
         """Return (X'WX)⁻¹."""

@@ -122,7 +122,9 @@ def read(x: Array) -> Any:
 
 def surely(condition: Array) -> bool:
     """Whether the condition can be read, and holds everywhere."""
-    value = read(namespace(condition).all(condition) if condition.ndim else condition)
+    if is_numpy(condition):
+        return bool(condition.all())
+    value = read(namespace(condition).all(condition))
     return value is not None and bool(value)
 
 

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .backend import Array, compiling, is_array, namespace, read
+from .backend import Array, compiling, is_array, is_numpy, namespace, read
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 P = ParamSpec("P")
@@ -67,7 +67,7 @@ def located(mask: Array, noun: str) -> str:
     The text is empty if there are none, or if the mask cannot be read.
     """
     xp = namespace(mask)
-    if not read(xp.any(mask)):
+    if not (mask.any() if is_numpy(mask) else read(xp.any(mask))):
         return ""
     places = xp.nonzero(xp.any(xp.reshape(mask, (-1, mask.shape[-1])), axis=0))[0]
     total = places.shape[0]

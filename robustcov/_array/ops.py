@@ -17,7 +17,7 @@ def blocks(total: int, size: int) -> list[slice]:
 
 
 def transpose(a: Array) -> Array:
-    return namespace(a).matrix_transpose(a) if is_dask(a) else a.mT
+    return a.mT if hasattr(a, "mT") else namespace(a).matrix_transpose(a)  # Dask has no .mT
 
 
 def symmetric(a: Array) -> Array:

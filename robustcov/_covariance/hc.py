@@ -89,16 +89,16 @@ def _estimate(
     elif kind == "const":
         variance = xp.sum(design.whiten(e) ** 2, axis=-1) / df
         total = each(variance) * reduce_rows(score_gram, [design.X, design.root], [basis])
-    elif plain:
-        total = design.score_products
-    else:
-        factors = leverage_factors(inputs, kind, hat, design.n, rank) if needs_hat else None
-        rows = design.scores(times(e, factors))[:2]
+    elif needs_hat:
+        factors = leverage_factors(inputs, kind, hat, design.n, rank)
+        rows = design.scores(e * factors)[:2]
         if not as_meat and not surely(factors < 8):
             # One row's ω can dwarf the rest, and a sandwich around the sum would leak it into every variance.
             return inputs.finish(reduce_rows(_influence_gram, rows, [basis, design.influence]))
         total = reduce_rows(score_gram, rows, [basis])
-    total = total * each(design.n / df) if kind == "HC1" and omega is None else total
+    else:
+        total = design.score_products if plain else reduce_rows(score_gram, design.scores(e)[:2], [basis])
+        total = total * each(design.n / df) if kind == "HC1" else total
     result = total / each(design.n) if as_meat else design.covariance(total)
     return inputs.finish(result) if omega is None else finish_indefinite(inputs, result, "omega has negative entries")
 
