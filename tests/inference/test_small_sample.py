@@ -196,3 +196,11 @@ def test_far_less_than_one_degree_of_freedom(method):
     table = rc.hc_test(d.X, d.e, d.coef, **options)
     assert table.df[-1] < 0.1
     assert_fields(table, inference.hc_test(d.X, d.e, d.coef, **options))
+
+
+@pytest.mark.parametrize(("n", "t"), [(3, 1e6), (40, 1e6), (20_000, 37.4)])
+def test_the_farthest_tails_keep_their_digits(n, t):
+    d = regression(n, k=1)
+    assert_close(at_statistics(rc.hc_test, d, [t], method="exact"), [2 * scipy.stats.t.sf(t, n - 1)], 1e-8)
+    expected = inference.saddlepoint_p(t, np.ones(n - 1))
+    assert_close(at_statistics(rc.hc_test, d, [t], method="saddlepoint"), [expected], 1e-8)
