@@ -1,6 +1,5 @@
 """The project's tasks. `nox --list` describes them; plain `nox` runs lint, types and tests."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -112,5 +111,5 @@ def known_answers(session):
     session.install("numpy")
     draws = Path(session.create_tmp()) / "draws.json"
     code = "import numpy; print(numpy.random.default_rng(0).integers(8, size=(25, 8)).tolist())"
-    draws.write_text(json.dumps(json.loads(session.run("python", "-c", code, silent=True))))
+    draws.write_text(session.run("python", "-c", code, silent=True))
     session.run("Rscript", "conformance/known_answers.R", "conformance/known_answers.json", draws, external=True)

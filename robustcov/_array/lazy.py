@@ -24,6 +24,11 @@ def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], *
         return function(*filled)
 
 
+def row_chunks(array: Array) -> tuple[int, ...]:
+    """Return the numbers of rows in the chunks that have any."""
+    return tuple(size for size in array.chunks[-2] if size)
+
+
 class Task:
     """The result of a task, as an argument of another."""
 
@@ -59,7 +64,7 @@ class Graph:
 
     def chunks(self, tall: Sequence[Array]) -> list[tuple[Task | None, ...]]:
         """Return, for each row chunk of the first array, the same rows of all. 1-D arrays are labels."""
-        sizes = tuple(size for size in tall[0].chunks[-2] if size)
+        sizes = row_chunks(tall[0])
         columns: list[list[Task | None]] = []
         for array in tall:
             if array is None:
@@ -141,8 +146,7 @@ def reduce(
 
 def map_chunks(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Array:
     graph = Graph()
-    sizes = tuple(size for size in tall[0].chunks[-2] if size)
-    return graph.tall(_each_chunk(graph, function, tall, small), sizes, _template(function, tall, small))
+    return graph.tall(_each_chunk(graph, function, tall, small), row_chunks(tall[0]), _template(function, tall, small))
 
 
 def present_rows(weights: Any) -> Any:

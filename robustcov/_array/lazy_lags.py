@@ -7,7 +7,7 @@ import numpy as np
 from . import lags
 from .backend import Array, is_dask
 from .columns import Column, to_column
-from .lazy import Graph, present_rows, stand_in
+from .lazy import Graph, present_rows, row_chunks, stand_in
 from .ops import batch_shape, column, transpose
 from .rows import Scores, cut
 from .timeline import REPEATED_TIME, steps_since
@@ -97,7 +97,7 @@ def lag_sum(scores: Scores, lag_weights: lags.LagWeights, weights: Array, times:
         graph.whole(scores.basis),
         (lag_weights._replace(parameter=None), graph.whole(lag_weights.parameter)),
     )
-    sizes = [size for size in scores.values.chunks[-2] if size]
+    sizes = row_chunks(scores.values)
     clock: Any = _Clock()
     earlier: list[Any] = []
     terms = []

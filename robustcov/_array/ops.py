@@ -10,6 +10,9 @@ from .backend import Array, eye, is_dask, is_numpy, namespace, wants_cache_block
 TILE = 2**21
 """The number of elements in a temporary that would otherwise grow faster than the data."""
 
+PIECE = 256
+"""The number of rows in one of the short products that `gram` adds up."""
+
 
 def blocks(total: int, size: int) -> list[slice]:
     size = max(size, 1)
@@ -118,13 +121,13 @@ def gram(a: Array, b: Array = None) -> Array:
     """Return a'b, or a'a, for matrices with many rows."""
     if b is None:  # only NumPy has a product that is symmetric by construction
         return gram(a, a) if is_numpy(a) else symmetric(gram(a, a))
-    rows, piece = a.shape[-2], 256
-    thin = a.ndim == b.ndim == 2 and rows >= 4 * piece and 1 < a.shape[1] <= (32 if is_numpy(a) else 64)
+    rows = a.shape[-2]
+    thin = a.ndim == b.ndim == 2 and rows >= 4 * PIECE and 1 < a.shape[1] <= (32 if is_numpy(a) else 64)
     if thin and wants_cache_blocks(a):
         # One thin product gains nothing from threads: OpenBLAS can take twice as long with them, and
         # PyTorch uses one core. A batch of short products avoids both.
-        cut = rows - rows % piece
-        total = (a[:cut].reshape(-1, piece, a.shape[1]).mT @ b[:cut].reshape(-1, piece, b.shape[1])).sum(0)
+        cut = rows - rows % PIECE
+        total = (a[:cut].reshape(-1, PIECE, a.shape[1]).mT @ b[:cut].reshape(-1, PIECE, b.shape[1])).sum(0)
         return total if cut == rows else total + a[cut:].mT @ b[cut:]
     return transpose(a) @ b
 

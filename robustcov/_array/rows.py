@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .backend import Array, is_dask, is_torch, namespace, wants_cache_blocks
-from .ops import TILE, batch_shape, blocks, through, times
+from .ops import PIECE, TILE, batch_shape, blocks, through, times
 
 _FEWEST_ROWS = 128
 
@@ -44,7 +44,7 @@ def block_rows(arrays: Sequence[Array], width: int) -> int:
         return max(2**27 // width, 1024)
     cache = 2**18 if is_torch(arrays[0]) else 163_840  # PyTorch spreads a block over the cores
     rows = max(cache // width, min(2048, 2 * TILE // width), _FEWEST_ROWS)
-    return rows - rows % 256 if rows > 256 else rows  # whole pieces for `gram`
+    return rows - rows % PIECE if rows > PIECE else rows
 
 
 def _row_blocks(tall: Sequence[Array]) -> list[slice]:
