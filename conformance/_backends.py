@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import array_api_compat
@@ -29,6 +29,10 @@ class Backend:
     def is_dask(self) -> bool:
         return bool(self.xp.__name__ == "dask.array")
 
+    @property
+    def is_numpy(self) -> bool:
+        return self.xp.__name__ in ("numpy", "array_api_compat.numpy")
+
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Set what the backend needs for this type and device, and undo it afterwards."""
@@ -43,13 +47,14 @@ class Backend:
                 stack.enter_context(self.device)
             yield
 
-    def array(self, values: Any, row_axis: int | None = None) -> Any:
+    def array(self, values: Any, row_axis: int | None = None, chunk_edges: Sequence[float] = ()) -> Any:
         """Copy a NumPy array to the device: floats in the type under test, integers in the device's own."""
         values = np.array(values, dtype=self.dtype if values.dtype.kind == "f" else np.int32, order="C")
         if self.is_dask:
-            rows = 0 if row_axis is None else values.shape[row_axis]
-            chunks = {row_axis: (rows // 2, 2, rows - rows // 2 - 2)} if rows > 4 else -1
-            return self.xp.from_array(values, chunks=chunks)
+            if row_axis is None:
+                return self.xp.from_array(values, chunks=-1)
+            edges = np.rint(np.array([0, *chunk_edges, 1]) * values.shape[row_axis]).astype(int)
+            return self.xp.from_array(values, chunks={row_axis: tuple(np.diff(edges).tolist())})
         if self.device is None or self.xp.__name__ == "cupy":
             return self.xp.asarray(values)
         return self.xp.asarray(values, device=self.device)

@@ -12,16 +12,14 @@ import numpy as np
 from ._arguments import distance, is_label, is_numeric, kind_of, reordered, rescaled
 from ._backends import NUMPY, Backend
 from ._entries import Entry
-from ._examples import Example
+from ._examples import Example, Mismatch
 from ._problems import Data
-
-
-class Mismatch(AssertionError):
-    """A result is not what it should be."""
 
 
 def compare(got: list[Data], expected: list[Data], tolerances: list[float], reference: str) -> None:
     for found, wanted, tolerance in zip(got, expected, tolerances, strict=True):
+        if found.keys() != wanted.keys():
+            raise Mismatch(f"has the fields {', '.join(found)}, and {reference} has {', '.join(wanted)}")
         error, field = distance(found, wanted)
         if not error <= tolerance:
             where = "" if field == "free" else f" in {field}"
@@ -47,8 +45,9 @@ def known_answers(entry: Entry, dtype: str) -> Iterator[tuple[Example, Data, str
 
 
 def check_known(example: Example, backend: Backend, expected: Data, source: str) -> None:
-    # R iterates to its fits, and the file has 15 digits.
-    compare(example.results(backend), [expected], [example.tolerances[0] + 1e-9], f"R's {source}")
+    # R gives only some fields. It iterates to its fits, and the file has 15 digits.
+    found = {name: value for name, value in example.results(backend)[0].items() if name in expected}
+    compare([found], [expected], [example.tolerances[0] + 1e-9], f"R's {source}")
 
 
 def check_dense(example: Example, backend: Backend) -> None:
@@ -56,7 +55,8 @@ def check_dense(example: Example, backend: Backend) -> None:
 
 
 def check_numpy(example: Example, backend: Backend) -> None:
-    compare(example.results(backend), example.results(NUMPY), example.tolerances, "NumPy in float64")
+    reference = example.in_default_layout().results(NUMPY)
+    compare(example.results(backend), reference, example.tolerances, "NumPy in float64")
 
 
 def _is_definite(entry: Entry, given: Data) -> bool:
@@ -85,7 +85,7 @@ def check_laws(example: Example, backend: Backend) -> None:
     tolerances = [2 * tolerance for tolerance in example.tolerances]
 
     def law(name: str, change: Callable[[Data], Data], effect: Callable[[Data], Data] = dict) -> None:
-        changed = example.but([change(member) for member in example.members])
+        changed = example.with_members([change(member) for member in example.members])
         compare(changed.results(backend), [effect(result) for result in results], tolerances, f"itself under {name}")
 
     rows = [len(value) for name, value in first.items() if kind_of(name).axes[:1] == "n"]
@@ -101,7 +101,7 @@ def check_laws(example: Example, backend: Backend) -> None:
         units = np.full(columns[0], 3.0) if automatic or first.get("fix") else 3.0 * 10.0 ** -np.arange(columns[0])
         law("new units", functools.partial(rescaled, units=units), functools.partial(rescaled, units=units))
     if len(example.members) > 1:
-        alone = [example.but([member]).results(backend)[0] for member in example.members]
+        alone = [single.results(backend)[0] for single in example.one_by_one()]
         compare(results, alone, tolerances, "its batch members one by one")
 
     for result, tolerance in zip(results, tolerances, strict=True):
@@ -131,6 +131,17 @@ def check_contract(example: Example, backend: Backend) -> None:
     for name, array in arrays.items():
         if not np.array_equal(backend.to_numpy(array), before[name]):
             raise Mismatch(f"changes its input {name}")
+
+
+def check_refusal(example: Example, backend: Backend) -> None:
+    """What an entry does not support on Dask must be refused at the call."""
+    try:
+        example.call(example.on(backend))
+    except TypeError as error:
+        if "cannot work on Dask arrays" in str(error):
+            return
+        raise
+    raise Mismatch("takes Dask arrays with options that its entry does not list as supported")
 
 
 ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_laws, "contract": check_contract}

@@ -15,9 +15,10 @@ import hypothesis.configuration
 
 from ._backends import Unavailable
 from ._checks import NAMES
-from ._runner import Check, Outcome, checks
+from ._runner import NOT_APPLICABLE, Check, Outcome, checks
 
 _STATUSES = ("passed", "failed", "skipped")
+_CELLS = {"failed": "FAIL", "passed": "ok", "skipped": "skip", "n/a": "n/a"}  # the first that applies shows
 
 
 def _count(text: str) -> int:
@@ -71,13 +72,11 @@ def _report(outcomes: list[Outcome]) -> str:
         lines.append(f"skipped {names[0] if len(names) == 1 else f'{len(names)} functions'}: {reason}")
     cells = collections.defaultdict(set)
     for outcome in outcomes:
-        cells[outcome.function, outcome.check].add(outcome.status)
+        cells[outcome.function, outcome.check].add("n/a" if outcome.message == NOT_APPLICABLE else outcome.status)
     rows = [["function", *NAMES]]
     for function in dict.fromkeys(outcome.function for outcome in outcomes):
         found = [cells[function, name] for name in NAMES]
-        rows.append(
-            [function, *("FAIL" if "failed" in s else "ok" if "passed" in s else "skip" if s else "-" for s in found)]
-        )
+        rows.append([function, *(next((_CELLS[s] for s in _CELLS if s in statuses), "-") for statuses in found)])
     width = max(len(row[0]) for row in rows)
     return "\n".join(
         [*lines, "", *(row[0].ljust(width) + "".join(cell.rjust(10) for cell in row[1:]) for row in rows), ""]

@@ -13,6 +13,23 @@ from . import _samples as samples
 from ._problems import Data
 
 
+def _never(_: Data) -> bool:
+    return False
+
+
+def _always(_: Data) -> bool:
+    return True
+
+
+def _without_leverage(given: Data) -> bool:
+    return given.get("kind") not in ("CR2", "CR3")
+
+
+def _with_fixed_lags(given: Data) -> bool:
+    fixed = "lags" in given or "lag_weights" in given or not isinstance(given.get("bandwidth", "andrews"), str)
+    return fixed and not given.get("prewhite")
+
+
 class Entry(NamedTuple):
     name: str
     result: str = "free"
@@ -25,7 +42,9 @@ class Entry(NamedTuple):
     """Makes the call, where the function does not take arrays."""
     definite: bool = False
     """Whether the result is positive semi-definite, unless the options say otherwise."""
-    dask: bool = False
+    on_dask: Callable[[Data], bool] = _never
+    """Whether a call with these arguments must work on Dask arrays. If not, it must refuse them."""
+    batches: bool = True
     digits: float = 16
     """The method's own accuracy, where it interpolates, integrates, differentiates or starts from another's fit."""
 
@@ -98,47 +117,47 @@ _DISTRIBUTIONS = [
 ]
 
 ENTRIES = [
-    Entry("least_squares", dask=True),
-    Entry("estfun", "estfun", dask=True),
-    Entry("bread", "vcov", definite=True, dask=True),
-    Entry("bread_from_hessian", "bread", dask=True),
-    Entry("hat_values", "rows", dask=True),
-    Entry("sandwich", "vcov", definite=True, dask=True),
-    Entry("standard_errors", "coef", dask=True),
+    Entry("least_squares", on_dask=_always),
+    Entry("estfun", "estfun", on_dask=_always),
+    Entry("bread", "vcov", definite=True, on_dask=_always),
+    Entry("bread_from_hessian", "bread", on_dask=_always),
+    Entry("hat_values", "rows", on_dask=_always),
+    Entry("sandwich", "vcov", definite=True, on_dask=_always),
+    Entry("standard_errors", "coef", on_dask=_always),
     Entry("factorize"),
-    Entry("meat", "meat", [_ADJUST], definite=True, dask=True),
-    Entry("vcov_opg", "vcov", [_ADJUST], definite=True, dask=True),
-    Entry("meat_hc", "meat", _HC, definite=True, dask=True),
-    Entry("vcov_hc", "vcov", _HC, definite=True, dask=True),
-    Entry("meat_cluster", "meat", [_CR, _WAYS], samples.clustered, definite=True, dask=True),
+    Entry("meat", "meat", [_ADJUST], definite=True, on_dask=_always),
+    Entry("vcov_opg", "vcov", [_ADJUST], definite=True, on_dask=_always),
+    Entry("meat_hc", "meat", _HC, definite=True, on_dask=_always),
+    Entry("vcov_hc", "vcov", _HC, definite=True, on_dask=_always),
+    Entry("meat_cluster", "meat", [_CR, _WAYS], samples.clustered, definite=True, on_dask=_always),
     Entry(
         "vcov_cluster",
         "vcov",
         [_CR_ALL, _WAYS, one_of(fix=[False] * 3 + [True])],
         samples.clustered,
         definite=True,
-        dask=True,
+        on_dask=_without_leverage,
     ),
-    Entry("kernel_weights", "rows", [_KERNELS], dask=True),
+    Entry("kernel_weights", "rows", [_KERNELS], on_dask=_always),
     Entry("bandwidth_andrews", "free", [_KERNELS, _PREWHITE], samples.series),
     Entry("bandwidth_newey_west", "free", [_KERNELS[:3], _PREWHITE], samples.series),
     Entry("weights_lumley", "lags", [_LUMLEY], samples.series),
-    Entry("meat_hac", "meat", _HAC, samples.series, definite=True, dask=True),
-    Entry("vcov_hac", "vcov", _HAC, samples.series, definite=True, dask=True),
+    Entry("meat_hac", "meat", _HAC, samples.series, definite=True, on_dask=_with_fixed_lags),
+    Entry("vcov_hac", "vcov", _HAC, samples.series, definite=True, on_dask=_with_fixed_lags),
     Entry(
         "vcov_newey_west",
         "vcov",
         [[{"lags": 3}, {}, {"lags": 2, "time_step": 1}, {"lags": 50}], _ADJUST],
         samples.series,
         definite=True,
-        dask=True,
+        on_dask=_with_fixed_lags,
     ),
     Entry("vcov_weave", "vcov", [_LUMLEY, _ADJUST], samples.series),
-    Entry("variance_of_mean", "variance", _HAC, samples.series, dask=True),
+    Entry("variance_of_mean", "variance", _HAC, samples.series, on_dask=_with_fixed_lags),
     Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True),
     Entry("vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True),
-    Entry("meat_driscoll_kraay", "meat", _PANEL_HAC, samples.periods, definite=True, dask=True),
-    Entry("vcov_driscoll_kraay", "vcov", _PANEL_HAC, samples.periods, definite=True, dask=True),
+    Entry("meat_driscoll_kraay", "meat", _PANEL_HAC, samples.periods, definite=True, on_dask=_always),
+    Entry("vcov_driscoll_kraay", "vcov", _PANEL_HAC, samples.periods, definite=True, on_dask=_always),
     Entry("meat_panel_hac", "meat", _PANEL_HAC, samples.panel, definite=True),
     Entry("vcov_panel_hac", "vcov", _PANEL_HAC, samples.panel, definite=True),
     Entry(
@@ -155,8 +174,8 @@ ENTRIES = [
         samples.clustered,
         definite=True,
     ),
-    Entry("coef_test", options=[_HYPOTHESES, one_of(df=[None, 7.5])], dask=True, digits=12),
-    Entry("wald_test", options=[_HYPOTHESES[:2], one_of(df=[None, 7.5, 20])], dask=True, digits=12),
+    Entry("coef_test", options=[_HYPOTHESES, one_of(df=[None, 7.5])], on_dask=_always, digits=12),
+    Entry("wald_test", options=[_HYPOTHESES[:2], one_of(df=[None, 7.5, 20])], on_dask=_always, digits=12),
     Entry("hc_test", options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES], digits=8),
     Entry("cluster_test", options=[_METHODS, _CR_ALL, _HYPOTHESES], digits=8),
     Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12),
@@ -186,6 +205,7 @@ ENTRIES = [
         "models.from_statsmodels",
         sample=lambda data, _: {"X": data["X"], "y": data["y"]},
         call=_statsmodels_fit,
+        batches=False,
         digits=11,
     ),
 ]

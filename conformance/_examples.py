@@ -15,8 +15,12 @@ from ._arguments import distance, is_label, is_numeric, kind_of
 from ._backends import Backend
 from ._dense import formula, linear
 from ._entries import Entry
-from ._problems import Data, Problem, members
+from ._problems import Data, Layout, Problem, members
 from ._samples import derived
+
+
+class Mismatch(AssertionError):
+    """A result is not what it should be."""
 
 
 def function_of(entry: Entry) -> Callable[..., Any]:
@@ -43,40 +47,63 @@ def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
     return result
 
 
+def _broadcastable(values: list[Any], batch: tuple[int, ...]) -> Any:
+    """Stack the members' values, with length 1 along the batch axes where they are all the same."""
+    if len(values) > 1 and all(np.array_equal(values[0], other) for other in values):
+        return values[0]
+    stacked = np.reshape(values, batch + values[0].shape)
+    for axis in range(len(batch)):
+        first = stacked.take([0], axis)
+        stacked = first if (stacked == first).all() else stacked
+    return stacked
+
+
 class Example:
     """Arguments for each batch member, rounded to the type under test, so that all see the same numbers."""
 
-    def __init__(self, entry: Entry, given: list[Data], dtype: str, *, host_labels: bool = False) -> None:
-        self.entry, self.dtype, self.host_labels = entry, dtype, host_labels
+    def __init__(
+        self, entry: Entry, given: list[Data], dtype: str, batch: tuple[int, ...] = (), layout: Layout | None = None
+    ) -> None:
+        self.entry, self.dtype, self.batch, self.layout = entry, dtype, batch, layout or Layout()
         self._results: dict[Backend, list[Data]] = {}
         self.members = [
             {name: v.astype(dtype).astype(float) if is_numeric(v) else v for name, v in member.items()}
             for member in given
         ]
 
-    def but(self, given: list[Data]) -> "Example":
-        return Example(self.entry, given, self.dtype, host_labels=self.host_labels)
+    @classmethod
+    def of(cls, entry: Entry, problem: Problem, options: Data, dtype: str) -> "Example":
+        problem = problem if entry.batches else problem._replace(batch=())
+        return cls(entry, arguments(entry, problem, options), dtype, problem.batch, problem.layout)
+
+    def with_members(self, given: list[Data]) -> "Example":
+        return Example(self.entry, given, self.dtype, self.batch, self.layout)
+
+    def one_by_one(self) -> list["Example"]:
+        return [Example(self.entry, [member], self.dtype, (), self.layout) for member in self.members]
+
+    def in_default_layout(self) -> "Example":
+        return Example(self.entry, self.members, self.dtype, self.batch)
 
     def on(self, backend: Backend) -> Data:
-        """Return the arguments of one call. What the members share stays without a batch axis."""
-        result = {}
+        """Return the arguments of one call. What the members share is left to broadcast."""
+        result, edges = {}, self.layout.chunk_edges
         for name, value in self.members[0].items():
             axes = kind_of(name).axes
             if is_numeric(value):
-                values = [member[name] for member in self.members]
-                shared = all(np.array_equal(value, other) for other in values) and (
-                    name != "params" or len(values) == 1
-                )
-                value = backend.array(value if shared else np.stack(values), -len(axes) if axes[:1] == "n" else None)
+                stacked = _broadcastable([member[name] for member in self.members], self.batch)
+                if name == "params":  # they set the batch shape of a function's values
+                    stacked = np.broadcast_to(stacked, self.batch + value.shape)
+                value = backend.array(stacked, -len(axes) if axes[:1] == "n" else None, edges)
             elif is_label(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
-                value = backend.array(value, 0)
+                value = backend.array(value, 0, edges)
             result[name] = value
         return result
 
     def _stays_on_host(self, name: str, labels: Any, backend: Backend) -> bool:
         # Dask cannot put a series in order by lazy times.
         unsorted_series = backend.is_dask and name == "time" and len(set(labels)) == len(labels)
-        return name != "labels" and (self.host_labels or unsorted_series)
+        return name != "labels" and (self.layout.labels == "host" or unsorted_series)
 
     def call(self, given: Data) -> Data:
         function = function_of(self.entry)
@@ -93,10 +120,13 @@ class Example:
     def _compute(self, backend: Backend) -> list[Data]:
         given = self.on(backend)
         found = {name: backend.to_numpy(value) for name, value in self.call(given).items()}
-        batched = any(is_numeric(v) and given[name].ndim > v.ndim for name, v in self.members[0].items())
-        return [
-            {name: value[i] if batched else value for name, value in found.items()} for i in range(len(self.members))
-        ]
+        numeric = {name: value for name, value in self.members[0].items() if is_numeric(value)}
+        batch = np.broadcast_shapes(*(given[name].shape[: -value.ndim] for name, value in numeric.items()))
+        for name, value in found.items():
+            if value.shape[: len(batch)] != batch:
+                raise Mismatch(f"returns {name} in the shape {value.shape}, for the batch shape {batch}")
+        found = {name: np.broadcast_to(value, self.batch + value.shape[len(batch) :]) for name, value in found.items()}
+        return [{name: value[index] for name, value in found.items()} for index in np.ndindex(self.batch)]
 
     def _dense(self, member: Data) -> Data:
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Synthetic data sets, from a short description that Hypothesis draws and a failure prints."""
+"""Synthetic data sets, from a short description that Hypothesis draws and shrinks, and a failure prints."""
 
 from typing import Any, NamedTuple
 
@@ -8,33 +8,62 @@ from hypothesis import strategies as st
 Data = dict[str, Any]
 
 
+class Layout(NamedTuple):
+    """How the data are laid out and cut, which no result may depend on."""
+
+    labels: str = "device"
+    block_rows: int | None = None
+    """The rows that robustcov is made to take at once; None leaves it to choose."""
+    chunk_edges: tuple[float, ...] = (0.5, 0.57)
+    """Where Dask's chunks end, as shares of the rows."""
+
+
 class Problem(NamedTuple):
     seed: int = 0
     n: int = 30
     k: int = 3
     design: str = "plain"
-    clusters: str = "even"
+    cluster_sizes: tuple[int, ...] = (1,) * 8
+    """The relative sizes of the clusters, among the rows that are not `singletons`."""
+    singletons: float = 0
+    """The share of rows that are each a cluster of their own."""
     weights: str = "none"
-    batch: str = "none"
-    labels: str = "device"
+    batch: tuple[int, ...] = ()
+    designs: str = "shared"
+    """Whether X differs along no batch axis ("shared"), along the "first", or along "all"."""
+    layout: Layout = Layout()
 
 
-# Few shapes, because JAX compiles every operation anew for each.
+# Each strategy shrinks towards its plainest value.
 PROBLEMS = st.builds(
     Problem,
-    seed=st.sampled_from(range(10_000)),
-    n=st.just(30),
-    k=st.sampled_from([3, 1]),
+    seed=st.integers(0, 9999),
+    n=st.integers(24, 90),
+    k=st.integers(1, 4),
     design=st.sampled_from(["plain", "high leverage", "off centre", "odd units"]),
-    clusters=st.sampled_from(["even", "lopsided", "singletons"]),
+    cluster_sizes=st.lists(st.integers(1, 9), min_size=6, max_size=12).map(tuple),
+    singletons=st.sampled_from([0, 0.25, 0.5]),
     weights=st.sampled_from(["none", "positive", "some zero"]),
-    batch=st.sampled_from(["none", "designs", "responses"]),
-    labels=st.sampled_from(["device", "host"]),
+    batch=st.lists(st.integers(1, 3), max_size=2).map(tuple),
+    designs=st.sampled_from(["shared", "all", "first"]),
+    layout=st.builds(
+        Layout,
+        labels=st.sampled_from(["device", "host"]),
+        block_rows=st.integers(5, 20),
+        chunk_edges=st.lists(st.integers(0, 20), max_size=4).map(lambda edges: tuple(e / 20 for e in sorted(edges))),
+    ),
 )
 
-HARD = Problem(design="high leverage", clusters="lopsided", weights="some zero", batch="designs")
+HARD = Problem(
+    design="high leverage",
+    cluster_sizes=(1, 1, 1, 1, 1, 1, 1, 7),
+    weights="some zero",
+    batch=(2,),
+    designs="all",
+    layout=Layout(block_rows=13),
+)
 
-LARGE = Problem(n=400, k=2, clusters="singletons")
+LARGE = Problem(n=400, k=2, cluster_sizes=(1, 1), singletons=0.75)
 """Enough rows and clusters for the FFT and for the power series of CR2."""
 
 
@@ -49,18 +78,22 @@ def _design(problem: Problem, rng: np.random.Generator) -> Any:
     return X * 1e3 ** np.arange(problem.k) / 1e3 if problem.design == "odd units" else X
 
 
+def _clusters(problem: Problem) -> Any:
+    """Give each cluster one row, and share out the others by `cluster_sizes`."""
+    count, alone = len(problem.cluster_sizes), int(problem.singletons * problem.n)
+    edges = np.cumsum(problem.cluster_sizes) / sum(problem.cluster_sizes)
+    others = problem.n - alone - count
+    shared_out = np.searchsorted(edges, (np.arange(others) + 0.5) / max(others, 1))
+    return np.concatenate([np.arange(count + alone), shared_out])
+
+
 def _labels(problem: Problem, rng: np.random.Generator) -> Data:
     n, row = problem.n, np.arange(problem.n)
-    groups = {
-        "even": row % 8,
-        "lopsided": np.where(row < n // 2, 7, row % 7),
-        "singletons": np.where(row < n // 4, row % 2, row),
-    }[problem.clusters]
     # Units enter and leave; periods 0 and 1 have them all, and period 5 is skipped.
     units, periods = 4 + n // 40, 2 * n // (4 + n // 40)
     cells = np.concatenate([np.arange(2 * units), 2 * units + rng.permutation(units * (periods - 2))])[:n]
     labels = {
-        "groups": 3 * groups - 5,
+        "groups": 3 * _clusters(problem) - 5,
         "second_way": rng.integers(5, size=n),
         "time": np.cumsum(1 + (row % 9 == 8) * 3),
         "unit": cells % units,
@@ -71,20 +104,23 @@ def _labels(problem: Problem, rng: np.random.Generator) -> Data:
     return {name: values[order] for name, values in labels.items()}
 
 
+def _weights(problem: Problem, droppable: Any, rng: np.random.Generator) -> Any:
+    weights = np.ones(problem.n) if problem.weights == "none" else rng.uniform(0.3, 3, problem.n)
+    if problem.weights == "some zero":
+        weights[np.flatnonzero(droppable)[[2, 7, 11]]] = 0
+    return weights
+
+
 def members(problem: Problem) -> list[Data]:
-    """Return the data of each batch member: labels, a design, and a fit with serially correlated errors."""
+    """Return the data of each batch member, in C order: labels, a design, and a fit with serially correlated errors."""
     rng = np.random.default_rng(problem.seed)
     labels, result = _labels(problem, rng), []
-    for member in range(1 if problem.batch == "none" else 2):
-        if member == 0 or problem.batch == "designs":
-            X, w = _design(problem, rng), np.ones(problem.n)
-            if problem.weights != "none":
-                w = rng.uniform(0.3, 3, problem.n)
-            if problem.weights == "some zero":
-                w[np.flatnonzero(labels["droppable"])[[2, 7, 11]]] = 0
-        noise = np.convolve(rng.standard_normal(problem.n + 1), [1, 0.5], "valid")[
-            np.argsort(np.argsort(labels["time"]))
-        ]
+    varying_axes = {"shared": 0, "first": 1, "all": len(problem.batch)}[problem.designs]
+    for index in np.ndindex(problem.batch):
+        if not any(index[varying_axes:]):
+            X, w = _design(problem, rng), _weights(problem, labels["droppable"], rng)
+        noise = np.convolve(rng.standard_normal(problem.n + 1), [1, 0.5], "valid")
+        noise = noise[np.argsort(np.argsort(labels["time"]))]
         size = np.abs(X).max(axis=0)
         y = X @ (rng.standard_normal(problem.k) / size) + noise * rng.uniform(0.5, 1.5, problem.n)
         coef = np.linalg.lstsq(X / size * np.sqrt(w)[:, None], y * np.sqrt(w))[0] / size

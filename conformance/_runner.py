@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from . import _checks
 from ._backends import Backend, load
 from ._entries import ENTRIES, Entry
-from ._examples import Example, arguments
-from ._problems import HARD, LARGE, PROBLEMS, Data, Problem
+from ._examples import Example, Mismatch
+from ._problems import HARD, LARGE, PROBLEMS, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,34 +31,10 @@ class Outcome:
     command: str = ""
 
 
-@functools.lru_cache(maxsize=1)  # both types see the same problems
-def _drawn(name: str, seed: int, count: int) -> list[tuple[Problem, Data]]:
-    """Return problems and options: every alternative once, a hard and a large problem, and `count` from Hypothesis."""
-    lists = next(entry.options for entry in ENTRIES if entry.name == name)
+NOT_APPLICABLE = "not applicable: on NumPy it would compare the code with itself"
 
-    def merged(choices: Any) -> Data:
-        return {key: value for choice in choices for key, value in choice.items()}
-
-    rounds = range(max(map(len, lists), default=1))
-    found = [(Problem(seed + i), merged(each[i % len(each)] for each in lists)) for i in rounds]
-    found.append((HARD._replace(seed=seed), found[0][1]))
-    found.append((LARGE._replace(seed=seed), found[min(1, len(rounds) - 1)][1]))
-
-    @hypothesis.seed(seed)
-    @hypothesis.settings(
-        max_examples=count + 1,  # the first is the plainest problem, which is there already
-        database=None,
-        deadline=None,
-        phases=[hypothesis.Phase.generate],
-        suppress_health_check=list(hypothesis.HealthCheck),
-    )
-    @hypothesis.given(PROBLEMS, st.tuples(*map(st.sampled_from, lists)))
-    def collect(problem: Problem, choices: Any) -> None:
-        found.append((problem, merged(choices)))
-
-    plain = len(found)
-    collect()
-    return found[:plain] + found[plain + 1 :]
+Choices = tuple[int, ...]
+"""Which alternative an example takes from each of an entry's lists of options."""
 
 
 class _Examples:
@@ -66,17 +42,46 @@ class _Examples:
 
     def __init__(self, entry: Entry, dtype: str, seed: int, count: int) -> None:
         self._entry, self._dtype, self.seed, self.count = entry, dtype, seed, count
+        self._made: dict[tuple[Problem, Choices], tuple[str, Example]] = {}
 
-    @functools.cached_property
-    def described(self) -> list[tuple[str, Example]]:
-        result = []
-        for problem, options in _drawn(self._entry.name, self.seed, self.count):
-            if self._entry.name == "models.from_statsmodels":
-                problem = problem._replace(batch="none")
-            given = arguments(self._entry, problem, options)
-            example = Example(self._entry, given, self._dtype, host_labels=problem.labels == "host")
-            result.append((f"{problem}, {options}", example))
-        return result
+    def fixed(self) -> Iterator[tuple[str, Example]]:
+        """Yield every alternative once, then a hard and a large problem."""
+        lengths = [len(alternatives) for alternatives in self._entry.options]
+        rounds = [tuple(i % length for length in lengths) for i in range(max(lengths, default=1))]
+        for i, choices in enumerate(rounds):
+            yield self._make(Problem(self.seed + i), choices)
+        yield self._make(HARD._replace(seed=self.seed), rounds[0])
+        yield self._make(LARGE._replace(seed=self.seed), rounds[min(1, len(rounds) - 1)])
+
+    def search(self, attempt: Callable[[str, Example], None]) -> None:
+        """Attempt examples that Hypothesis draws. If one fails, the last attempt is the plainest that does."""
+        choices = st.tuples(*(st.integers(0, len(alternatives) - 1) for alternatives in self._entry.options))
+
+        @hypothesis.seed(self.seed)
+        @hypothesis.settings(
+            max_examples=self.count + 1,  # the first is always the plainest
+            derandomize=False,
+            database=None,
+            deadline=None,
+            phases=[hypothesis.Phase.generate, hypothesis.Phase.shrink],
+            report_multiple_bugs=False,
+            verbosity=hypothesis.Verbosity.quiet,
+            suppress_health_check=list(hypothesis.HealthCheck),
+        )
+        @hypothesis.given(PROBLEMS, choices)
+        def run(problem: Problem, chosen: Choices) -> None:
+            attempt(*self._make(problem, chosen))
+
+        if self.count:
+            run()
+
+    def _make(self, problem: Problem, choices: Choices) -> tuple[str, Example]:
+        if (problem, choices) not in self._made:
+            chosen = [alternatives[i] for alternatives, i in zip(self._entry.options, choices, strict=True)]
+            options = {name: value for alternative in chosen for name, value in alternative.items()}
+            example = Example.of(self._entry, problem, options, self._dtype)
+            self._made[problem, choices] = f"{problem}, {options}", example
+        return self._made[problem, choices]
 
 
 class Check:
@@ -98,41 +103,53 @@ class Check:
     def run(self) -> Outcome:
         """Run the check. A failure is an outcome, not an exception."""
         outcome = functools.partial(Outcome, self.function, self.name, self._backend.dtype)
-        if self.function == "models.from_statsmodels":
-            if (self._backend.xp.__name__, self._backend.dtype) != ("numpy", "float64"):
-                return outcome("skipped", 0, "statsmodels is NumPy in float64")
-            if importlib.util.find_spec("statsmodels") is None:
-                return outcome("skipped", 0, "statsmodels is not installed")
-        done = 0
-        with self._backend.active():
-            for described, step in self._steps():
-                try:
-                    step()
-                    done += 1
-                except Exception as error:
-                    if (
-                        self._backend.is_dask
-                        and isinstance(error, TypeError)
-                        and "These take Dask arrays" in str(error)
-                    ):
-                        continue
-                    what = (
-                        str(error) if isinstance(error, _checks.Mismatch) else f"raises {type(error).__name__}: {error}"
-                    )
-                    return outcome("failed", done + 1, f"{what} ({described})", self._command())
-        if done:
-            return outcome("passed", done)
-        if self._backend.is_dask and not self._entry.dask:
-            return outcome("skipped", 0, "it refuses Dask arrays")
+        if reason := self._reason_to_skip():
+            return outcome("skipped", 0, reason)
+        compared, refused, latest = 0, 0, ""
+
+        def attempt(check: Callable[[Example, Backend], None], description: str, example: Example) -> None:
+            nonlocal compared, refused, latest
+            latest = description
+            if self._backend.is_dask and not self._entry.on_dask(example.members[0]):
+                _checks.check_refusal(example, self._backend)
+                refused += 1
+            else:
+                check(example, self._backend)
+                compared += 1
+
+        try:
+            with self._backend.active():
+                self._attempt_all(attempt)
+        except Exception as error:
+            what = str(error) if isinstance(error, Mismatch) else f"raises {type(error).__name__}: {error}"
+            return outcome("failed", compared + 1, f"{what} ({latest})", self._command())
+        if compared:
+            return outcome("passed", compared)
+        if refused:
+            return outcome("skipped", 0, "it refuses Dask arrays, as its entry says")
         return outcome("failed", 0, "has no example that ran", self._command())
 
-    def _steps(self) -> Iterator[tuple[str, Callable[[], None]]]:
+    def _reason_to_skip(self) -> str | None:
+        if self.name == "numpy" and self._backend.is_numpy:
+            return NOT_APPLICABLE
+        if self.function == "models.from_statsmodels":
+            if not self._backend.is_numpy or self._backend.dtype != "float64":
+                return "statsmodels is NumPy in float64"
+            if importlib.util.find_spec("statsmodels") is None:
+                return "statsmodels is not installed"
+        return None
+
+    def _attempt_all(self, attempt: Callable[..., None]) -> None:
         if self.name == "known":
             for example, expected, source in _checks.known_answers(self._entry, self._backend.dtype):
-                yield "a known answer", functools.partial(_checks.check_known, example, self._backend, expected, source)
+                check = functools.partial(_checks.check_known, expected=expected, source=source)
+                attempt(check, "a known answer", example)
             return
-        for described, example in self._examples.described:
-            yield described, functools.partial(_checks.ON_EXAMPLES[self.name], example, self._backend)
+        attempt = functools.partial(attempt, _checks.ON_EXAMPLES[self.name])
+        # The drawn examples go first, since only their failures shrink.
+        self._examples.search(attempt)
+        for description, example in self._examples.fixed():
+            attempt(description, example)
 
     def _command(self) -> str:
         device = [] if self._backend.device_name is None else ["--device", self._backend.device_name]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 import scipy.special as special
 
 from .linear import (
@@ -208,15 +209,38 @@ def cluster_wald_test(
     return wald_test(restrictions @ coef, vcov, np.eye(q), null, eta - q + 1)
 
 
-def wild_p_value(X: A, y: A, codes: A, c: A, value: float, draws: A) -> tuple[float, float]:
-    """Return the p-value for c'β = value, by refitting every draw, and the standard error."""
-    g, member = c @ solver(X), codes[:, None] == np.arange(codes.max() + 1)
-    under_null = X @ solver(X) @ y - g * (g @ y - value) / (g @ g)
-    samples = np.vstack([y, under_null + draws[:, codes] * (y - under_null)])
-    errors = samples - samples @ solver(X).T @ X.T
-    se = np.sqrt(cluster_factor("CR1S", member.shape[1], *X.shape)) * np.linalg.norm(errors * g @ member, axis=1)
-    t = np.abs(samples @ g - value) / se
-    return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(draws, axis=1) == 0))), float(se[0])
+def _wild_test(X: A, y: A, codes: A, c: A, draws: A) -> tuple[Callable[[float], float], float]:
+    """Return the p-value of c'β = value as a function of the value, by refitting every draw, and the standard error."""
+    fit, member = solver(X), scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
+    g, factor = c @ fit, cluster_factor("CR1S", draws.shape[1], *X.shape)
+
+    def std_errors(samples: A) -> A:
+        return np.sqrt(factor) * np.linalg.norm((samples - samples @ fit.T @ X.T) * g @ member, axis=-1)
+
+    def p_value(value: float) -> float:
+        under_null = X @ (fit @ y) - g * (g @ y - value) / (g @ g)
+        samples = np.vstack([y, under_null + draws[:, codes] * (y - under_null)])
+        t = np.abs(samples @ g - value) / std_errors(samples)
+        return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(draws, axis=1) == 0)))
+
+    return p_value, float(std_errors(y))
+
+
+_STEPS = np.concatenate([np.arange(33) / 8, 4 * 1.25 ** np.arange(1, 13), 64 * 4.0 ** np.arange(10)])
+"""A bootstrap's p need not fall steadily, so the steps of the search, in CR0 standard errors, define the end."""
+
+
+def _first_rejection(p_value: Callable[[float], float], estimate: float, unit: float, alpha: float) -> float:
+    """Return how many units from the estimate the test first rejects."""
+
+    def rejects(distance: float) -> bool:
+        return p_value(estimate + distance * unit) <= alpha * (1 + 1e-15)
+
+    low, high = next(((a, b) for a, b in itertools.pairwise(_STEPS) if rejects(b)), (np.inf, np.inf))
+    while low < high * (1 - 1e-13):
+        middle = (low + high) / 2
+        low, high = (low, middle) if rejects(middle) else (middle, high)
+    return float(low)
 
 
 def wild_bootstrap_test(
@@ -232,7 +256,6 @@ def wild_bootstrap_test(
     level: float = 0.95,
     rng: A = None,
 ) -> dict[str, A]:
-    """The interval has no formula, so it is left out."""
     X, e, groups = whiten(X, residuals, weights, groups)
     codes, rng, rows = cluster_codes(groups, len(X)), np.random.default_rng(rng), []
     size = int(codes.max()) + 1
@@ -240,7 +263,9 @@ def wild_bootstrap_test(
         drawn = np.array(list(itertools.product([-1, 1], repeat=size)))
     else:
         drawn = np.array([multipliers(distribution, rng, size) for _ in range(draws)])
+    inflation = np.sqrt(cluster_factor("CR1S", size, *X.shape))
     for c, value in _hypotheses(coef, contrast, null):
-        p, se = wild_p_value(X, X @ coef + e, codes, c, value, drawn)
-        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p, 0.0, 0.0))
-    return {name: field for name, field in _table(rows, null).items() if not name.startswith("ci_")}
+        p, se = _wild_test(X, X @ coef + e, codes, c, drawn)
+        ends = [_first_rejection(p, c @ coef, side * se / inflation, 1 - level) / inflation for side in (-1, 1)]
+        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p(value), *ends))
+    return _table(rows, null)

@@ -9,8 +9,8 @@ import pytest
 import robustcov as rc
 from robustcov_conformance._backends import load
 from robustcov_conformance._entries import ENTRIES
-from robustcov_conformance._examples import Example, arguments
-from robustcov_conformance._problems import Problem
+from robustcov_conformance._examples import Example
+from robustcov_conformance._problems import Layout, Problem
 from tests.helpers import ROOT, assert_close, regression
 
 VISIT_THE_HOST = ("weights_lumley", "vcov_weave", "factorize", "models.from_statsmodels")
@@ -25,8 +25,8 @@ def variants(entries):
 
 
 def example(entry, options, n=30):
-    problem = Problem(n=n, weights="positive", clusters="even" if n == 30 else "singletons")
-    return Example(entry, arguments(entry, problem, options), "float64", host_labels=True)
+    problem = Problem(n=n, weights="positive", singletons=0 if n == 30 else 0.75, layout=Layout(labels="host"))
+    return Example.of(entry, problem, options, "float64")
 
 
 @pytest.fixture

@@ -111,6 +111,6 @@ def test_what_cannot_run_gets_one_line(capsys, arguments):
 def test_json_output(capsys, tmp_path):
     assert main(["--only", "^bread$", "--seed", "3", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
-    assert (printed["passed"], printed["seed"], printed["outcomes"][0]["function"]) == (10, 3, "bread")
+    assert (printed["passed"], printed["seed"], printed["outcomes"][0]["function"]) == (8, 3, "bread")
     assert main(["--only", "^bread$", "--seed", "3", "--json", str(tmp_path / "out.json")]) == 0
     assert json.loads((tmp_path / "out.json").read_text()) == printed
