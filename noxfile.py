@@ -11,6 +11,8 @@ nox.options.sessions = ["lint", "types", "tests"]
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # the processes of pytest-xdist fill the cores
+# JAX compiles each operation for each shape, and runs it once on a few rows.
+QUICK_COMPILES = {"XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"}
 
 
 def group(name):
@@ -28,10 +30,11 @@ def install_wheel(session, extras):
 
 @nox.session
 def lint(session):
-    """Check the style of all code."""
+    """Check the style of all code, and the layers of the package."""
     session.install(*group("lint"))
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports", "--no-cache")
 
 
 @nox.session
@@ -43,9 +46,23 @@ def types(session):
 
 @nox.session
 def tests(session):
-    """Run the tests, and every example in the README, the manual and the docstrings."""
+    """Run the tests and every example in the README, the manual and the docstrings, but for `jax` and `slow`."""
     session.install("-e", ".", *group("test"))
-    session.run("pytest", "-n", "auto", *session.posargs, env=ONE_THREAD)
+    session.run("pytest", "-n", "auto", "-m", "not jax and not slow", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def jax(session):
+    """Run the tests that compile with JAX."""
+    session.install("-e", ".", *group("test"))
+    session.run("pytest", "-n", "auto", "-m", "jax", *session.posargs, env=ONE_THREAD | QUICK_COMPILES)
+
+
+@nox.session
+def slow(session):
+    """Run the tests that compile with PyTorch, check a user's types, or take many rows."""
+    session.install("-e", ".", *group("test"))
+    session.run("pytest", "-n", "auto", "-m", "slow and not jax", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session
@@ -53,22 +70,24 @@ def oldest(session):
     """Run the tests that need neither PyTorch, JAX nor Dask on the oldest dependencies allowed."""
     floors = [requirement.replace(">=", "==") for requirement in PROJECT["project"]["dependencies"]]
     session.install("-e", ".", *floors, *group("test-numpy"))
-    session.run("pytest", "-n", "auto", *session.posargs, env=ONE_THREAD)
+    session.run("pytest", "-n", "auto", "-m", "not slow", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session
 @nox.parametrize("backend", [nox.param(name, id=name) for name in ("numpy", "torch", "strict", "jax", "dask")])
 def conformance(session, backend):
     """Run the conformance suite from the wheel, in an environment with only what the backend needs."""
-    if backend == "torch":
-        session.install(*(requirement for requirement in group("test") if requirement.startswith("torch")))
+    if backend in ("torch", "jax"):
+        session.install(*(requirement for requirement in group("test") if requirement.startswith(backend)))
     install_wheel(session, "conformance" if backend in ("numpy", "strict") else f"conformance,{backend}")
     runs = {
         "strict": [["--device", "device1"], ["--device", "no_float64"]],
-        "jax": [["--dtype", "float64", "--examples", "1"]],  # JAX compiles each operation for each shape
+        "jax": [["--dtype", "float64", "--examples", "1"]],
     }
     for options in runs.get(backend, [[]]):
-        session.run("robustcov-conformance", "--backend", backend, *options, *session.posargs)
+        session.run(
+            "robustcov-conformance", "--backend", backend, *options, *session.posargs, env=ONE_THREAD | QUICK_COMPILES
+        )
 
 
 @nox.session
@@ -88,7 +107,7 @@ def cupy(session):
     """Check every call against CuPy's names and signatures, which needs no GPU."""
     session.install("-e", ".[cupy,conformance]", "pytest", "pytest-xdist")
     session.run("python", "-c", "import cupy")
-    session.run("pytest", "tests/array/test_cupy.py")
+    session.run("pytest", "tests/backend/test_cupy.py")
 
 
 @nox.session

@@ -54,7 +54,7 @@ class Backend:
             if row_axis is None:
                 return self.xp.from_array(values, chunks=-1)
             edges = np.rint(np.array([0, *chunk_edges, 1]) * values.shape[row_axis]).astype(int)
-            return self.xp.from_array(values, chunks={row_axis: tuple(np.diff(edges).tolist())})
+            return self.xp.from_array(values, chunks={row_axis % values.ndim: tuple(np.diff(edges).tolist())})
         if self.device is None or self.xp.__name__ == "cupy":
             return self.xp.asarray(values)
         return self.xp.asarray(values, device=self.device)

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import operator
+import unittest.mock
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import robustcov
+from robustcov._backend import tiling
 
 from ._arguments import distance, is_label, is_numeric, kind_of
 from ._backends import Backend
@@ -102,12 +104,14 @@ class Example:
 
     def _stays_on_host(self, name: str, labels: Any, backend: Backend) -> bool:
         # Dask cannot put a series in order by lazy times.
-        unsorted_series = backend.is_dask and name == "time" and len(set(labels)) == len(labels)
-        return name != "labels" and (self.layout.labels == "host" or unsorted_series)
+        is_series = backend.is_dask and name == "time" and len(set(labels)) == len(labels)
+        return name != "labels" and (self.layout.labels == "host" or (is_series and (np.diff(labels) < 0).any()))
 
     def call(self, given: Data) -> Data:
         function = function_of(self.entry)
-        with warnings.catch_warnings():
+        rows = self.layout.block_rows
+        sizes = tiling.SIZES if rows is None else tiling.tiny(rows)
+        with warnings.catch_warnings(), unittest.mock.patch.object(tiling, "SIZES", sizes):
             warnings.simplefilter("ignore", robustcov.RobustCovWarning)
             return fields(self.entry, self.entry.call(function, **given) if self.entry.call else function(**given))
 

@@ -28,6 +28,8 @@ class Problem(NamedTuple):
     singletons: float = 0
     """The share of rows that are each a cluster of their own."""
     weights: str = "none"
+    shuffled: bool = False
+    """Whether the rows are out of time order."""
     batch: tuple[int, ...] = ()
     designs: str = "shared"
     """Whether X differs along no batch axis ("shared"), along the "first", or along "all"."""
@@ -44,6 +46,7 @@ PROBLEMS = st.builds(
     cluster_sizes=st.lists(st.integers(1, 9), min_size=6, max_size=12).map(tuple),
     singletons=st.sampled_from([0, 0.25, 0.5]),
     weights=st.sampled_from(["none", "positive", "some zero"]),
+    shuffled=st.booleans(),
     batch=st.lists(st.integers(1, 3), max_size=2).map(tuple),
     designs=st.sampled_from(["shared", "all", "first"]),
     layout=st.builds(
@@ -58,6 +61,7 @@ HARD = Problem(
     design="high leverage",
     cluster_sizes=(1, 1, 1, 1, 1, 1, 1, 7),
     weights="some zero",
+    shuffled=True,
     batch=(2,),
     designs="all",
     layout=Layout(block_rows=13),
@@ -101,7 +105,8 @@ def _labels(problem: Problem, rng: np.random.Generator) -> Data:
         "droppable": row >= 2 * units,
     }
     order = rng.permutation(n)
-    return {name: values[order] for name, values in labels.items()}
+    labels = {name: values[order] for name, values in labels.items()}
+    return labels if problem.shuffled else labels | {"time": np.sort(labels["time"])}
 
 
 def _weights(problem: Problem, droppable: Any, rng: np.random.Generator) -> Any:

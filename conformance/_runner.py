@@ -49,7 +49,7 @@ class _Examples:
         lengths = [len(alternatives) for alternatives in self._entry.options]
         rounds = [tuple(i % length for length in lengths) for i in range(max(lengths, default=1))]
         for i, choices in enumerate(rounds):
-            yield self._make(Problem(self.seed + i), choices)
+            yield self._make(Problem(self.seed + i, shuffled=i % 2 == 1), choices)
         yield self._make(HARD._replace(seed=self.seed), rounds[0])
         yield self._make(LARGE._replace(seed=self.seed), rounds[min(1, len(rounds) - 1)])
 

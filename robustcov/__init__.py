@@ -1,33 +1,28 @@
 """Robust (sandwich) covariances, and the tests built on them, for any Array API backend."""
 
-from . import models
-from ._array.columns import Factor
-from ._array.labels import factorize
-from ._array.messages import RobustCovWarning
+from . import _pickles, models
 from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
+from ._covariance.bootstrap import vcov_bootstrap
+from ._covariance.building_blocks import bread, bread_from_hessian, estfun, hat_values, sandwich, standard_errors
 from ._covariance.cluster import meat_cluster, vcov_cluster
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
 from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
-from ._covariance.kernels import kernel_weights
+from ._covariance.jackknife import vcov_jackknife
+from ._covariance.lag_weights import kernel_weights
+from ._covariance.least_squares import Fit, least_squares
 from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
-from ._covariance.parts import (
-    Fit,
-    bread,
-    bread_from_hessian,
-    estfun,
-    hat_values,
-    least_squares,
-    sandwich,
-    standard_errors,
-)
 from ._covariance.pcse import meat_pcse, vcov_pcse
-from ._covariance.resampling import vcov_bootstrap, vcov_jackknife
 from ._covariance.weave import vcov_weave, weights_lumley
+from ._data.columns import Factor
+from ._data.labels import factorize
+from ._data.messages import RobustCovWarning
 from ._inference.cluster_wald import cluster_wald_test
 from ._inference.results import CoefTable, WaldResult
 from ._inference.small_sample import cluster_test, hc_test
 from ._inference.wald import coef_test, wald_test
 from ._inference.wild import wild_bootstrap_test
+
+__version__ = "0.2.0"
 
 __all__ = [
     "CoefTable",
@@ -74,3 +69,5 @@ __all__ = [
     "weights_lumley",
     "wild_bootstrap_test",
 ]
+
+_pickles.register()

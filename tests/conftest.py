@@ -3,6 +3,7 @@ import importlib.util
 import hypothesis
 import pytest
 
+from robustcov._backend import tiling
 from robustcov_conformance import Unavailable
 from robustcov_conformance._backends import load
 from tests.helpers import On, regression
@@ -27,7 +28,7 @@ BACKENDS = {
 }
 
 
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.jax] * (name == "jax")) for name in BACKENDS])
 def on(request):
     """Run the test once on each backend: on(function, ...) takes and returns NumPy arrays."""
     try:
@@ -44,3 +45,9 @@ def on(request):
 @pytest.fixture
 def d():
     return regression()
+
+
+@pytest.fixture
+def tile(monkeypatch):
+    """tile(elements) shrinks the temporaries that robustcov allows itself, for the rest of the test."""
+    return lambda elements: monkeypatch.setattr(tiling, "SIZES", tiling.SIZES._replace(tile_elements=elements))

@@ -1,71 +1,101 @@
 """Cluster-robust covariances: any correlation within a cluster, none between clusters."""
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
 
-from .._array.backend import Array, ArrayLike
-from .._array.groups import group_count, group_gram
-from .._array.inputs import Inputs
-from .._array.labels import Groups, all_ways, cross
-from .._array.messages import choice, quiet, whole_number
-from .._array.ops import at_most, each, gram
-from .._array.rows import Scores
-from .._design import Design, residual_df
-from .leverage import POWERS, adjust
-from .parts import finish_indefinite
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.groups import Groups
+from .._backend.kernels import cross, entry_point, gram, group_count, group_gram
+from .._backend.linalg import without_negative_eigenvalues
+from .._backend.ops import at_most, maybe_matmul, per_matrix
+from .._backend.rows import Scores
+from .._data.arguments import matrix
+from .._data.call import Call, begin
+from .._data.labels import Labels, all_ways
+from .._data.options import choice, whole_number
+from .._design.design import Design, residual_df
+from .._design.leverage import Request, adjust
+from .._design.regression import regression
+from .sandwich import covariance, finish_meat
 
-PLAIN_KINDS = ("CR0", "CR1", "CR1S")
-KINDS = (*PLAIN_KINDS, *POWERS)
+PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
+Kind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
+Multiway: TypeAlias = Literal["each", "min"]
+KINDS = get_args(Kind)
+
+POWERS = {"CR2": -0.5, "CR3": -1.0}
+"""The power of I − H_gg by which a kind multiplies each cluster's residuals."""
+
+Term: TypeAlias = Callable[[Scores, Groups], tuple[Array, Array]]
+"""From scores and one partition to Σ s_g s_g' and G."""
 
 
-def require_clusters(inputs: Inputs, clusters: Array) -> Array:
-    inputs.reject(clusters < 2, "groups has only one cluster, and there must be at least two")
+def require_clusters(call: Call, clusters: Array) -> Array:
+    call.diagnostics.reject(clusters < 2, "groups has only one cluster, and there must be at least two")
     return clusters
 
 
-def correction(inputs: Inputs, kind: str, clusters: Array, n: Array, absorbed: int = 0) -> Array:
-    """Return the small-sample factor c of a kind."""
-    if kind not in ("CR1", "CR1S"):
-        return inputs.xp.ones_like(clusters)
-    factor = clusters / (clusters - 1)
-    return factor * (n - 1) / residual_df(inputs, n, absorbed) if kind == "CR1S" else factor
+def correction(kind: str, clusters: Array, n: Array, df: Array) -> Array:
+    """Return the small-sample factor c of a kind, where `df` is n − k."""
+    if kind == "CR1":
+        return clusters / (clusters - 1)
+    return clusters / (clusters - 1) * (n - 1) / df if kind == "CR1S" else 1
 
 
-def _combine(
-    inputs: Inputs,
-    ways: list[Groups],
-    term: Callable[[Groups], tuple[Array, Array]],
-    kind: str,
-    multiway: str,
-    n: Array,
-    absorbed: int,
-) -> Array:
-    """Add the terms of all crossings of the labellings, with alternating signs."""
-    total, smallest = 0, None
-    for size in range(1, len(ways) + 1):
-        for chosen in itertools.combinations(ways, size):
-            products, clusters = term(cross(chosen))
-            if size == 1:
-                require_clusters(inputs, clusters)
-                smallest = clusters if smallest is None else at_most(smallest, clusters)
-            if multiway == "each":
-                products = products * each(correction(inputs, kind, clusters, n, absorbed))
-            total = total + products if size % 2 else total - products
-    return total if multiway == "each" else total * each(correction(inputs, kind, smallest, n, absorbed))
+@dataclasses.dataclass(frozen=True)
+class _ClusterMeat:
+    """c · Σ s_g s_g', added over the odd-sized sets of labellings, crossed, and subtracted over the even."""
+
+    call: Call
+    ways: list[Groups]
+    term: Term
+    factor: Callable[[Array], Array]
+    """From G to c."""
+    multiway: str
+
+    def __call__(self, scores: Scores) -> Array:
+        terms = [
+            (1 if size % 2 else -1, *self.term(scores, cross(scores.values, chosen)))
+            for size in range(1, len(self.ways) + 1)
+            for chosen in itertools.combinations(self.ways, size)
+        ]
+        one_way = [require_clusters(self.call, clusters) for _, _, clusters in terms[: len(self.ways)]]
+        if self.multiway == "min":
+            fewest = functools.reduce(at_most, map(self.call.scalar, one_way))
+            terms = [(sign, products, fewest) for sign, products, _ in terms]
+        signed = [per_matrix(sign * self.factor(clusters)) * products for sign, products, clusters in terms]
+        return sum(signed[1:], signed[0])
 
 
-@quiet
+def _plain_term(weights: Array) -> Term:
+    return lambda scores, groups: group_gram(scores, groups, weights)
+
+
+def _leverage_term(design: Design, power: float) -> Term:
+    """Replace each cluster's residuals by (I − H_gg)^power times them."""
+
+    def term(scores: Scores, groups: Groups) -> tuple[Array, Array]:
+        sums = adjust(design, design.whitened_residuals_of(scores), groups, Request(power)).scores
+        return gram(maybe_matmul(sums, scores.transform)), group_count(scores.values, groups, design.weights)
+
+    return term
+
+
+@entry_point
 def vcov_cluster(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
-    groups: ArrayLike,
+    groups: Labels,
     *,
-    kind: str = "CR1S",
+    kind: Kind = "CR1S",
     weights: ArrayLike | None = None,
-    multiway: str = "each",
+    multiway: Multiway = "each",
     absorbed: int = 0,
     fix: bool = False,
-) -> Array:
+) -> ArrayT:
     """Return the covariance of coefficients when errors may be correlated within clusters.
 
     It is c·(X'X)⁻¹ Σ s_g s_g' (X'X)⁻¹, with s_g the sum of wᵢeᵢxᵢ in cluster g (Liang and Zeger 1986).
@@ -101,30 +131,27 @@ def vcov_cluster(
     array([[ 0.184, -0.055],
            [-0.055,  0.112]])
     """
-    kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, ("each", "min"))
+    kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
     absorbed = whole_number("absorbed", absorbed)
-    inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
-    if kind in POWERS:
-        inputs.refuse_dask(kind)
-    ways, e = all_ways(inputs, groups), inputs["residuals"]
-    design = Design(inputs, tight=kind in POWERS)
-
-    # Products of influences, not a sandwich around them: with fewer clusters than columns the result
-    # is then singular to rounding, which wald_test can see.
-    def term(partition: Groups) -> tuple[Array, Array]:
-        if kind not in POWERS:
-            return group_gram(design.scores(e), partition, design.weights, design.influence)
-        scores = adjust(design, e, partition, POWERS[kind]).scores
-        return gram(scores @ design.to_coef.mT), group_count(partition, design.weights, e)
-
-    covariance = _combine(inputs, ways, term, kind, multiway, design.n, absorbed)
-    return finish_indefinite(inputs, covariance, "pass fix=True to set negative eigenvalues to zero", fix=fix)
+    fit = regression(X, residuals, weights)
+    ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
+    term = _leverage_term(design, POWERS[kind]) if kind in POWERS else _plain_term(design.weights)
+    factor = functools.partial(correction, kind, n=design.n, df=design.df_beside(absorbed * (kind == "CR1S")))
+    meat = _ClusterMeat(fit.call, ways, term, factor, multiway)
+    remedy = None if fix else "pass fix=True to set negative eigenvalues to zero"
+    result = fit.diagnostics.conclude(covariance(design, fit.residuals, meat, remedy))
+    return without_negative_eigenvalues(result) if fix else result
 
 
-@quiet
+@entry_point
 def meat_cluster(
-    estfun: ArrayLike, groups: ArrayLike, *, kind: str = "CR1S", multiway: str = "each", absorbed: int = 0
-) -> Array:
+    estfun: ArrayT | HostData,
+    groups: Labels,
+    *,
+    kind: PlainKind = "CR1S",
+    multiway: Multiway = "each",
+    absorbed: int = 0,
+) -> ArrayT:
     """Return the cluster meat c·Σ s_g s_g' / n of any M-estimator.
 
     Parameters
@@ -147,10 +174,9 @@ def meat_cluster(
     """
     if choice("kind", kind, KINDS) in POWERS:
         raise ValueError(f"kind={kind!r} needs X and the residuals: call vcov_cluster, or choose CR0, CR1 or CR1S")
-    kind, multiway = choice("kind", kind, PLAIN_KINDS), choice("multiway", multiway, ("each", "min"))
+    kind, multiway = choice("kind", kind, get_args(PlainKind)), choice("multiway", multiway, get_args(Multiway))
     absorbed = whole_number("absorbed", absorbed)
-    inputs = Inputs(estfun=estfun, dask=True)
-    scores, n = Scores(inputs["estfun"]), inputs.scalar(inputs.n)
-    ways = all_ways(inputs, groups)
-    total = _combine(inputs, ways, lambda partition: group_gram(scores, partition, None), kind, multiway, n, absorbed)
-    return finish_indefinite(inputs, total / n, "vcov_cluster with fix=True sets negative eigenvalues to zero")
+    call, (psi,) = begin(matrix("estfun", estfun))
+    ways, df = all_ways(call, groups), residual_df(call, call.n, absorbed) if kind == "CR1S" else None
+    meat = _ClusterMeat(call, ways, _plain_term(None), functools.partial(correction, kind, n=call.n, df=df), multiway)
+    return finish_meat(call, meat(Scores(psi)), call.n, "vcov_cluster with fix=True sets negative eigenvalues to zero")

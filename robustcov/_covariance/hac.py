@@ -1,134 +1,146 @@
 """Heteroskedasticity- and autocorrelation-consistent covariances of a single time series."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._array.backend import Array, ArrayLike, is_array, read
-from .._array.inputs import Inputs
-from .._array.lags import LagWeights, lag_sum
-from .._array.messages import choice, positive_number, quiet, whole_number
-from .._array.ops import column, congruent, each
-from .._array.presence import on_present_rows
-from .._array.rows import Scores
-from .._array.timeline import in_time_order
-from .._design import Design
-from .bandwidth import RULES, add_column_weights, choose_bandwidth
-from .hc import divisor
-from .kernels import KERNELS, kernel_lags, listed_lags
-from .parts import finish_indefinite
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, ones
+from .._backend.kernels import entry_point, inverse, lag_sum, read, series
+from .._backend.ops import column, maybe_matmul
+from .._backend.products import long_sum
+from .._backend.rows import Rows, Scores, transformed
+from .._backend.series import LagWeights, Series
+from .._data.arguments import Argument, matrix, vector
+from .._data.call import Call, begin
+from .._data.labels import Labels
+from .._data.options import choice, positive_number, whole_number
+from .._data.time import Times, TimeStep, series_clock
+from .._design.regression import Regression, regression
+from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
+from .lag_weights import KERNELS, Kernel, kernel_lags, listed_lags
 from .prewhiten import prewhiten
+from .sandwich import Meat, adjusted, covariance, finish_meat, meat_divisor
 
-_REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
+REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
 
 
-class _Plan(NamedTuple):
-    """The checked options of a call. Those that are arrays live in its `Inputs`."""
+class _Automatic(NamedTuple):
+    """A bandwidth that a rule chooses from the scores."""
 
+    rule: str
     kernel: str
-    rule: str | None
-    widest: float | None
-    order: int
-    time: ArrayLike
-    time_step: Any
-    whole_lags: bool = False
+    column_weights: Array = None
+    to_bandwidth: Callable[[Array], Array] | None = None
+    """Rounds what the rule gives."""
+
+    def choose(self, call: Call, rows: Rows, order: int) -> LagWeights:
+        weights = ones((call.k,), call.like) if self.column_weights is None else self.column_weights
+        bandwidth, diagnostics = RULES[self.rule](Sample(rows, weights, call.n, order), self.kernel), call.diagnostics
+        diagnostics.reject(
+            call.xp.isinf(bandwidth), "the automatic bandwidth is infinite, because the scores have a unit root"
+        )
+        diagnostics.advise_if(
+            bandwidth > call.n,
+            0,
+            lambda too_wide: (
+                f"the automatic bandwidth exceeds the {call.n} rows{diagnostics.in_members(read(too_wide))}, "
+                "as it does for short series and near a unit root, and that biases variances towards zero: "
+                "pass a fixed bandwidth"
+            ),
+        )
+        return kernel_lags(self.kernel, self.to_bandwidth(bandwidth) if self.to_bandwidth else bandwidth)
 
 
-def _plan(
-    inputs: Inputs,
-    kernel: str,
-    bandwidth: ArrayLike,
-    lag_weights: ArrayLike,
-    prewhite: int,
-    column_weights: ArrayLike,
-    time: ArrayLike,
-    time_step: Any,
-) -> _Plan:
-    kernel, order = choice("kernel", kernel, KERNELS), whole_number("prewhite", prewhite)
+def _lags(call: Call, kernel: str, bandwidth: Any, lag_weights: Any, column_weights: Any) -> LagWeights | _Automatic:
+    """Return the lag weights that the options of `vcov_hac` give, or the rule that will."""
+    kernel = choice("kernel", kernel, KERNELS)
     rule = choice("bandwidth", bandwidth, RULES) if isinstance(bandwidth, str) else None
-    widest = None
     if lag_weights is not None:
         if rule is None:
             raise ValueError("bandwidth and lag_weights both set the lags' weights: pass one of them")
-        rule = None
-        inputs.setting("lag_weights", lag_weights, "l")
-    elif rule is not None:
-        inputs.refuse_dask("an automatic bandwidth")
-        add_column_weights(inputs, column_weights, rule)
-    elif isinstance(bandwidth, (list, tuple)) or (is_array(bandwidth) and not isinstance(bandwidth, float)):
-        inputs.positive("bandwidth", bandwidth)
-    else:
-        widest = positive_number("bandwidth", bandwidth)
-        inputs.setting("bandwidth", widest)
-    if order:
-        inputs.refuse_dask("prewhitening")
-    return _Plan(kernel, rule, widest, order, time, time_step)
+        return listed_lags(call.add(Argument("lag_weights", lag_weights, "l")))
+    if rule is not None:
+        return _Automatic(rule, kernel, checked_column_weights(call, column_weights, rule))
+    if isinstance(bandwidth, (list, tuple)) or (is_array(bandwidth) and not isinstance(bandwidth, float)):
+        return kernel_lags(kernel, call.add_positive("bandwidth", bandwidth))
+    width = positive_number("bandwidth", bandwidth)
+    return kernel_lags(kernel, call.scalar(width), width)
 
 
-def _automatic_lags(inputs: Inputs, plan: _Plan, rule: str, rows: Array) -> LagWeights:
-    bandwidth = choose_bandwidth(inputs, rule, rows, plan.kernel, plan.order)
-    inputs.reject(
-        inputs.xp.isinf(bandwidth), "the automatic bandwidth is infinite, because the scores have a unit root"
-    )
-    too_wide = read(bandwidth > inputs.n)
-    if too_wide is not None and too_wide.any():
-        inputs.caution(
-            f"the automatic bandwidth exceeds the {inputs.n} rows{inputs.members(too_wide)}, "
-            "as it does for short series and near a unit root, and that biases variances towards zero: "
-            "pass a fixed bandwidth"
-        )
-    return kernel_lags(plan.kernel, inputs.xp.floor(bandwidth) + 1 if plan.whole_lags else bandwidth)
+@dataclasses.dataclass(frozen=True)
+class _LongRunMeat:
+    """Σᵢⱼ w(|i − j|) ψᵢψⱼ', over the recoloured residuals of a VAR if its `order` is not zero."""
+
+    call: Call
+    clock: Times | None
+    lags: LagWeights | _Automatic
+    order: int
+    weights: Array = None
+
+    def __call__(self, scores: Scores) -> Array:
+        if self.order:
+            return self._prewhitened(scores)
+        lags = self.lags
+        if isinstance(lags, _Automatic):
+            lags = lags.choose(self.call, self._in_order(Scores(scores.values, scores.scale)).rows, 0)
+        return scores.rotate_sum(lag_sum(self._in_order(scores.before_rotation()), lags))
+
+    def _prewhitened(self, scores: Scores) -> Array:
+        ordered = self._in_order(scores._replace(rotation=None, transform=None))
+        white, lags = prewhiten(self.call, ordered, self.order, scores.rotation), self.lags
+        if isinstance(lags, _Automatic):
+            to_own_coordinates = None if scores.basis is None else inverse(scores.basis)
+            lags = lags.choose(self.call, transformed(white.residuals, to_own_coordinates), self.order)
+        rows = transformed(white.recoloured, maybe_matmul(scores.rotation, scores.transform))
+        return lag_sum(Series(rows, white.positions), lags)
+
+    def _in_order(self, scores: Scores) -> Series:
+        return series(scores, self.weights, self.clock)
 
 
-def _long_run_sum(plan: _Plan, inputs: Inputs, scores: Scores, design: Design | None = None) -> Array:
-    """Return Σᵢⱼ w(|i − j|) ψᵢψⱼ', recoloured after any prewhitening."""
-    series = in_time_order(inputs, scores, plan.time, plan.time_step)
-    white = prewhiten(inputs, series, plan.order, design.fine if design else None) if plan.order else None
-    series = series if white is None else white.series
-    if plan.rule is not None:
-        series = series._replace(scores=Scores(series.scores.rows()))
-        rows = series.scores.values if white is None else series.scores.values @ white.restore
-        weights = _automatic_lags(inputs, plan, plan.rule, design.to_own_coordinates(rows) if design else rows)
-    elif inputs["lag_weights"] is not None:
-        weights = listed_lags(inputs["lag_weights"])
-    else:
-        weights = kernel_lags(plan.kernel, inputs["bandwidth"], plan.widest)
-    total = lag_sum(series.scores, weights, series.positions)
-    return total if white is None else congruent(white.recolour, total)
+def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _Automatic:
+    """Keep the settings of a part's own batch members, and leave X's constant out of a rule by default."""
+    if isinstance(lags, LagWeights):
+        return lags._replace(parameter=fit.call.own_members(lags.parameter, lags.parameter_ndim))
+    if lags.column_weights is None:
+        return lags._replace(column_weights=weights_of_varying_columns(fit.X))
+    return lags._replace(column_weights=fit.call.own_members(lags.column_weights, 1))
 
 
-def covariance_of_sum(
-    inputs: Inputs, total: Callable[[Inputs, Scores, Design], Array], adjust: bool, remedy: str = _REMEDY
-) -> Array:
-    """Return the covariance whose meat is `total` of the scores of the rows present, over n or n − k."""
+def covariance_over_time(fit: Regression, meat_of: Callable[[Regression], Meat], adjust: bool, remedy: str) -> Array:
+    """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
 
-    def estimate(part: Inputs) -> Array:
-        design = Design(part)
-        covariance = design.covariance(total(part, design.scores(part["residuals"]), design))
-        return covariance * each(design.n / design.df) if adjust else covariance
+    def estimate(part: Regression) -> Array:
+        design = part.design()
+        return covariance(design, part.residuals, adjusted(design, meat_of(part), adjust), remedy)
 
-    return finish_indefinite(inputs, on_present_rows(inputs, estimate), remedy)
+    return fit.diagnostics.conclude(fit.on_present_rows(estimate))
 
 
-def meat_of_sum(inputs: Inputs, total: Array, adjust: bool) -> Array:
-    return finish_indefinite(inputs, total / divisor(inputs, inputs.scalar(inputs.n), adjust), _REMEDY)
+def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
+    order = whole_number("prewhite", prewhite)
+
+    def meat_of(part: Regression) -> Meat:
+        return _LongRunMeat(part.call, series_clock(part.call, time, step), _for_part(lags, part), order, part.weights)
+
+    return covariance_over_time(fit, meat_of, adjust, REMEDY)
 
 
-@quiet
+@entry_point
 def vcov_hac(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
     weights: ArrayLike | None = None,
-    kernel: str = "quadratic-spectral",
-    bandwidth: ArrayLike | str = "andrews",
+    kernel: Kernel = "quadratic-spectral",
+    bandwidth: ArrayLike | RuleName = "andrews",
     lag_weights: ArrayLike | None = None,
     prewhite: int = 0,
     adjust: bool = True,
     column_weights: ArrayLike | None = None,
-    time: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time: Labels | None = None,
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the covariance of coefficients when the rows are one series with autocorrelated errors.
 
     The meat is Σᵢⱼ K(|i − j| / bandwidth) ψᵢψⱼ' / n (Andrews 1991).
@@ -168,24 +180,24 @@ def vcov_hac(
     array([[ 0.292, -0.115],
            [-0.115,  0.183]])
     """
-    inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
-    plan = _plan(inputs, kernel, bandwidth, lag_weights, prewhite, column_weights, time, time_step)
-    return covariance_of_sum(inputs, functools.partial(_long_run_sum, plan), adjust)
+    fit = regression(X, residuals, weights)
+    lags = _lags(fit.call, kernel, bandwidth, lag_weights, column_weights)
+    return _hac(fit, lags, prewhite, adjust, time, time_step)
 
 
-@quiet
+@entry_point
 def meat_hac(
-    estfun: ArrayLike,
+    estfun: ArrayT | HostData,
     *,
-    kernel: str = "quadratic-spectral",
-    bandwidth: ArrayLike | str = "andrews",
+    kernel: Kernel = "quadratic-spectral",
+    bandwidth: ArrayLike | RuleName = "andrews",
     lag_weights: ArrayLike | None = None,
     prewhite: int = 0,
     adjust: bool = True,
     column_weights: ArrayLike | None = None,
-    time: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time: Labels | None = None,
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the HAC meat, (..., k, k), of any M-estimator from its (..., n, k) estimating functions.
 
     The options are those of `vcov_hac`, except that `column_weights` are all 1 by default.
@@ -196,24 +208,24 @@ def meat_hac(
     >>> rc.meat_hac([1, 2, -2, -1], lag_weights=[1, 0.5], adjust=False)
     array([[2.5]])
     """
-    inputs = Inputs(estfun=estfun, dask=True)
-    plan = _plan(inputs, kernel, bandwidth, lag_weights, prewhite, column_weights, time, time_step)
-    total = _long_run_sum(plan, inputs, Scores(inputs["estfun"]))
-    return meat_of_sum(inputs, total, adjust)
+    call, (psi,) = begin(matrix("estfun", estfun))
+    lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
+    meat = _LongRunMeat(call, series_clock(call, time, time_step), lags, whole_number("prewhite", prewhite))
+    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
 
 
-@quiet
+@entry_point
 def vcov_newey_west(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
     lags: int | None = None,
     prewhite: int | None = None,
     adjust: bool = False,
     weights: ArrayLike | None = None,
-    time: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time: Labels | None = None,
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the HAC covariance of Newey and West (1987): Bartlett's kernel with bandwidth lags + 1.
 
     Parameters
@@ -237,26 +249,27 @@ def vcov_newey_west(
     array([[ 0.147, -0.074],
            [-0.074,  0.076]])
     """
-    inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
-    bandwidth = "newey-west" if lags is None else whole_number("lags", lags) + 1
-    prewhite = int(lags is None) if prewhite is None else prewhite
-    plan = _plan(inputs, "bartlett", bandwidth, None, prewhite, None, time, time_step)
-    return covariance_of_sum(inputs, functools.partial(_long_run_sum, plan._replace(whole_lags=True)), adjust)
+    fit = regression(X, residuals, weights)
+    if lags is None:
+        rule = _Automatic("newey-west", "bartlett", to_bandwidth=lambda found: fit.call.xp.floor(found) + 1)
+        return _hac(fit, rule, 1 if prewhite is None else prewhite, adjust, time, time_step)
+    bartlett = _lags(fit.call, "bartlett", whole_number("lags", lags) + 1, None, None)
+    return _hac(fit, bartlett, 0 if prewhite is None else prewhite, adjust, time, time_step)
 
 
-@quiet
+@entry_point
 def variance_of_mean(
-    x: ArrayLike,
+    x: ArrayT | HostData,
     *,
-    kernel: str = "quadratic-spectral",
-    bandwidth: ArrayLike | str = "andrews",
+    kernel: Kernel = "quadratic-spectral",
+    bandwidth: ArrayLike | RuleName = "andrews",
     lag_weights: ArrayLike | None = None,
     prewhite: int = 0,
     adjust: bool = True,
     column_weights: ArrayLike | None = None,
-    time: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time: Labels | None = None,
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the variance, (...), of the mean of an autocorrelated series `x`, (..., n).
 
     This is `vcov_hac`, whose options it takes, of a regression on a constant: the long-run variance over n.
@@ -267,10 +280,10 @@ def variance_of_mean(
     >>> float(rc.variance_of_mean([3, 4, 0, 1], lag_weights=[1, 0.5], adjust=False))
     0.625
     """
-    inputs = Inputs(x=x, dask=True)
-    xp, x, n = inputs.xp, inputs["x"], inputs.scalar(inputs.n)
-    inputs.match("x", None, (inputs.n, 1), "nk")
-    plan = _plan(inputs, kernel, bandwidth, lag_weights, prewhite, column_weights, time, time_step)
-    inputs.reject(n < 2, "x needs at least two values")
-    total = _long_run_sum(plan, inputs, Scores(column(x - xp.mean(x, axis=-1, keepdims=True))))
-    return meat_of_sum(inputs, total / n, adjust)[..., 0, 0]
+    call, (values,) = begin(vector("x", x))
+    call.match(matrix("x", None), (call.n, 1))
+    lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
+    call.diagnostics.reject(call.n < 2, "x needs at least two values")
+    meat = _LongRunMeat(call, series_clock(call, time, time_step), lags, whole_number("prewhite", prewhite))
+    centred = values - column(long_sum(values) / call.n)
+    return finish_meat(call, meat(Scores(column(centred))), call.n * meat_divisor(call, adjust), REMEDY)[..., 0, 0]

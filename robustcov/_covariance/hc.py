@@ -1,119 +1,129 @@
 """Heteroskedasticity-consistent covariances: independent rows, each with its own variance."""
 
+import math
 from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._array.backend import Array, ArrayLike, namespace, surely
-from .._array.inputs import Inputs
-from .._array.messages import choice, located, quiet, whole_number
-from .._array.ops import at_least, at_most, column, each, gram, symmetric, through, times
-from .._array.rows import reduce_rows
-from .._design import Design, residual_df, score_gram
-from .parts import finish_indefinite
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import entry_point
+from .._backend.ops import at_least, at_most, column, maybe_multiply, per_matrix
+from .._backend.products import long_sum, score_gram, weighted_score_gram
+from .._backend.rows import Scores
+from .._data.arguments import matrix, optional_vector, vector
+from .._data.call import begin
+from .._data.options import choice, whole_number
+from .._design.design import Design
+from .._design.regression import regression_with
+from .sandwich import Meat, covariance, finish_meat, meat_divisor
 
-LEVERAGE_KINDS = ("HC2", "HC3", "HC4", "HC4m", "HC5")
-KINDS = ("const", "HC0", "HC1", *LEVERAGE_KINDS)
+Kind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
+KINDS = get_args(Kind)
 
-Omega = ArrayLike | Callable[[Array, Array, Array], ArrayLike]
-
-
-def unit_tolerance(like: Array) -> float:
-    """Return the distance from 1 within which a computed hat value is 1."""
-    return 512 * float(namespace(like).finfo(like.dtype).eps)
+Omega: TypeAlias = ArrayLike | Callable[[Any, Any, Any], ArrayLike]
 
 
-def leverage_factors(inputs: Inputs, kind: str, hat: Array, n: Array, k: Array) -> Array:
+class _Leverage(NamedTuple):
+    hat: Array
+    gap: Array
+    """1 − h, but infinite where h = 1, so that such a row contributes nothing."""
+    mean: Array
+    """k / n."""
+
+    def relative(self) -> Array:
+        """Return r = n·h / k."""
+        return self.hat / column(self.mean)
+
+    def root_of_power(self, exponent: Array) -> Array:
+        """Return √((1 − h)^−exponent), with a finite gradient where h = 1."""
+        xp, is_fitted = namespace(self.gap), self.gap == math.inf
+        return xp.where(is_fitted, 0.0, xp.where(is_fitted, 1.0, self.gap) ** (-exponent / 2))
+
+
+def _hc5_exponent(r: Array) -> Array:
+    return at_most(r, at_least(0.7 * namespace(r).max(r, axis=-1, keepdims=True), 4.0)) / 2
+
+
+_ROOT_OMEGA: dict[str, Callable[[_Leverage], Array]] = {
+    "HC2": lambda h: 1 / namespace(h.gap).sqrt(h.gap),
+    "HC3": lambda h: 1 / h.gap,
+    "HC4": lambda h: h.root_of_power(at_most(h.relative(), 4.0)),
+    "HC4m": lambda h: h.root_of_power(at_most(h.relative(), 1.0) + at_most(h.relative(), 1.5)),
+    "HC5": lambda h: h.root_of_power(_hc5_exponent(h.relative())),
+}
+LEVERAGE_KINDS = tuple(_ROOT_OMEGA)
+
+
+def root_omega(design: Design, kind: str, hat: Array, rank: Array) -> Array:
     """Return √ω of HC2 to HC5: the factor on each residual. It is zero, with a warning, where h = 1."""
-    xp, gap = namespace(hat), 1 - hat
-    unit = gap <= unit_tolerance(hat)
-    if rows := located(unit, "row"):
-        inputs.caution(
-            f"the hat value is 1 in {rows}: such a row is fitted exactly and contributes nothing under {kind}, "
-            "so the variance of a coefficient that rests on it alone is understated"
-        )
-    gap = xp.where(unit, xp.inf, gap)
-    if kind == "HC2":
-        return 1 / xp.sqrt(gap)
-    if kind == "HC3":
-        return 1 / gap
-    relative = hat * column(n / k)
-    if kind == "HC4":
-        power = at_most(relative, 4.0)
-    elif kind == "HC4m":
-        power = at_most(relative, 1.0) + at_most(relative, 1.5)
-    else:
-        power = at_most(relative, at_least(0.7 * xp.max(relative, axis=-1, keepdims=True), 4.0)) / 2
-    return xp.where(unit, 0.0, xp.where(unit, 1.0, gap) ** (-power / 2))
+    gap = 1 - hat
+    is_fitted = gap <= tolerances.unit_leverage(design.call.eps)
+    design.diagnostics.advise_at(
+        is_fitted,
+        "row",
+        f"the hat value is 1 in {{}}: such a row is fitted exactly and contributes nothing under {kind}, "
+        "so the variance of a coefficient that rests on it alone is understated",
+    )
+    return _ROOT_OMEGA[kind](_Leverage(hat, namespace(hat).where(is_fitted, math.inf, gap), rank / design.n))
 
 
-def _diagonal_gram(x: Array, diagonal: Array, basis: Array) -> Array:
-    z = through(x, basis)
-    return symmetric(gram(z * diagonal, z))
+def _meat_of_kind(design: Design, e: Array, kind: str, hat: Array, df: Array) -> Meat:
+    """Return the sum X' diag(ωᵢ eᵢ²) X."""
+    if kind == "const":
+        variance = per_matrix(long_sum(design.whiten(e) ** 2) / df)
+        return lambda scores: variance * score_gram(scores._replace(scale=design.root_weights))
+    if kind == "HC0":
+        return score_gram
+    if kind == "HC1":
+        return lambda scores: per_matrix(design.n / df) * score_gram(scores)
+    leverage = (design.hat(), design.parameters) if hat is None else (hat, long_sum(hat))
+    factors = column(root_omega(design, kind, *leverage))
+    return lambda scores: score_gram(scores.scaled(factors))
 
 
-def _influence_gram(x: Array, scale: Array, basis: Array, influence: Array) -> Array:
-    return score_gram(through(x, basis), scale, influence)
+def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
+    """Return the sum X' diag(diagonal) X."""
+    weights = column(maybe_multiply(diagonal + 0 * e, design.weights))  # 0·e lets a bad residual show
+    return lambda scores: weighted_score_gram(scores._replace(scale=None), weights)
 
 
-def _estimate(
-    X: ArrayLike,
-    residuals: ArrayLike,
-    kind: str,
-    weights: ArrayLike,
-    hat: ArrayLike,
-    omega: Omega,
-    absorbed: int,
-    *,
-    as_meat: bool,
-) -> Array:
+def _hc(
+    X: Any, residuals: Any, kind: str, weights: Any, hat: Any, omega: Any, absorbed: int
+) -> tuple[Design, Array, Meat]:
+    """Return the design, the residuals and the meat for the arguments of `vcov_hc`."""
     kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
-    function = omega if callable(omega) else None
-    inputs = Inputs(X=X, residuals=residuals, weights=weights, hat=hat, omega=None if function else omega, dask=True)
-    xp, e, hat = inputs.xp, inputs["residuals"], inputs["hat"]
-    needs_hat = function is not None or (omega is None and kind in LEVERAGE_KINDS)
-    plain = omega is None and kind in ("HC0", "HC1") and not as_meat
-    design = Design(inputs, tight=needs_hat and hat is None, residuals=e if plain else None)
-    df = residual_df(inputs, design.n, absorbed) if absorbed else design.df
-    basis = None if as_meat else design.coarse
-    if hat is None:
-        rank, hat = inputs.k, design.hat() if needs_hat else None
-    else:
-        inputs.require_rows("hat", (hat >= 0) & (hat <= 1 + inputs.eps**0.5), "must be between 0 and 1")
-        rank = xp.sum(hat, axis=-1)
-
-    if omega is not None:
-        if function is not None:
-            omega = function(design.whiten(e), hat, column(df) if df.ndim else df)
-            inputs.setting("omega", omega + xp.zeros_like(e) if getattr(omega, "ndim", 0) == 0 else omega, "n")
-        diagonal = times(inputs["omega"] + 0 * e, design.weights)  # 0·e lets a bad residual show
-        total = reduce_rows(_diagonal_gram, [design.X, column(diagonal)], [basis])
-    elif kind == "const":
-        variance = xp.sum(design.whiten(e) ** 2, axis=-1) / df
-        total = each(variance) * reduce_rows(score_gram, [design.X, design.root], [basis])
-    elif needs_hat:
-        factors = leverage_factors(inputs, kind, hat, design.n, rank)
-        rows = design.scores(e * factors)[:2]
-        if not as_meat and not surely(factors < 8):
-            # One row's ω can dwarf the rest, and a sandwich around the sum would leak it into every variance.
-            return inputs.finish(reduce_rows(_influence_gram, rows, [basis, design.influence]))
-        total = reduce_rows(score_gram, rows, [basis])
-    else:
-        total = design.score_products if plain else reduce_rows(score_gram, design.scores(e)[:2], [basis])
-        total = total * each(design.n / df) if kind == "HC1" else total
-    result = total / each(design.n) if as_meat else design.covariance(total)
-    return inputs.finish(result) if omega is None else finish_indefinite(inputs, result, "omega has negative entries")
+    extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
+    fit, (hat, diagonal) = regression_with(X, residuals, weights, *extras)
+    call, e = fit.call, fit.residuals
+    uses_hat = callable(omega) or (omega is None and kind in LEVERAGE_KINDS)
+    design = fit.design(for_leverage=uses_hat and hat is None)
+    df = design.df_beside(absorbed)
+    if hat is not None:
+        in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
+        call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
+    if omega is None:
+        return design, e, _meat_of_kind(design, e, kind, hat, df)
+    if callable(omega):
+        df = call.scalar(df)
+        found = omega(design.whiten(e), design.hat() if hat is None else hat, column(df) if df.ndim else df)
+        diagonal = call.add(vector("omega", found + call.xp.zeros_like(e) if getattr(found, "ndim", 0) == 0 else found))
+    return design, e, _meat_of_diagonal(design, e, diagonal)
 
 
-@quiet
+_REMEDY = "omega has negative entries"
+
+
+@entry_point
 def vcov_hc(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    kind: str = "HC3",
+    kind: Kind = "HC3",
     weights: ArrayLike | None = None,
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
     absorbed: int = 0,
-) -> Array:
+) -> ArrayT:
     """Return the covariance of coefficients when rows are independent and their variances may differ.
 
     It is (X'X)⁻¹ X' diag(ωᵢ eᵢ²) X (X'X)⁻¹ (White 1980; MacKinnon and White 1985), on √w·X and √w·e.
@@ -148,20 +158,21 @@ def vcov_hc(
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    return _estimate(X, residuals, kind, weights, hat, omega, absorbed, as_meat=False)
+    design, e, meat = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    return design.diagnostics.conclude(covariance(design, e, meat, _REMEDY))
 
 
-@quiet
+@entry_point
 def meat_hc(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    kind: str = "HC3",
+    kind: Kind = "HC3",
     weights: ArrayLike | None = None,
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
     absorbed: int = 0,
-) -> Array:
+) -> ArrayT:
     """Return the meat X' diag(ωᵢ eᵢ²) X / n, (..., k, k), of `vcov_hc`, whose arguments it takes.
 
     Examples
@@ -171,16 +182,12 @@ def meat_hc(
     array([[2.1 , 4.35],
            [4.35, 9.67]])
     """
-    return _estimate(X, residuals, kind, weights, hat, omega, absorbed, as_meat=True)
+    design, e, meat = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
 
 
-def divisor(inputs: Inputs, n: Array, adjust: bool) -> Array:
-    """Return n, or with `adjust` n − k, shaped to divide a matrix."""
-    return each(residual_df(inputs, n) if adjust else n)
-
-
-@quiet
-def meat(estfun: ArrayLike, *, adjust: bool = False) -> Array:
+@entry_point
+def meat(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     """Return the meat ψ'ψ / n of any M-estimator with independent rows.
 
     Parameters
@@ -200,12 +207,12 @@ def meat(estfun: ArrayLike, *, adjust: bool = False) -> Array:
     array([[0.5, 0.5],
            [0.5, 2. ]])
     """
-    inputs = Inputs(estfun=estfun, dask=True)
-    return inputs.finish(reduce_rows(gram, [inputs["estfun"]]) / divisor(inputs, inputs.scalar(inputs.n), adjust))
+    call, (psi,) = begin(matrix("estfun", estfun))
+    return finish_meat(call, score_gram(Scores(psi)), meat_divisor(call, adjust))
 
 
-@quiet
-def vcov_opg(estfun: ArrayLike, *, adjust: bool = False) -> Array:
+@entry_point
+def vcov_opg(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     """Return the outer-product covariance (ψ'ψ)⁻¹, for a correctly specified likelihood with no Hessian.
 
     Parameters
@@ -226,6 +233,5 @@ def vcov_opg(estfun: ArrayLike, *, adjust: bool = False) -> Array:
     array([[ 0.667, -0.167],
            [-0.167,  0.167]])
     """
-    inputs = Inputs(estfun=estfun, dask=True)
-    design = Design(inputs, name="estfun")
-    return inputs.finish(design.bread() / divisor(inputs, design.n, adjust))
+    call, (psi,) = begin(matrix("estfun", estfun))
+    return call.diagnostics.finish(Design(call, psi, name="estfun").bread() / meat_divisor(call, adjust))

@@ -2,66 +2,85 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._array.backend import Array, ArrayLike, constant
-from .._array.inputs import Inputs
-from .._array.lags import LagWeights, lag_sum
-from .._array.messages import choice, quiet, whole_number
-from .._array.panel import lag_sum_within_units, to_panel
-from .._array.rows import Scores
-from .._array.timeline import Series, over_periods, periods, time_column
-from .hac import covariance_of_sum, meat_of_sum
-from .kernels import KERNELS, kernel_lags
+import numpy as np
 
-Total = Callable[[Inputs, Scores], Array]
-
-
-def _lag_weights(kernel: str, lags: int | None, n_periods: int, like: Array) -> LagWeights:
-    bandwidth = float(1 + (math.floor(n_periods**0.25 + 1e-12) if lags is None else lags))
-    return kernel_lags(kernel, constant(bandwidth, like), bandwidth)
-
-
-def _options(kernel: str, lags: int | None) -> tuple[str, int | None]:
-    return choice("kernel", kernel, KERNELS), None if lags is None else whole_number("lags", lags)
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, indices, namespace
+from .._backend.kernels import entry_point, lag_sum, over_periods, sum_rows
+from .._backend.rows import Reordered, Scores
+from .._backend.series import LagWeights, Series
+from .._data.arguments import matrix
+from .._data.call import Call, begin
+from .._data.labels import Labels
+from .._data.options import choice, whole_number
+from .._data.panel import Panel, to_panel
+from .._data.time import Times, TimeStep
+from .._design.regression import regression
+from .hac import REMEDY, covariance_over_time
+from .lag_weights import KERNELS, Kernel, kernel_lags
+from .sandwich import Meat, finish_meat, meat_divisor
 
 
-def _sum_over_periods(kernel: str, lags: int | None, series: Series) -> Array:
-    sums = series.scores.values
-    if sums.shape[-2] < 2:
+class _Lags(NamedTuple):
+    kernel: str
+    lags: int | None
+
+    def weights(self, n_periods: int, like: Array) -> LagWeights:
+        bandwidth = float(1 + (math.isqrt(math.isqrt(n_periods)) if self.lags is None else self.lags))
+        return kernel_lags(self.kernel, constant(bandwidth, like), bandwidth)
+
+
+def _lags(kernel: str, lags: int | None) -> _Lags:
+    return _Lags(choice("kernel", kernel, KERNELS), None if lags is None else whole_number("lags", lags))
+
+
+def _sum_over_periods(lags: _Lags, sums: Series) -> Array:
+    n_periods = sums.rows.shape[-2]
+    if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
-    return lag_sum(series.scores, _lag_weights(kernel, lags, sums.shape[-2], sums), series.positions)
+    return lag_sum(sums, lags.weights(n_periods, sums.rows.values))
 
 
-def _driscoll_kraay(time: ArrayLike, lags: int | None, kernel: str, time_step: Any) -> Total:
-    reduce = functools.partial(_sum_over_periods, *_options(kernel, lags))
-    return lambda inputs, scores: over_periods(inputs, scores, time, time_step, reduce)
+def _driscoll_kraay(call: Call, weights: Array, time: Labels, time_step: Any, lags: _Lags) -> Meat:
+    clock = Times(call, time, time_step)
+    return lambda scores: over_periods(scores, weights, clock, functools.partial(_sum_over_periods, lags))
 
 
-def _panel_hac(groups: ArrayLike, time: ArrayLike, lags: int | None, kernel: str, time_step: Any) -> Total:
-    options = _options(kernel, lags)
+def _sum_within_units(panel: Panel, positions: Any, weights: LagWeights, scores: Scores) -> Array:
+    """Add up each unit's lag sum. `positions` are those of the periods, or None if they are consecutive."""
+    if panel.order is None:
+        sums = lag_sum(Series(Scores(panel.grid(scores)), positions), weights)
+        xp, (*batch, units, k, _) = namespace(sums), sums.shape
+        return xp.reshape(sum_rows(xp.reshape(sums, (*batch, units, k * k))), (*batch, k, k))
+    # One long series, with the units set farther apart than any lag within one.
+    times = panel.periods.codes[panel.order]
+    times = times if positions is None else positions[times]
+    is_first = np.diff(panel.units.codes[panel.order], prepend=-1) != 0
+    reach = weights.reach_within(int((times[np.roll(is_first, -1)] - times[is_first]).max()))
+    rows = Reordered(scores.before_rotation(), indices(panel.order, scores.values))
+    long_series = Series(rows, np.cumsum(np.where(is_first, reach + 1, np.diff(times, prepend=0))))
+    return scores.rotate_sum(lag_sum(long_series, weights._replace(reach=reach)))
 
-    def total(inputs: Inputs, scores: Scores) -> Array:
-        times, positions = periods(inputs, *time_column(inputs, time, time_step))
-        weights = _lag_weights(*options, times.size, inputs.like)
-        return lag_sum_within_units(to_panel(inputs, groups, times), scores, weights, positions)
 
-    return total
+def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> Meat:
+    periods, positions = Times(call, time, time_step).periods()
+    weights = lags.weights(periods.size, call.like)
+    return functools.partial(_sum_within_units, to_panel(call, groups, periods), positions, weights)
 
 
-@quiet
+@entry_point
 def vcov_driscoll_kraay(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
-    time: ArrayLike,
+    time: Labels,
     *,
     lags: int | None = None,
-    kernel: str = "bartlett",
+    kernel: Kernel = "bartlett",
     adjust: bool = True,
     weights: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the covariance for a long panel whose errors are correlated across units and over time.
 
     The scores are summed within periods, and those sums get a HAC estimate (Driscoll and Kraay 1998).
@@ -88,21 +107,22 @@ def vcov_driscoll_kraay(
     >>> rc.vcov_driscoll_kraay([1] * 6, [1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.833]])
     """
-    inputs = Inputs(X=X, residuals=residuals, weights=weights, dask=True)
-    total = _driscoll_kraay(time, lags, kernel, time_step)
-    return covariance_of_sum(inputs, lambda part, scores, _: total(part, scores), adjust)
+    fit, rule = regression(X, residuals, weights), _lags(kernel, lags)
+    return covariance_over_time(
+        fit, lambda part: _driscoll_kraay(part.call, part.weights, time, time_step, rule), adjust, REMEDY
+    )
 
 
-@quiet
+@entry_point
 def meat_driscoll_kraay(
-    estfun: ArrayLike,
-    time: ArrayLike,
+    estfun: ArrayT | HostData,
+    time: Labels,
     *,
     lags: int | None = None,
-    kernel: str = "bartlett",
+    kernel: Kernel = "bartlett",
     adjust: bool = True,
-    time_step: Any = None,
-) -> Array:
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the meat, (..., k, k), of `vcov_driscoll_kraay` for any (..., n, k) estimating functions.
 
     Examples
@@ -111,23 +131,24 @@ def meat_driscoll_kraay(
     >>> rc.meat_driscoll_kraay([1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3])
     array([[5.]])
     """
-    inputs = Inputs(estfun=estfun, dask=True)
-    return meat_of_sum(inputs, _driscoll_kraay(time, lags, kernel, time_step)(inputs, Scores(inputs["estfun"])), adjust)
+    call, (psi,) = begin(matrix("estfun", estfun))
+    meat = _driscoll_kraay(call, None, time, time_step, _lags(kernel, lags))
+    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
 
 
-@quiet
+@entry_point
 def vcov_panel_hac(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
-    groups: ArrayLike,
-    time: ArrayLike,
+    groups: Labels,
+    time: Labels,
     *,
     lags: int | None = None,
-    kernel: str = "bartlett",
+    kernel: Kernel = "bartlett",
     adjust: bool = True,
     weights: ArrayLike | None = None,
-    time_step: Any = None,
-) -> Array:
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the covariance, (..., k, k), for a panel of independent units with autocorrelated errors.
 
     The HAC sum is taken within each unit of `groups`, (n,), with lags counted on the panel's common time
@@ -139,22 +160,21 @@ def vcov_panel_hac(
     >>> rc.vcov_panel_hac([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.5]])
     """
-    inputs = Inputs(X=X, residuals=residuals, weights=weights)
-    total = _panel_hac(groups, time, lags, kernel, time_step)
-    return covariance_of_sum(inputs, lambda part, scores, _: total(part, scores), adjust)
+    fit, rule = regression(X, residuals, weights), _lags(kernel, lags)
+    return covariance_over_time(fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY)
 
 
-@quiet
+@entry_point
 def meat_panel_hac(
-    estfun: ArrayLike,
-    groups: ArrayLike,
-    time: ArrayLike,
+    estfun: ArrayT | HostData,
+    groups: Labels,
+    time: Labels,
     *,
     lags: int | None = None,
-    kernel: str = "bartlett",
+    kernel: Kernel = "bartlett",
     adjust: bool = True,
-    time_step: Any = None,
-) -> Array:
+    time_step: TimeStep | None = None,
+) -> ArrayT:
     """Return the meat, (..., k, k), of `vcov_panel_hac` for any (..., n, k) estimating functions.
 
     Examples
@@ -163,6 +183,6 @@ def meat_panel_hac(
     >>> rc.meat_panel_hac([1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3])
     array([[3.]])
     """
-    inputs = Inputs(estfun=estfun)
-    total = _panel_hac(groups, time, lags, kernel, time_step)
-    return meat_of_sum(inputs, total(inputs, Scores(inputs["estfun"])), adjust)
+    call, (psi,) = begin(matrix("estfun", estfun))
+    meat = _panel_hac(call, groups, time, time_step, _lags(kernel, lags))
+    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)

@@ -1,65 +1,92 @@
 """Panel-corrected standard errors (Beck and Katz 1995; Bailey and Katz 2011)."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from .._array.backend import Array, ArrayLike, read
-from .._array.inputs import Inputs
-from .._array.labels import checked_column
-from .._array.messages import quiet
-from .._array.ops import TILE, blocks, column, count, each, gram, symmetric
-from .._array.panel import Panel, to_panel
-from .._array.presence import on_present_rows
-from .._array.rows import Scores
-from .._array.timeline import static_groups
-from .._design import Design
-from .parts import finish_indefinite
+from .._backend import tiling
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, namespace, zeros
+from .._backend.kernels import entry_point, gram, group_sizes, read
+from .._backend.linalg import without_negative_eigenvalues
+from .._backend.ops import blocks, column, combine_pairwise, count, per_matrix, symmetric
+from .._backend.rows import Scores
+from .._data.labels import Labels, checked_column, counted_groups
+from .._data.panel import Panel, to_panel
+from .._design.design import Design
+from .._design.regression import Regression, regression
+from .sandwich import Meat, checked, covariance
+
+_REMEDY = "pass fix=True to vcov_pcse to set negative eigenvalues to zero"
+
+Products = Callable[[Array, Array], Array]
+"""From the residuals (..., N, T) and X (..., N, T, k) to Σ_t X_t'ΣX_t."""
 
 
-def _stacked(wide: Array, k: int, inputs: Inputs) -> Array:
+def _side_by_side(x: Array) -> Array:
+    """Turn (..., N, T, k) into (..., N, T·k)."""
+    return namespace(x).reshape(x, (*x.shape[:-2], x.shape[-2] * x.shape[-1]))
+
+
+def _stacked(wide: Array, k: int) -> Array:
     """Turn (..., m, T·k), one matrix a period side by side, into (..., m·T, k)."""
-    return inputs.xp.reshape(wide, (*wide.shape[:-2], wide.shape[-2] * wide.shape[-1] // k, k))
+    return namespace(wide).reshape(wide, (*wide.shape[:-2], wide.shape[-2] * wide.shape[-1] // k, k))
 
 
-def _casewise(panel: Panel, x: Array, e: Array, k: int) -> Array:
-    """Return Σ_t X_t'ΣX_t, with Σ from the periods in which every unit is present."""
-    inputs, (n_units, n_periods) = panel.inputs, e.shape[-2:]
-    complete = inputs.xp.all(panel.presence() > 0, axis=0)
-    usable = count(complete, e)
-    inputs.reject(usable == 0, "no period has every unit, so the casewise estimate does not exist: pass pairwise=True")
+def _casewise(panel: Panel) -> Products | None:
+    """Take Σ from the periods in which every unit is present. None if there are known to be none."""
+    call, n_units = panel.call, panel.units.size
+    is_complete = constant(group_sizes(panel.periods) == n_units, call.like)
+    usable = count(is_complete > 0, call.like)
+    call.diagnostics.reject(
+        usable == 0, "no period has every unit, so the casewise estimate does not exist: pass pairwise=True"
+    )
     found = read(usable)
-    if found is not None and 0 < found < inputs.n / n_units / 2:
-        inputs.caution(
-            f"only {found:.0f} periods have every unit, under half of the {inputs.n / n_units:.3g} rows a unit has "
+    if found == 0:
+        return None
+    if found is not None and found < call.n / n_units / 2:
+        call.diagnostics.advise(
+            f"only {found:.0f} periods have every unit, under half of the {call.n / n_units:.3g} rows a unit has "
             "on average: consider pairwise=True"
         )
-    e = e * inputs.xp.astype(complete, e.dtype)
-    if n_units > n_periods:
-        return gram(_stacked(e.mT @ x, k, inputs)) / usable
-    return gram(_stacked(x, k, inputs), _stacked((e @ e.mT) @ x, k, inputs)) / usable
+
+    def products(e: Array, x: Array) -> Array:
+        e, wide, k = e * is_complete, _side_by_side(x), x.shape[-1]
+        if n_units > panel.periods.size:
+            return gram(_stacked(gram(e, wide), k)) / usable
+        return gram(_stacked(wide, k), _stacked(gram(e.mT) @ wide, k)) / usable
+
+    return products
 
 
-def _pairwise(panel: Panel, x: Array, e: Array, k: int) -> Array:
-    """Return Σ_t X_t'ΣX_t, with each entry of Σ from the periods that its two units share, in tiles."""
-    inputs, n_units = panel.inputs, e.shape[-2]
-    xp, present = inputs.xp, panel.presence()
-    total, fewest = 0, []
-    for tile in blocks(n_units, 2 * TILE // max(n_units * math.prod(e.shape[:-2]), 1)):
-        # Σ is symmetric: take the tile's own square at half weight, and what lies to its right.
-        rest, size = slice(tile.start, n_units), tile.stop - tile.start
-        overlap = present[tile, :] @ present[rest, :].mT
-        fewest.append(xp.min(overlap))
-        sigma = e[..., tile, :] @ e[..., rest, :].mT / overlap
-        mixed = 2 * (sigma @ x[..., rest, :]) - sigma[..., :size] @ x[..., tile, :]
-        total = total + gram(_stacked(x[..., tile, :], k, inputs), _stacked(mixed, k, inputs))
-    inputs.reject(xp.min(xp.stack(fewest)) == 0, lambda: _name_strangers(panel))
-    return total
+def _pairwise(panel: Panel) -> Products:
+    """Take each entry of Σ from the periods that its two units share, in tiles."""
+    xp, n_units, present = panel.call.xp, panel.units.size, panel.presence()
+
+    def products(e: Array, x: Array) -> Array:
+        wide, k, fewest = _side_by_side(x), x.shape[-1], []
+
+        def of_tile(tile: slice) -> Array:
+            # Σ is symmetric: take the tile's own square at half weight, and what lies to its right.
+            rest, size = slice(tile.start, n_units), tile.stop - tile.start
+            overlap = present[tile, :] @ present[rest, :].mT
+            fewest.append(xp.min(overlap))
+            sigma = e[..., tile, :] @ e[..., rest, :].mT / overlap
+            mixed = 2 * (sigma @ wide[..., rest, :]) - sigma[..., :size] @ wide[..., tile, :]
+            return gram(_stacked(wide[..., tile, :], k), _stacked(mixed, k))
+
+        tiles = blocks(n_units, tiling.items_per_tile(n_units * math.prod(e.shape[:-2]), 2))
+        total = combine_pairwise(of_tile(tile) for tile in tiles)
+        panel.call.diagnostics.reject(xp.min(xp.stack(fewest)) == 0, lambda: _name_strangers(panel))
+        return total
+
+    return products
 
 
 def _name_strangers(panel: Panel) -> str:
     present = read(panel.presence())
-    for tile in blocks(len(present), TILE // len(present)):
+    for tile in blocks(len(present), tiling.items_per_tile(len(present))):
         for first, second in np.argwhere(present[tile] @ present.T == 0)[:1]:
             return (
                 f"the units {panel.unit_name(tile.start + first)} and {panel.unit_name(second)} share no period, "
@@ -68,45 +95,35 @@ def _name_strangers(panel: Panel) -> str:
     raise AssertionError("every pair of units overlaps")
 
 
-def _estimate(
-    X: ArrayLike,
-    residuals: ArrayLike,
-    groups: ArrayLike,
-    time: ArrayLike,
-    pairwise: bool,
-    weights: ArrayLike,
-    *,
-    fix: bool = False,
-    as_meat: bool = False,
-) -> Array:
-    def estimate(part: Inputs) -> Array:
-        design = Design(part)
-        panel = to_panel(part, groups, static_groups(part, checked_column(part, "time", time), "time"))
-        if panel.periods.size < 2:
-            raise ValueError("time has only one period, and panel-corrected standard errors need many")
-        e = panel.grid(Scores(column(part["residuals"]), design.root))[..., 0]
-        x = panel.grid(Scores(design.X, design.root, None if as_meat else design.coarse))
-        x = part.xp.reshape(x, (*x.shape[:-2], x.shape[-2] * part.k))
-        balanced = part.n == panel.cells.size
-        total = (_pairwise if pairwise and not balanced else _casewise)(panel, x, e, part.k)
-        return symmetric(total) / each(design.n) if as_meat else design.covariance(total)
+def _pcse(design: Design, groups: Any, time: Any, pairwise: bool) -> Meat:
+    """Return the sum Σ_t X_t'ΣX_t."""
+    call = design.call
+    panel = to_panel(call, groups, counted_groups(call, "time", checked_column(call, "time", time)))
+    if panel.periods.size < 2:
+        raise ValueError("time has only one period, and panel-corrected standard errors need many")
+    products = _pairwise(panel) if pairwise and not panel.is_balanced else _casewise(panel)
 
-    inputs = Inputs(X=X, residuals=residuals, weights=weights)
-    remedy = "pass fix=True to vcov_pcse to set negative eigenvalues to zero"
-    return finish_indefinite(inputs, on_present_rows(inputs, estimate), remedy, fix=fix)
+    def meat(scores: Scores) -> Array:
+        if products is None:
+            return zeros((call.k, call.k), call.like) + math.nan
+        e = panel.grid(Scores(column(design.whitened_residuals_of(scores))))[..., 0]
+        x = panel.grid(scores.before_rotation()._replace(scale=design.root_weights))
+        return scores.rotate_sum(symmetric(products(e, x)))
+
+    return meat
 
 
-@quiet
+@entry_point
 def vcov_pcse(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
-    groups: ArrayLike,
-    time: ArrayLike,
+    groups: Labels,
+    time: Labels,
     *,
     pairwise: bool = False,
     weights: ArrayLike | None = None,
     fix: bool = False,
-) -> Array:
+) -> ArrayT:
     """Return the covariance for a panel whose errors are correlated across units, but not over time.
 
     The meat is Σ_t X_t'ΣX_t / n, with Σ the units' contemporaneous covariance (Beck and Katz 1995).
@@ -135,19 +152,26 @@ def vcov_pcse(
     >>> rc.vcov_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.722]])
     """
-    return _estimate(X, residuals, groups, time, pairwise, weights, fix=fix)
+
+    def estimate(part: Regression) -> Array:
+        design = part.design()
+        return covariance(design, part.residuals, _pcse(design, groups, time, pairwise), None if fix else _REMEDY)
+
+    fit = regression(X, residuals, weights)
+    result = fit.diagnostics.conclude(fit.on_present_rows(estimate))
+    return without_negative_eigenvalues(result) if fix else result
 
 
-@quiet
+@entry_point
 def meat_pcse(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
-    groups: ArrayLike,
-    time: ArrayLike,
+    groups: Labels,
+    time: Labels,
     *,
     pairwise: bool = False,
     weights: ArrayLike | None = None,
-) -> Array:
+) -> ArrayT:
     """Return the meat, (..., k, k), of `vcov_pcse`, whose arguments it takes.
 
     Examples
@@ -156,4 +180,10 @@ def meat_pcse(
     >>> rc.meat_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[4.333]])
     """
-    return _estimate(X, residuals, groups, time, pairwise, weights, as_meat=True)
+
+    def estimate(part: Regression) -> Array:
+        design = part.design()
+        return _pcse(design, groups, time, pairwise)(design.estfun(part.residuals)) / per_matrix(design.n)
+
+    fit = regression(X, residuals, weights)
+    return fit.diagnostics.conclude(checked(fit.diagnostics, fit.on_present_rows(estimate), _REMEDY))

@@ -1,96 +1,141 @@
 """VAR(p) prewhitening of a series of scores (Andrews and Monahan 1992)."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._array.backend import Array, detach, eye, namespace, read
-from .._array.inputs import Inputs
-from .._array.lags import close_gaps, spread
-from .._array.linalg import inverse, regular_inverse, svd
-from .._array.ops import gram, join, ratio, through
-from .._array.rows import Scores, reduce_rows
-from .._array.timeline import Series
-from .._design import tall_triangular_factor
+from .._backend import tolerances
+from .._backend.arrays import Array, eye, namespace
+from .._backend.kernels import (
+    detach,
+    gram,
+    inverse,
+    inverse_root,
+    known_to_hold,
+    read,
+    reduce_windows,
+    squared_norms,
+    svd,
+    triangular_factor,
+)
+from .._backend.lags import close_gaps
+from .._backend.linalg import regular_inverse
+from .._backend.ops import all_finite, diagonal, divide_or_zero, join, maybe_matmul
+from .._backend.products import merge_factors
+from .._backend.rows import Filtered, Rows, Spread, transformed
+from .._backend.series import Series
+from .._data.call import Call
 
-_UNIT_ROOT = 0.03  # Andrews and Monahan keep roots this far from one
+_NEAR_UNIT_ROOT = 0.03
+"""Andrews and Monahan keep roots this far from one."""
 
 
 class Prewhitened(NamedTuple):
-    series: Series
-    """The residuals of the VAR, in coordinates of their own."""
-    restore: Array
-    """Takes their rows to the coordinates of the scores."""
-    recolour: Array
-    """Takes their long-run sum M to that of the scores, as recolour · M · recolour'."""
+    residuals: Rows
+    """Those of the VAR, in the coordinates of the scores."""
+    recoloured: Rows
+    """The residuals times (I − ΣAⱼ)⁻¹, whose long-run sum is that of the scores."""
+    positions: Any
 
 
-def _whitening(rows: Array, orthonormal: bool, eps: float) -> tuple[Array, Array, Array]:
-    """Return a map to orthonormal columns, the map back, and a mask of the directions that hold only zeros.
+class _Whitening(NamedTuple):
+    """Coordinates in which the scores' columns are near orthonormal, but for some that hold only zeros."""
 
-    A VAR is the same in any basis. This one keeps it well conditioned, and sets aside directions without
-    scores, such as that of a dummy for one row. Such scores are rounding errors of the fit: in an
-    orthonormal basis of X they stand out by their size, and elsewhere only if they are exactly zero.
+    forward: Array
+    back: Array
+    empty: Array
+
+
+def _lagged_products(order: int, forward: Array, window: Array) -> tuple[Array, Array]:
+    """Return the Gram matrix of the lagged rows, earliest first, and their products with the current ones."""
+    rows, length = maybe_matmul(window, forward), window.shape[-2] - order
+    past = [rows[..., shift : shift + length, :] for shift in range(order)]
+    lagged = past[0] if order == 1 else join(past, axis=-1)
+    return gram(lagged), gram(lagged, rows[..., order:, :])
+
+
+def _is_well_conditioned(crossed: Array, eps: float) -> bool:
+    """Whether scores need no whitening: no direction is so small that it loses digits, or could be empty."""
+    xp = namespace(crossed)
+    spread = xp.max(diagonal(crossed), axis=-1, keepdims=True) * squared_norms(inverse_root(detach(crossed)))
+    return known_to_hold(spread <= tolerances.tolerable_inflation(eps, for_leverage=False))
+
+
+def _whitening(rows: Rows, to_orthonormal: Array, eps: float) -> _Whitening:
+    """A VAR is the same in any basis. This one keeps it well conditioned, and sets aside directions without scores.
+
+    That of a dummy for one row is such a direction.
     """
-    xp, factor = namespace(rows), tall_triangular_factor(rows)
+    xp, is_orthonormal = namespace(rows.values), to_orthonormal is not None
+    to_orthonormal = detach(to_orthonormal) if is_orthonormal else None
+    factor = maybe_matmul(reduce_windows(rows, triangular_factor, 0, merge_factors), to_orthonormal)
     size = xp.max(xp.abs(factor), axis=-2, keepdims=True)
-    size = xp.ones_like(size) if orthonormal else xp.where(size == 0, 1.0, size)
+    size = xp.ones_like(size) if is_orthonormal else xp.where(size == 0, 1.0, size)
     values, vectors = svd(factor / size)
-    empty = values <= (eps**0.6 if orthonormal else 64 * eps) * values[..., :1]
+    empty = values <= tolerances.vanishing_scores(eps, orthonormal=is_orthonormal) * values[..., :1]
     values = xp.where(empty, 0.0, values)[..., None, :]
-    return ratio(vectors, values) / size.mT, (vectors * values).mT * size, empty
+    forward, back = divide_or_zero(vectors, values) / size.mT, (vectors * values).mT * size
+    if is_orthonormal:
+        forward, back = to_orthonormal @ forward, back @ inverse(to_orthonormal)
+    return _Whitening(forward, back, empty)
 
 
-def _fill_after_gaps(rows: Array, positions: Any, order: int) -> tuple[Array, Any]:
+def _with_reached_gaps(series: Series, order: int) -> Series:
     """Add the periods of zero scores that the VAR's residuals reach into."""
-    closed = close_gaps(positions, order + 1)
+    if series.positions is None:
+        return series
+    closed = close_gaps(series.positions, order + 1)
     filled = np.arange(closed[-1] + 1)
     last = np.searchsorted(closed, filled, side="right") - 1
-    return spread(rows, closed), positions[last] + filled - closed[last]
+    return Series(Spread(series.rows, closed), series.positions[last] + filled - closed[last])
 
 
-def prewhiten(inputs: Inputs, series: Series, order: int, to_orthonormal: Array = None) -> Prewhitened:
+def prewhiten(call: Call, series: Series, order: int, to_orthonormal: Array = None) -> Prewhitened:
     """Fit the VAR by least squares, with no intercept. `to_orthonormal` takes the scores to Q's coordinates."""
-    xp, (n, k) = inputs.xp, series.scores.values.shape[-2:]
+    xp, (n, k) = call.xp, series.rows.shape[-2:]
     if n - order <= order * k:
         raise ValueError(
             f"prewhite={order} fits {order * k} coefficients to each column, and n = {n} rows are too few: "
             "lower prewhite, or pass prewhite=0"
         )
-    rows, positions = series.scores.rows(), series.positions
-    to_orthonormal = None if to_orthonormal is None else detach(to_orthonormal)
-    rows = through(rows, to_orthonormal)
-    forward, restore, empty = _whitening(rows, to_orthonormal is not None, inputs.eps)
-    restore = restore if to_orthonormal is None else restore @ inverse(to_orthonormal)
-    rows = rows @ forward
-    if positions is not None:
-        rows, positions = _fill_after_gaps(rows, positions, order)
-        n, positions = len(positions), positions[order:]
-
-    now = rows[..., order:, :]
-    past = [rows[..., order - lag : n - lag, :] for lag in range(1, order + 1)]
-    past = past[0] if order == 1 else join(past, axis=-1)
-    padding = eye(order * k, rows) * xp.astype(xp.concat([empty] * order, axis=-1), rows.dtype)[..., None]
-    slopes = regular_inverse(reduce_rows(gram, [past]) + padding) @ reduce_rows(gram, [past, now])
-    long_run = eye(k, rows) - xp.sum(xp.reshape(slopes, (*slopes.shape[:-2], order, k, k)), axis=-3)
+    rows, positions = _with_reached_gaps(series, order)
+    crossed, products = reduce_windows(rows, functools.partial(_lagged_products, order, None), order)
+    forward, back = eye(k, crossed), None
+    if not _is_well_conditioned(crossed, call.eps):
+        forward, back, empty = _whitening(series.rows, to_orthonormal, call.eps)
+        crossed, products = reduce_windows(rows, functools.partial(_lagged_products, order, forward), order)
+        crossed = (
+            crossed + eye(order * k, crossed) * xp.astype(xp.concat([empty] * order, axis=-1), call.dtype)[..., None]
+        )
+    slopes = (inverse(crossed) if back is None else regular_inverse(crossed)) @ products
+    slopes = [slopes[..., lag * k : (lag + 1) * k, :] for lag in range(order)]
+    long_run = eye(k, crossed) - sum(slopes[1:], slopes[0])
     recolour = inverse(long_run)
-    inputs.reject(
-        xp.all(xp.isfinite(forward), axis=(-2, -1)) & ~(xp.max(xp.abs(recolour), axis=(-2, -1)) < inputs.eps**-0.75),
+    _check_roots(call, crossed, long_run, recolour)
+    residuals = Filtered(rows, [*[-(forward @ slope) for slope in slopes], forward])
+    positions = None if positions is None else positions[order:]
+    return Prewhitened(transformed(residuals, back), transformed(residuals, maybe_matmul(recolour, back)), positions)
+
+
+def _check_roots(call: Call, crossed: Array, long_run: Array, recolour: Array) -> None:
+    xp, diagnostics, nearest = call.xp, call.diagnostics, tolerances.unit_root(call.eps)
+    norm = xp.max(xp.sum(xp.abs(recolour), axis=-1), axis=-1)  # it bounds the eigenvalues
+    diagnostics.reject(
+        all_finite(crossed) & ~(norm < 1 / nearest),
         "prewhitening failed, because the scores have a unit root or their lags are collinear: pass prewhite=0",
     )
-    _warn_of_unit_roots(inputs, read(long_run))
-    return Prewhitened(Series(Scores(now - past @ slopes), positions), restore, (recolour @ restore).mT)
 
-
-def _warn_of_unit_roots(inputs: Inputs, long_run: Any) -> None:
-    if long_run is None:
-        return
-    finite = np.isfinite(long_run).all(axis=(-2, -1), keepdims=True)
-    distance = np.abs(np.linalg.eigvals(np.where(finite, long_run, np.eye(long_run.shape[-1])))).min(axis=-1)
-    near = (distance < _UNIT_ROOT) & (distance > np.finfo(long_run.dtype).eps ** 0.75)
-    if near.any():
-        where = inputs.members(near)
-        inputs.caution(
-            f"the VAR for prewhitening has a near unit root{where} ({np.min(distance[near]):.2g} from one), which "
-            "inflates the covariance and makes it erratic: difference the series, or pass prewhite=0"
+    def describe(suspect: Array) -> str:
+        matrices, suspect = read(long_run), read(suspect)
+        distance = np.ones(suspect.shape)
+        distance[suspect] = np.abs(np.linalg.eigvals(matrices[suspect])).min(axis=-1)
+        if distance.min() >= _NEAR_UNIT_ROOT:
+            return ""
+        return (
+            f"the VAR for prewhitening has a near unit root{diagnostics.in_members(distance < _NEAR_UNIT_ROOT)} "
+            f"({distance.min():.2g} from one), which inflates the covariance and makes it erratic: "
+            "difference the series, or pass prewhite=0"
         )
+
+    diagnostics.advise_if(norm > 1 / _NEAR_UNIT_ROOT, 0, describe)

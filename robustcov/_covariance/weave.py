@@ -1,20 +1,27 @@
 """Lag weights from the residuals' own autocorrelations (Lumley and Heagerty 1999)."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import scipy.optimize
+import scipy  # it loads scipy.optimize, which is slow to import, at the first use
 
-from .._array.backend import Array, ArrayLike, arange, default_dtype, namespace, on_host, read
-from .._array.inputs import Inputs
-from .._array.lags import fft_size, lag_sum
-from .._array.messages import choice, positive_number, quiet
-from .._array.ops import at_most, column, ratio
-from .._array.rows import Scores
-from .._array.timeline import in_time_order
-from .._design import Design
-from .hac import covariance_of_sum
-from .kernels import listed_lags
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, index_type, namespace
+from .._backend.kernels import entry_point, lag_sum, on_host, read, series
+from .._backend.lags import fft_size
+from .._backend.ops import at_most, column, divide_or_zero, maybe_multiply
+from .._backend.products import long_sum
+from .._backend.rows import Scores, all_rows
+from .._data.arguments import vector
+from .._data.call import begin
+from .._data.labels import Labels
+from .._data.options import choice, positive_number
+from .._data.time import Times, series_clock
+from .._design.regression import Regression, regression
+from .hac import covariance_over_time
+from .lag_weights import listed_lags
+from .sandwich import Meat
+
+Method: TypeAlias = Literal["truncate", "smooth"]
 
 _CONSTANTS = {"truncate": 4.0, "smooth": 1.0}
 
@@ -30,22 +37,21 @@ def _pools(correlations: Any) -> Any:
     return np.stack([start, start + np.repeat(lengths, lengths)]).reshape(2, *correlations.shape)
 
 
-def _lag_weights(e: Array, method: str, constant: float) -> Array:
-    """Return the weights of residuals in time order, without trailing zeros where they can be read."""
+def _lag_weights(residuals: Array, clock: Times | None, method: str, constant: float) -> Array:
+    """Return the weights, without trailing zeros where they can be read."""
+    e = all_rows(series(Scores(column(residuals)), None, clock).rows)[..., 0]
     xp, n = namespace(e), e.shape[-1]
     if n < 3:
         raise ValueError(f"Lumley and Heagerty's weights need at least 3 rows; got {n}")
-    transform = xp.fft.rfft(e - xp.mean(e, axis=-1, keepdims=True), n=fft_size(2 * n), axis=-1)
+    transform = xp.fft.rfft(e - column(long_sum(e) / n), n=fft_size(2 * n), axis=-1)
     covariances = xp.fft.irfft(transform * xp.conj(transform), n=fft_size(2 * n), axis=-1)
     zero = 0 * covariances[..., :1]
-    correlations = xp.concat([ratio(covariances[..., 1 : n - 1], covariances[..., :1]), zero], axis=-1)
+    correlations = xp.concat([divide_or_zero(covariances[..., 1 : n - 1], covariances[..., :1]), zero], axis=-1)
 
     # The host finds the pools; their means are taken here, so that they carry gradients.
-    pools = on_host(_pools, (2, *correlations.shape), correlations)
+    pools = on_host([correlations], _pools, (2, *correlations.shape))
     running = xp.cumulative_sum(xp.concat([zero, correlations], axis=-1), axis=-1)
-    first, end = (
-        xp.take_along_axis(running, xp.astype(pools[i, ...], default_dtype(e, "indexing")), axis=-1) for i in (0, 1)
-    )
+    first, end = (xp.take_along_axis(running, xp.astype(pools[i, ...], index_type(e)), axis=-1) for i in (0, 1))
     strength = n * xp.concat([zero + 1, (end - first) / (pools[1, ...] - pools[0, ...])], axis=-1) ** 2
 
     lags = arange(n, e, e.dtype)
@@ -63,14 +69,14 @@ def _options(method: str, constant: float | None) -> tuple[str, float]:
     return method, _CONSTANTS[method] if constant is None else positive_number("constant", constant)
 
 
-@quiet
+@entry_point
 def weights_lumley(
-    residuals: ArrayLike,
+    residuals: ArrayT | HostData,
     *,
-    method: str = "truncate",
+    method: Method = "truncate",
     constant: float | None = None,
-    time: ArrayLike | None = None,
-) -> Array:
+    time: Labels | None = None,
+) -> ArrayT:
     """Return the lag weights of Lumley and Heagerty (1999), for `lag_weights` of `meat_hac`.
 
     ρ is a decreasing isotonic fit to the residuals' autocorrelations. That fit runs on the host.
@@ -97,22 +103,21 @@ def weights_lumley(
     array([1., 1., 1., 1., 1.])
     """
     options = _options(method, constant)
-    inputs = Inputs(residuals=residuals)
-    series = in_time_order(inputs, Scores(column(inputs["residuals"])), time, None)
-    return inputs.finish(_lag_weights(series.scores.values[..., 0], *options), 1)
+    call, (e,) = begin(vector("residuals", residuals))
+    return call.diagnostics.finish(_lag_weights(e, series_clock(call, time), *options), 1)
 
 
-@quiet
+@entry_point
 def vcov_weave(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    method: str = "truncate",
+    method: Method = "truncate",
     constant: float | None = None,
     adjust: bool = False,
     weights: ArrayLike | None = None,
-    time: ArrayLike | None = None,
-) -> Array:
+    time: Labels | None = None,
+) -> ArrayT:
     """Return the HAC covariance, (..., k, k), with the lag weights that `weights_lumley` gives for √w·e.
 
     Choose it when the residuals' autocorrelation decays steadily. `method` and `constant` are as in
@@ -125,11 +130,11 @@ def vcov_weave(
     array([[0.0296]])
     """
     options = _options(method, constant)
-    inputs = Inputs(X=X, residuals=residuals, weights=weights)
 
-    def total(part: Inputs, scores: Scores, design: Design) -> Array:
-        e = in_time_order(part, Scores(column(design.whiten(part["residuals"]))), time, None)
-        lag_weights = listed_lags(_lag_weights(e.scores.values[..., 0], *options))
-        return lag_sum(in_time_order(part, scores, time, None).scores, lag_weights)
+    def meat_of(part: Regression) -> Meat:
+        clock, root = series_clock(part.call, time), None if part.weights is None else part.call.xp.sqrt(part.weights)
+        lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), clock, *options))
+        return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
 
-    return covariance_of_sum(inputs, total, adjust, "call vcov_hac or vcov_newey_west instead")
+    fit = regression(X, residuals, weights)
+    return covariance_over_time(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")

@@ -1,32 +1,60 @@
 """The joint test of several restrictions with few clusters."""
 
-from .._array.backend import ArrayLike
-from .._array.groups import group_count
-from .._array.inputs import Inputs
-from .._array.labels import one_way
-from .._array.linalg import cholesky, eigh, inverse, triangular_factor
-from .._array.messages import quiet
-from .._array.ops import column, diagonal, gram, pad_rows
-from .._covariance import cluster, hc
-from .._covariance.leverage import POWERS, adjust
-from .._design import Design
-from .hypothesis import add_hypotheses, estimates, unit_directions
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import eigh, entry_point, gram, group_count, inverse, inverse_root, sum_rows, triangular_factor
+from .._backend.ops import all_finite, column, diagonal
+from .._covariance import cluster
+from .._data.arguments import coefficients
+from .._data.labels import Labels, one_way
+from .._design.design import Design
+from .._design.leverage import Adjusted, Request, adjust, each_with_each
+from .._design.regression import regression_with
+from .hypothesis import Hypotheses, hypotheses, unit_directions
 from .quadratic import total_variance
 from .results import WaldResult
 from .wald import finish_wald, wald_statistic
 
 
-@quiet
+def _orthonormal(design: Design, tested: Hypotheses) -> tuple[Array, Array]:
+    """Return orthonormal directions that test the same hypothesis, and their distances from the null.
+
+    They keep X's conditioning out of what follows.
+    """
+    xp, (directions, lengths) = design.call.xp, unit_directions(design, tested.matrix)
+    mixing = inverse(triangular_factor(directions.mT)).mT
+    is_regular = xp.max(xp.abs(mixing), axis=(-2, -1)) < tolerances.redundant_restrictions(design.call.eps)
+    design.diagnostics.reject(
+        ~is_regular & all_finite(directions),
+        "the covariance is singular in the tested directions, because restrictions has redundant rows: drop them",
+    )
+    return mixing @ directions, (mixing @ column(tested.distance / lengths))[..., 0]
+
+
+def _hotelling_df(design: Design, adjusted: Adjusted) -> Array:
+    """Return η, from the restrictions standardised so that their estimated covariance has the expectation I."""
+    terms = adjusted.norms - adjusted.loadings @ adjusted.loadings.mT
+    xp, (*batch, clusters, q, _) = namespace(terms), terms.shape
+    expected = xp.reshape(sum_rows(xp.reshape(terms, (*batch, clusters, q * q))), (*batch, q, q))
+    design.diagnostics.reject(
+        eigh(expected)[0][..., 0] < tolerances.unit_leverage(design.call.eps),
+        "the covariance is singular in the tested directions, which rest on clusters that are fitted exactly",
+    )
+    standardise = inverse_root(expected).mT[..., None, :, :]
+    return q * (q + 1) / total_variance(standardise @ adjusted.norms @ standardise.mT, standardise @ adjusted.loadings)
+
+
+@entry_point
 def cluster_wald_test(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     coef: ArrayLike,
-    groups: ArrayLike,
+    groups: Labels,
     restrictions: ArrayLike,
     *,
     weights: ArrayLike | None = None,
     null: ArrayLike = 0,
-) -> WaldResult:
+) -> WaldResult[ArrayT]:
     """Test restrictions jointly when clusters are few: the HTZ test of Pustejovsky and Tipton (2018).
 
     The CR2 Wald statistic W is treated as Hotelling's T² with estimated degrees of freedom η, so that
@@ -50,37 +78,20 @@ def cluster_wald_test(
     >>> print(rc.cluster_wald_test([1] * 6, fit.residuals, fit.coef, list("aabbcc"), [1]))
     F(1, 2) = 12, p = 0.0742
     """
-    inputs = Inputs(X=X, residuals=residuals, coef=coef, weights=weights)
-    add_hypotheses(inputs, restrictions, null, "restrictions")
-    xp, e, partition = inputs.xp, inputs["residuals"], one_way(inputs, groups)
-    design = Design(inputs, tight=True)
-    cluster.require_clusters(inputs, group_count(partition, design.weights, e))
+    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    call, xp, tested = fit.call, fit.call.xp, hypotheses(fit.call, beta, "restrictions", restrictions, null)
+    partition, design, q = one_way(call, groups), fit.design(for_leverage=True), tested.matrix.shape[-2]
+    cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
 
-    # Orthonormal restrictions test the same hypothesis, and keep X's conditioning out of what follows.
-    directions, lengths = unit_directions(design, "restrictions")
-    q = directions.shape[-2]
-    mixing = inverse(triangular_factor(pad_rows(directions.mT, max(q, inputs.k)))).mT
-    inputs.reject(
-        ~(xp.max(xp.abs(mixing), axis=(-2, -1)) < inputs.eps**-0.8) & xp.all(xp.isfinite(directions), axis=(-2, -1)),
-        "the covariance is singular in the tested directions, because restrictions has redundant rows: drop them",
-    )
-    directions = mixing @ directions
-    distance = (mixing @ column(estimates(inputs, "restrictions")[1] / lengths))[..., 0]
-
-    adjusted = adjust(design, e, partition, POWERS["CR2"], directions, joint=True)
+    directions, distance = _orthonormal(design, tested)
+    request = Request(cluster.POWERS["CR2"], directions, each_with_each)
+    adjusted = adjust(design, design.whiten(fit.residuals), partition, request)
     covariance = gram(adjusted.scores @ directions.mT)
     size = xp.sqrt(xp.max(diagonal(covariance), axis=-1, keepdims=True))
-    statistic = wald_statistic(inputs, distance, covariance, size)
-    expected = xp.sum(adjusted.norms - adjusted.loadings @ adjusted.loadings.mT, axis=-3)
-    inputs.reject(
-        eigh(expected)[0][..., 0] < hc.unit_tolerance(e),
-        "the covariance is singular in the tested directions, which rest on clusters that are fitted exactly",
-    )
-    standardise = inverse(cholesky(expected)).mT[..., None, :, :]
-    eta = q * (q + 1) / total_variance(standardise @ adjusted.norms @ standardise.mT, standardise @ adjusted.loadings)
+    statistic, eta = wald_statistic(call, distance, covariance, size), _hotelling_df(design, adjusted)
     df = eta - q + 1
-    inputs.reject(
+    call.diagnostics.reject(
         df <= 0, f"the clusters are too few for {q} restrictions (no degrees of freedom are left): test fewer"
     )
     statistic = statistic * df / (eta * q)
-    return finish_wald(inputs, statistic, statistic, df)
+    return finish_wald(call, statistic, statistic, q, df)

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 import scipy.special as special
-from scipy.optimize.elementwise import find_root
 
-from .._array.distributions import t_critical, t_tails
+from .distributions import t_critical, t_tails
 from .spectrum import LOWEST, Spectrum
 
 _HUGE = 1e120  # statistics beyond this are treated as this, so that their squares stay finite
 
 
 def _solve(function: Callable[..., Any], low: Any, high: Any, *args: Any) -> Any:
+    from scipy.optimize.elementwise import find_root  # it would double the time that importing robustcov takes
+
     return find_root(function, (low, high), args=args, tolerances={"xatol": 1e-14, "xrtol": 1e-13}).x
 
 
@@ -77,13 +78,13 @@ def saddlepoint(t: Any, alpha: float, tables: Any) -> tuple[Any, Any]:
         return (np.exp(v) / slope + np.expm1(v)) / spectrum.bound[member]
 
     def root_and_correction(v: Any, member: Any, t: Any = 1.0) -> tuple[Any, Any]:
-        value, slope, bend = spectrum.derivatives(v, member)
+        value, slope, curvature = spectrum.derivatives(v, member)
         shrink = -np.expm1(-v)
         # log(1 + xL') is also log(T²L'), which does not cancel at small T.
         log_first = np.log(t**2 * slope * spectrum.bound[member]) - v
         log_first = np.where(t < 0.5, log_first, np.log1p(np.maximum(shrink * slope, -1)))
         r = np.sign(v) * np.sqrt(np.maximum(value - log_first, 0))
-        return r, 1 / r - 1 / (shrink * np.sqrt((slope**2 + slope - bend) / 2))
+        return r, 1 / r - 1 / (shrink * np.sqrt((slope**2 + slope - curvature) / 2))
 
     def p_value(v: Any, member: Any, t: Any = 1.0) -> Any:
         r, correction = root_and_correction(v, member, t)

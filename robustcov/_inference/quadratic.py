@@ -8,13 +8,11 @@ log Π(1 + xλ). The obvious formulas for these cancel where a unit has a levera
 import math
 from typing import NamedTuple
 
-from .._array.backend import Array, detach, eye, namespace, surely
-from .._array.linalg import eigh, log_abs_det
-from .._array.ops import batch_shape, blocks, column, diagonal, gram, join, row_dot, take_rows, weighted_grams
-from .._array.rows import block_rows
-from .._covariance.hc import unit_tolerance
-
-_HEAVY = 0.9
+from .._backend import tolerances
+from .._backend.arrays import Array, epsilon, eye, namespace
+from .._backend.kernels import block_rows, detach, eigh, gram, known_to_hold, log_abs_det, row_dot, squared_norms
+from .._backend.ops import batch_shape, blocks, column, combine_pairwise, diagonal, join, root_or_zero, take_rows
+from .._backend.products import long_sum, weighted_grams
 
 
 class QuadraticForm(NamedTuple):
@@ -31,12 +29,12 @@ class QuadraticForm(NamedTuple):
     def of_clusters(cls, d: Array, loadings: Array) -> "QuadraticForm":
         # d is at least ‖U‖², unless both are rounding errors of zero.
         xp = namespace(d)
-        real = d > row_dot(loadings, loadings) / 2
+        real = d > squared_norms(loadings) / 2
         return cls(xp.where(real, d, 0.0), loadings * column(xp.where(real, d, math.inf) ** -0.5))
 
     def trace(self) -> Array:
         """Return Σλ."""
-        hat = row_dot(self.u, self.u)
+        hat = squared_norms(self.u)
         if self.variances is None:
             return row_dot(self.d, 1 - hat)
         spread = row_dot(self.u @ gram(self.u * column(self.variances), self.u), self.u)
@@ -52,7 +50,9 @@ class QuadraticForm(NamedTuple):
         xp, d, u = namespace(self.d), detach(self.d), detach(self.u)
         if self.variances is None:
             values, vectors = eigh(eye(u.shape[-1], u) - gram(u))
-            extra = (vectors * xp.sqrt(xp.where(values < unit_tolerance(u), 0.0, values))[..., None, :]).mT
+            extra = (
+                vectors * xp.sqrt(xp.where(values < tolerances.unit_leverage(epsilon(u)), 0.0, values))[..., None, :]
+            ).mT
             u, d = join([u, extra], axis=-2), join([column(d), 0 * extra[..., :1]], axis=-2)[..., 0]
         variances = None if self.variances is None else detach(self.variances)
         damping = 1 / (1 + column(largest) * (d if variances is None else d * variances))
@@ -66,34 +66,61 @@ class QuadraticForm(NamedTuple):
         """
         xp, x = namespace(x), column(x)
         width = math.prod(batch_shape(x, self.u)) * max(x.shape[-2], self.u.shape[-1])
-        logs, matrix = 0, 0
-        for block in blocks(self.d.shape[-1], block_rows([self.d], width)):
+
+        def of_block(block: slice) -> tuple[Array, Array]:
             u, scaled = self.u[..., block, :], x * self.d[..., None, block]
             variances = None if self.variances is None else self.variances[..., None, block]
             y = scaled if variances is None else scaled * variances
             # For x < 0 a factor can pass through zero, where the small matrix makes up for it.
-            y = xp.where(y == -1, -1 + 8 * float(xp.finfo(y.dtype).eps), y)
-            logs = logs + xp.sum(xp.log1p(xp.maximum(y, -2 - y)), axis=-1)
+            y = xp.where(y == -1, -1 + 8 * epsilon(y), y)
             w = 1 / (1 + y)
             small = weighted_grams(u, w)
             if variances is not None:
                 top = join([weighted_grams(u, scaled * w), small], axis=-1)
                 small = join([top, join([small, -weighted_grams(u, variances * w)], axis=-1)], axis=-2)
-            matrix = matrix + small
+            return long_sum(xp.log1p(xp.maximum(y, -2 - y))), small
+
+        logs, matrix = combine_pairwise(map(of_block, blocks(self.d.shape[-1], block_rows([self.d], width))))
         return logs + log_abs_det(matrix)
 
     def satterthwaite(self) -> Array:
-        """Return (Σλ)² / Σλ², for equal variances."""
-        xp, d = namespace(self.d), self.d / column(self.trace())
-        root = xp.where(d > 0, xp.sqrt(xp.where(d > 0, d, 1.0)), 0.0)
-        return 2 / total_variance(d[..., None, None], (self.u * column(root))[..., None, :])
+        """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
+        xp, hat = namespace(self.d), squared_norms(self.u)
+        d = self.d / column(row_dot(self.d, 1 - hat))
+        squares, is_light = d * d, _light_units(hat, self.u.shape[-1])
+        if is_light is None:
+            return 1 / (row_dot(squares, 1 - 2 * hat) + xp.sum(self._grams(d) ** 2, axis=(-2, -1)))
+        light, order = self._grams(d * is_light.mask), is_light.others
+        heavy = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
+        among_heavy = xp.sum((heavy @ heavy.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
+        with_light = xp.sum(light * (light + 2 * gram(heavy)), axis=(-2, -1))
+        return 1 / (row_dot(squares, (1 - hat) ** 2 - is_light.mask * hat**2) + with_light + among_heavy)
+
+    def _grams(self, d: Array) -> Array:
+        """Return u' diag(d) u for each contrast."""
+        return weighted_grams(self.u[..., 0, :, :], d) if self.u.shape[-3] == 1 else gram(self.u * column(d), self.u)
+
+
+class _Light(NamedTuple):
+    mask: Array
+    """One for the units whose pairs can be summed by Gram matrices, (..., m)."""
+    others: Array
+    """The index of the few that remain."""
+
+
+def _light_units(leverage: Array, k: int) -> _Light | None:
+    """Set aside the units of highest leverage; None if none is high."""
+    xp = namespace(leverage)
+    if known_to_hold(~(leverage > tolerances.CANCELLING_LEVERAGE)):
+        return None
+    most = min(leverage.shape[-1], math.ceil(k / tolerances.CANCELLING_LEVERAGE))  # the leverages sum to at most k
+    order = xp.argsort(-leverage, axis=-1)
+    return _Light(xp.astype(xp.argsort(order, axis=-1) >= most, leverage.dtype), order[..., :most])
 
 
 def _size(pairs: Array) -> Array:
     """Return tr(B²) + tr(B)² for each (q, q) matrix B."""
     xp = namespace(pairs)
-    if pairs.shape[-1] == 1:
-        return 2 * pairs[..., 0, 0] ** 2
     return xp.sum(pairs * pairs.mT, axis=(-2, -1)) + xp.sum(diagonal(pairs), axis=-1) ** 2
 
 
@@ -105,10 +132,10 @@ def total_variance(norms: Array, loadings: Array) -> Array:
     all pairs, from which a unit's pair with itself must be taken out again. For the few units of high
     leverage that would cancel, so their pairs are formed one by one.
     """
-    xp, (m, q, k) = namespace(norms), loadings.shape[-3:]
-    own = row_dot(loadings, loadings)[..., None] if q == 1 else loadings @ loadings.mT
+    xp, (q, k) = namespace(norms), loadings.shape[-2:]
+    own = loadings @ loadings.mT
     flat = xp.reshape(loadings, (*loadings.shape[:-2], q * k))
-    total = xp.sum(_size(norms - own), axis=-1)
+    total = long_sum(_size(norms - own))
 
     def all_pairs(first: Array, second: Array) -> Array:
         first, second = (xp.reshape(a, (*a.shape[:-2], q, k, q, k)) for a in (first, second))
@@ -116,19 +143,19 @@ def total_variance(norms: Array, loadings: Array) -> Array:
         return xp.sum(first * (second + swapped), axis=(-4, -3, -2, -1))
 
     fitted = xp.sum(diagonal(own), axis=-1)
-    heavy = fitted > _HEAVY * xp.sum(diagonal(norms), axis=-1)
-    if surely(~heavy):
+    is_heavy = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
+    # Rounding errors can make a unit of no size look heavy, so rank the heavy ones by their size.
+    is_light = _light_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
+    if is_light is None:
         light = gram(flat)
-        return total + all_pairs(light, light) - xp.sum(_size(own), axis=-1)
+        return total + all_pairs(light, light) - long_sum(_size(own))
 
-    most = min(m, math.ceil(k / _HEAVY))  # the leverages sum to at most k
-    order = xp.argsort(-xp.where(heavy, fitted, 0.0), axis=-1)
-    is_light = xp.astype(xp.argsort(order, axis=-1) >= most, norms.dtype)
-    light, chosen = gram(flat * column(is_light)), take_rows(flat, order[..., :most])
+    most = is_light.others.shape[-1]
+    light, chosen = gram(flat * column(is_light.mask)), take_rows(flat, is_light.others)
     chosen_rows = xp.reshape(chosen, (*chosen.shape[:-2], most * q, k))
     pairs = xp.moveaxis(xp.reshape(chosen_rows @ chosen_rows.mT, (*chosen.shape[:-2], most, q, most, q)), -3, -2)
     among_heavy = xp.sum(_size(pairs) * (1 - eye(most, norms)), axis=(-2, -1))
-    return total + all_pairs(light, light + 2 * gram(chosen)) - row_dot(_size(own), is_light) + among_heavy
+    return total + all_pairs(light, light + 2 * gram(chosen)) - row_dot(_size(own), is_light.mask) + among_heavy
 
 
 def empirical_df(form: QuadraticForm, omega: Array) -> Array:

@@ -1,11 +1,12 @@
 """What the tests return, and how it prints."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from .._array.backend import Array, read
+from .._backend.arrays import ArrayT
+from .._backend.kernels import read
 
 _SHOWN_MEMBERS = 3
 
@@ -17,7 +18,7 @@ class _Text(str):
         return str(self)
 
 
-class CoefTable(NamedTuple):
+class CoefTable(NamedTuple, Generic[ArrayT]):
     """One two-sided test for each contrast. Every field is an array of shape (..., q).
 
     Attributes
@@ -30,13 +31,13 @@ class CoefTable(NamedTuple):
     p_value, ci_lower, ci_upper : array
     """
 
-    estimate: Array
-    std_error: Array
-    statistic: Array
-    df: Array
-    p_value: Array
-    ci_lower: Array
-    ci_upper: Array
+    estimate: ArrayT
+    std_error: ArrayT
+    statistic: ArrayT
+    df: ArrayT
+    p_value: ArrayT
+    ci_lower: ArrayT
+    ci_upper: ArrayT
 
     def summary(self, names: Iterable[object] | None = None) -> str:
         """Return the coefficient table as text, with one name for each row. `print(table)` numbers them."""
@@ -84,7 +85,7 @@ def _format(rows: Any, labels: Sequence[str]) -> str:
     return "\n".join("  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells)
 
 
-class WaldResult(NamedTuple):
+class WaldResult(NamedTuple, Generic[ArrayT]):
     """A joint test of q restrictions. Every field is an array with the batch shape.
 
     Attributes
@@ -94,10 +95,10 @@ class WaldResult(NamedTuple):
     df_num, df_den, p_value : array
     """
 
-    statistic: Array
-    df_num: Array
-    df_den: Array
-    p_value: Array
+    statistic: ArrayT
+    df_num: ArrayT
+    df_den: ArrayT
+    p_value: ArrayT
 
     def __str__(self) -> str:
         statistic, q, df, p = (read(field) for field in self)

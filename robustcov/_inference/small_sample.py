@@ -2,138 +2,99 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, TypeAlias, get_args
 
-import numpy as np
-
-from .._array.backend import Array, ArrayLike, detach, on_host
-from .._array.distributions import t_test
-from .._array.groups import group_count
-from .._array.inputs import Inputs
-from .._array.labels import one_way
-from .._array.messages import choice, located, quiet, significance, warn
-from .._array.ops import TILE, blocks, column, each, gram, ratio, row_dot
+from .._backend import tiling, tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.kernels import entry_point, group_count, row_dot, squared_norms
+from .._backend.ops import blocks, column, divide_or_zero, per_matrix
+from .._backend.products import long_sum
 from .._covariance import cluster, hc
-from .._covariance.leverage import POWERS, adjust
-from .._design import Design
-from . import methods
-from .hypothesis import add_hypotheses, estimates, finish_table, unit_directions
-from .quadratic import QuadraticForm, empirical_df
+from .._data.arguments import coefficients
+from .._data.call import Call
+from .._data.labels import Labels, one_way
+from .._data.options import choice, significance
+from .._design.design import Design
+from .._design.leverage import Request, adjust
+from .._design.regression import regression_with
+from .hypothesis import Hypotheses, Reference, contrasts, finish_table, unit_directions
+from .quadratic import QuadraticForm
+from .references import METHODS, TABULATED, Variance
 from .results import CoefTable
-from .spectrum import tabulate
+from .spectrum import MOST_NODES
 
-_CLUSTER_METHODS = ("normal", "t", "satterthwaite", "saddlepoint", "exact")
-_HC_METHODS = (*_CLUSTER_METHODS, "kauermann-carroll", "kauermann-carroll-ci", "rothenberg")
-
-
-class _Variance(NamedTuple):
-    """The variance estimates of some contrasts, scaled so that g'g = 1, and what is known of their law."""
-
-    estimate: Array
-    form: QuadraticForm
-    g: Array = None
-    omega: Array = None
+ClusterMethod: TypeAlias = Literal["normal", "t", "satterthwaite", "saddlepoint", "exact"]
+HCMethod: TypeAlias = ClusterMethod | Literal["kauermann-carroll", "kauermann-carroll-ci", "rothenberg"]
+Variances: TypeAlias = Literal["model", "empirical"]
 
 
-def _rothenberg_terms(variance: _Variance, trace: Array) -> tuple[Array, Array]:
-    form, g = variance.form, variance.g
-    if form.variances is None:
-        return 0 * trace, trace - 1
-    scaled = g * form.variances
-    f = scaled - (form.u @ gram(form.u, column(scaled)))[..., 0]
-    true = row_dot(g, scaled)
-    return row_dot(form.d, f**2) / true**2, trace / true - 1
-
-
-def _refer(inputs: Inputs, method: str, alpha: float, t: Array, variance: _Variance, residual_df: Array) -> list[Array]:
-    """Return the degrees of freedom, p-values and critical values of the statistics |T|."""
-    form, zero = variance.form, inputs.xp.zeros_like(t)
-    if method in ("normal", "t"):
-        df = zero + (math.inf if method == "normal" else residual_df)
-    else:
-        df = form.satterthwaite() if form.variances is None else empirical_df(form, variance.omega)
-    if method in ("normal", "t", "satterthwaite"):
-        return [df + zero, *t_test(t, df, alpha)]
-
-    parameters: tuple[Array, ...]
-    if method == "kauermann-carroll":
-        parameters = (df,)
-    elif method == "kauermann-carroll-ci":
-        parameters = (df, residual_df)
-    elif method == "rothenberg":
-        parameters = (df, *_rothenberg_terms(variance, form.trace()))
-    elif method == "saddlepoint":
-        parameters = (tabulate(form, detach(form.trace()), t**2),)
-    else:
-        bias = detach(form.trace())
-        parameters = (tabulate(form, bias, t**2 * bias), bias)
-    reference = getattr(methods, method.replace("-", "_"))
-
-    def evaluate(t: Any, *values: Any) -> Any:
-        return np.stack(np.broadcast_arrays(*reference(t, alpha, *values)))
-
-    both = on_host(evaluate, (2, *t.shape), t, *parameters)
-    return [df + zero, both[0, ...], both[1, ...]]
-
-
-def _at_once(inputs: Inputs, method: str, units: int, elements: int) -> int:
-    """Return how many contrasts fit in about that many elements. A table has a k x k matrix at each of its nodes."""
-    matrices = 24 if method in ("saddlepoint", "exact") else 2
-    return elements // max(math.prod(inputs.batch) * inputs.k * (units + matrices * inputs.k), 1)
+def _contrast_elements(call: Call, method: str, per_unit: int, units: int) -> int:
+    """Return the memory that one contrast takes, with so many numbers for each row or cluster."""
+    matrices = MOST_NODES if method in TABULATED else 2
+    return math.prod(call.batch) * (per_unit * units + matrices * call.k**2)
 
 
 def _table(
     design: Design,
+    tested: Hypotheses,
     method: str,
     alpha: float,
-    residual_df: Array,
     at_once: int,
-    variance_of: Callable[[Array], _Variance],
-) -> CoefTable:
-    """Test the call's contrasts, `at_once` at a time, with the variances that `variance_of` gives for directions."""
-    inputs, xp = design.inputs, design.inputs.xp
-    directions, lengths = unit_directions(design)
-    _, distance = estimates(inputs)
+    variance_of: Callable[[Array], Variance],
+) -> CoefTable[Any]:
+    """Test the contrasts, `at_once` at a time, with the variances that `variance_of` gives for directions."""
+    call, xp, diagnostics = design.call, design.call.xp, design.diagnostics
+    directions, lengths = unit_directions(design, tested.matrix)
     parts = []
     for chunk in blocks(directions.shape[-2], at_once):
         variance = variance_of(directions[..., chunk, :])
         std_error = xp.sqrt(variance.estimate) * lengths[..., chunk]
-        t = inputs.blank(xp.abs(distance[..., chunk] / std_error), 1, None)
-        blind = variance.form._replace(variances=None).trace() < hc.unit_tolerance(t)
+        t = diagnostics.with_batch_shape(xp.abs(tested.distance[..., chunk] / std_error), 1)
+        blind = variance.form._replace(variances=None).trace() < tolerances.unit_leverage(call.eps)
         blind = blind if variance.form.variances is None else blind | (variance.estimate == 0)
-        found = _refer(inputs, method, alpha, t, variance, column(residual_df))
+        found = METHODS[method](variance, t, alpha)
         parts.append([std_error, blind, *(xp.where(blind, math.nan, field) for field in found)])
     std_error, blind, df, p_value, critical = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
-    failed = inputs.verdict((distance, 1), (std_error, 1))
-    if contrasts := located(blind, "contrast"):
-        warn(
-            f"the residuals hold no information on the variance of {contrasts}, so the test is NaN: "
-            "it rests on rows or clusters that are fitted exactly"
-        )
+    diagnostics.require_finite(std_error, 1)
+    diagnostics.advise_at(
+        blind,
+        "contrast",
+        "the residuals hold no information on the variance of {}, so the test is NaN: "
+        "it rests on rows or clusters that are fitted exactly",
+    )
     if method == "rothenberg":
-        lost = (xp.isnan(p_value) | xp.isnan(critical)) & xp.isfinite(df)
-        if contrasts := located(lost if failed is None else lost & ~column(failed), "contrast"):
-            warn(
-                f"Rothenberg's critical value turns down before it reaches |T| or the level for {contrasts}, "
-                'so the p-value or the interval is NaN: choose variance="model" or another method'
-            )
-    return finish_table(inputs, failed, std_error, df, p_value, critical, critical)
+        diagnostics.advise_at(
+            (xp.isnan(p_value) | xp.isnan(critical)) & xp.isfinite(df),
+            "contrast",
+            "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
+            'so the p-value or the interval is NaN: choose variance="model" or another method',
+        )
+    return finish_table(call, tested, Reference(std_error, df, p_value, critical, critical))
 
 
-@quiet
+def _omega(design: Design, kind: str, q: Array) -> Array:
+    """Return ω, which is zero in the rows that are absent."""
+    xp = design.call.xp
+    if kind in hc.LEVERAGE_KINDS:
+        return hc.root_omega(design, kind, squared_norms(q), design.parameters) ** 2
+    present = xp.ones_like(q[..., 0]) if design.weights is None else xp.astype(design.weights != 0, q.dtype)
+    return present * column(design.n / design.df) if kind == "HC1" else present
+
+
+@entry_point
 def hc_test(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     coef: ArrayLike,
     *,
-    kind: str = "HC2",
-    method: str = "satterthwaite",
-    variance: str = "model",
+    kind: hc.Kind = "HC2",
+    method: HCMethod = "satterthwaite",
+    variance: Variances = "model",
     weights: ArrayLike | None = None,
     contrast: ArrayLike | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
-) -> CoefTable:
+) -> CoefTable[ArrayT]:
     """Test coefficients with HC standard errors when there are few rows, or some have high leverage.
 
     The variance estimate is a quadratic form in the errors, and each method approximates the law of the
@@ -170,48 +131,41 @@ def hc_test(
     >>> rc.hc_test(X, fit.residuals, fit.coef).df.round(2)
     array([2.55, 1.42])
     """
-    kind, method, alpha = (
-        choice("kind", kind, hc.KINDS),
-        choice("method", method, _HC_METHODS),
-        significance(level),
-    )
-    empirical = choice("variance", variance, ("model", "empirical")) == "empirical"
-    if empirical and method == "exact":
+    kind, method, alpha = choice("kind", kind, hc.KINDS), choice("method", method, METHODS), significance(level)
+    is_empirical = choice("variance", variance, get_args(Variances)) == "empirical"
+    if is_empirical and method == "exact":
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
-    inputs = Inputs(X=X, residuals=residuals, coef=coef, weights=weights)
-    add_hypotheses(inputs, contrast, null)
-    xp, design = inputs.xp, Design(inputs, tight=True)
-    q, squares = design.basis(), design.whiten(inputs["residuals"])[..., None, :] ** 2
-    omega = xp.ones_like(q[..., 0]) if design.weights is None else xp.astype(design.weights != 0, q.dtype)
-    if kind in hc.LEVERAGE_KINDS:
-        omega = hc.leverage_factors(inputs, kind, row_dot(q, q), design.n, inputs.k) ** 2
-    elif kind == "HC1":
-        omega = omega * column(design.n / design.df)
-    variances = ratio(squares, xp.mean(squares, axis=-1, keepdims=True)) if empirical else None
+    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
+    q, squares = design.basis(), design.whiten(fit.residuals)[..., None, :] ** 2
+    omega = _omega(design, kind, q)
+    variances = divide_or_zero(squares, column(long_sum(squares) / call.n)) if is_empirical else None
 
-    def variance_of(directions: Array) -> _Variance:
+    def variance_of(directions: Array) -> Variance:
         g = directions @ q.mT
-        d = omega[..., None, :] * (xp.ones_like(g) / each(design.df) if kind == "const" else g**2)
-        return _Variance(row_dot(d, squares), QuadraticForm(d, q[..., None, :, :], variances), g, omega)
+        d = omega[..., None, :] * (call.xp.ones_like(g) / per_matrix(design.df) if kind == "const" else g**2)
+        form = QuadraticForm(d, q[..., None, :, :], variances)
+        return Variance(row_dot(d, squares), form, column(design.df), g, omega)
 
-    at_once = _at_once(inputs, method, inputs.n, 2 * TILE)
-    return _table(design, method, alpha, design.df, at_once, variance_of)
+    per_row = call.k if is_empirical or method in TABULATED else 1
+    at_once = tiling.items_per_tile(_contrast_elements(call, method, per_row, call.n), 2)
+    return _table(design, tested, method, alpha, at_once, variance_of)
 
 
-@quiet
+@entry_point
 def cluster_test(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     coef: ArrayLike,
-    groups: ArrayLike,
+    groups: Labels,
     *,
-    kind: str = "CR2",
-    method: str = "satterthwaite",
+    kind: cluster.Kind = "CR2",
+    method: ClusterMethod = "satterthwaite",
     weights: ArrayLike | None = None,
     contrast: ArrayLike | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
-) -> CoefTable:
+) -> CoefTable[ArrayT]:
     """Test coefficients with cluster-robust standard errors when clusters are few or lopsided.
 
     The default is the test of Bell and McCaffrey (2002). X may hold cluster fixed effects, and the cost is
@@ -239,20 +193,20 @@ def cluster_test(
     >>> rc.cluster_test([1] * 6, fit.residuals, fit.coef, list("aabbcc")).df.round(2)
     array([2.])
     """
-    kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, _CLUSTER_METHODS)
+    kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
     alpha = significance(level)
-    inputs = Inputs(X=X, residuals=residuals, coef=coef, weights=weights)
-    add_hypotheses(inputs, contrast, null)
-    xp, e, partition = inputs.xp, inputs["residuals"], one_way(inputs, groups)
-    design = Design(inputs, tight=True)
-    clusters = cluster.require_clusters(inputs, group_count(partition, design.weights, e))
-    factor = column(cluster.correction(inputs, kind, clusters, design.n))
+    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    call, tested, partition = fit.call, contrasts(fit.call, beta, contrast, null), one_way(fit.call, groups)
+    design = fit.design(for_leverage=True)
+    clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
+    factor = column(cluster.correction(kind, clusters, design.n, design.df))
 
-    def variance_of(directions: Array) -> _Variance:
-        adjusted = adjust(design, e, partition, POWERS.get(kind, 0), directions)
-        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, xp.moveaxis(adjusted.loadings, -3, -2))
-        scores = directions @ adjusted.scores.mT
-        return _Variance(factor * row_dot(scores, scores), form._replace(d=form.d * column(factor)))
+    def variance_of(directions: Array) -> Variance:
+        request = Request(cluster.POWERS.get(kind, 0), directions)
+        adjusted = adjust(design, design.whiten(fit.residuals), partition, request)
+        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, call.xp.moveaxis(adjusted.loadings, -3, -2))
+        estimate = factor * squared_norms(directions @ adjusted.scores.mT)
+        return Variance(estimate, form._replace(d=form.d * column(factor)), column(clusters - 1))
 
-    at_once = _at_once(inputs, method, partition.size, 8 * TILE)
-    return _table(design, method, alpha, clusters - 1, at_once, variance_of)
+    at_once = tiling.items_per_tile(_contrast_elements(call, method, call.k, partition.size), 8)
+    return _table(design, tested, method, alpha, at_once, variance_of)

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._array.backend import Array, constant, detach, namespace, surely
-from .._array.ops import at_most, column
+from .._backend.arrays import Array, constant, is_single, namespace
+from .._backend.kernels import detach, known_to_hold
+from .._backend.ops import at_most, column
 from .quadratic import QuadraticForm
 
 LOWEST = -1.0  # T = 0 has its saddlepoint above this v
+MOST_NODES = 24  # in a panel; they give all digits of float64, and half as many those of float32
 _WIDTH = 3.0
 _RADIUS = 2.0  # a panel is fitted beyond its width, as derivatives are poor at a fit's ends
 
@@ -28,7 +30,7 @@ def _centre(panel: Any) -> Any:
 def tabulate(form: QuadraticForm, trace: Array, needed: Array) -> Array:
     """Return the table, (..., q, panels, nodes), far enough to integrate outwards from x = `needed`."""
     xp = namespace(trace)
-    panels, nodes = (12, 24) if xp.finfo(trace.dtype).bits == 64 else (5, 12)
+    panels, nodes = (5, MOST_NODES // 2) if is_single(trace) else (12, MOST_NODES)
     largest = xp.ones_like(trace) * math.exp(_centre(panels))
     form = form._replace(d=form.d / column(trace)).completed(largest)
 
@@ -46,7 +48,7 @@ def tabulate(form: QuadraticForm, trace: Array, needed: Array) -> Array:
         v = points + _centre(panel)
         values = form.log_det(constant(np.expm1(v), trace) / column(bound))
         table.append(values / constant(v, trace))
-        if surely(~(values[..., last_used] < enough)):
+        if known_to_hold(~(values[..., last_used] < enough)):
             break
     return xp.stack(table, axis=-2)
 
@@ -75,14 +77,14 @@ class Spectrum:
         return series[0][where] + z / 2 * current - previous
 
     def _inside(self, v: Any, member: Any) -> tuple[Any, Any, Any]:
-        value, slope, bend = (self._quotient(v, member, order) for order in range(3))
-        return v * value, value + v * slope, 2 * slope + v * bend
+        value, slope, curvature = (self._quotient(v, member, order) for order in range(3))
+        return v * value, value + v * slope, 2 * slope + v * curvature
 
     def derivatives(self, v: Any, member: Any) -> tuple[Any, Any, Any]:
         """Return L and its first two derivatives in v. Past the table, where every xλ is large, L is linear."""
         inside = np.minimum(v, self._top)
-        value, slope, bend = self._inside(inside, member)
-        return value + slope * (v - inside), slope, np.where(v > inside, 0.0, bend)
+        value, slope, curvature = self._inside(inside, member)
+        return value + slope * (v - inside), slope, np.where(v > inside, 0.0, curvature)
 
     def at(self, x: Any, member: Any) -> Any:
         """Return L(x)."""

@@ -1,32 +1,41 @@
 """Tests from a coefficient vector and any covariance of it."""
 
 import math
+from typing import Any
 
-from .._array.backend import Array, ArrayLike
-from .._array.distributions import f_tail, t_test
-from .._array.inputs import Inputs
-from .._array.linalg import eigh, inverse
-from .._array.messages import quiet, significance
-from .._array.ops import column, congruent, diagonal, ratio, row_dot
-from .._covariance.parts import root_of_variance
-from .hypothesis import add_hypotheses, estimates, finish_table
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.kernels import eigh, entry_point, inverse, row_dot
+from .._backend.ops import column, congruent, diagonal, divide_or_zero
+from .._covariance.building_blocks import root_of_variance
+from .._data.arguments import Argument, coefficients, per_member, square
+from .._data.call import Call, begin
+from .._data.options import significance
+from .distributions import f_tail, t_test
+from .hypothesis import Reference, contrasts, finish_table, hypotheses
 from .results import CoefTable, WaldResult
 
 
-def _degrees_of_freedom(inputs: Inputs, df: ArrayLike) -> Array:
-    return inputs.convert("df", math.inf if df is None else df)
+def _df_by_contrast(call: Call, given: Any) -> Array:
+    df = call.convert("df", math.inf if given is None else given)
+    if df.ndim and df.shape[-1] != 1:
+        call.match(Argument("df", None, "q"), tuple(df.shape))
+    call.diagnostics.reject(~(call.xp.all(df > 0, axis=-1) if df.ndim else df > 0), "df must be positive")
+    if df.ndim > 1:
+        call.add(per_member("df", df[..., 0]))
+    return df
 
 
-@quiet
+@entry_point
 def coef_test(
     coef: ArrayLike,
-    vcov: ArrayLike,
+    vcov: ArrayT | HostData,
     *,
     df: ArrayLike | None = None,
     contrast: ArrayLike | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
-) -> CoefTable:
+) -> CoefTable[ArrayT]:
     """Test coefficients, or contrasts of them, one by one: T = (c'β − null) / √(c'Vc).
 
     Parameters
@@ -55,31 +64,24 @@ def coef_test(
     x      -0.20000     0.20000   -1.000  20     0.329  -0.61719   0.21719
     """
     alpha = significance(level)
-    inputs = Inputs(vcov=vcov, coef=coef, dask=True)
-    add_hypotheses(inputs, contrast, null)
-    xp, contrast, df = inputs.xp, inputs["contrast"], _degrees_of_freedom(inputs, df)
-    if df.ndim and df.shape[-1] != 1:
-        inputs.match("df", None, tuple(df.shape), "q")
-    inputs.reject(~(xp.all(df > 0, axis=-1) if df.ndim else df > 0), "df must be positive")
-    if df.ndim > 1:
-        inputs.setting("df", df[..., 0])
-    _, distance = estimates(inputs)
-    variance = row_dot(contrast @ inputs["vcov"], contrast)
-    failed = inputs.verdict((distance, 1), (variance, 1))
-    std_error = root_of_variance(inputs, variance, "contrast")
-    p_value, critical = t_test(inputs.blank(distance / std_error, 1, None), df, alpha)
-    return finish_table(inputs, failed, std_error, df, p_value, critical, critical)
+    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    tested = contrasts(call, beta, contrast, null)
+    degrees = _df_by_contrast(call, df)
+    variance = row_dot(tested.matrix @ covariance, tested.matrix)
+    call.diagnostics.require_finite(variance, 1)
+    std_error = root_of_variance(call, variance, "contrast")
+    p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), degrees, alpha)
+    return finish_table(call, tested, Reference(std_error, degrees, p_value, critical, critical))
 
 
-def wald_statistic(inputs: Inputs, distance: Array, covariance: Array, size: Array) -> Array:
+def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) -> Array:
     """Return d'V⁻¹d for distances from the null, and reject members whose covariance is singular.
 
     `size` bounds the standard errors of the restrictions, and so sets the scale of rounding errors.
     """
-    q = covariance.shape[-1]
-    scaled = ratio(covariance, size[..., :, None] * size[..., None, :])
-    inputs.reject(
-        eigh(scaled)[0][..., 0] <= max(inputs.eps**0.8, 8 * q * inputs.eps),
+    scaled = divide_or_zero(covariance, size[..., :, None] * size[..., None, :])
+    call.diagnostics.reject(
+        eigh(scaled)[0][..., 0] <= tolerances.singular_covariance(call.eps, covariance.shape[-1]),
         "the covariance is singular or not positive definite in the tested directions: drop redundant "
         "restrictions, and note that G clusters support at most G − 1 of them",
     )
@@ -87,24 +89,21 @@ def wald_statistic(inputs: Inputs, distance: Array, covariance: Array, size: Arr
     return row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised)
 
 
-def finish_wald(inputs: Inputs, statistic: Array, f_statistic: Array, df: Array) -> WaldResult:
-    q = inputs["restrictions"].shape[-2]
-    failed = inputs.verdict((statistic, 0))
-    statistic, f_statistic, df_num, df = (
-        inputs.blank(field, 0, failed) for field in (statistic, f_statistic, inputs.scalar(q), df)
-    )
+def finish_wald(call: Call, statistic: Array, f_statistic: Array, q: int, df: Array) -> WaldResult[Any]:
+    statistic = call.diagnostics.finish(statistic, 0)
+    f_statistic, df_num, df = (call.diagnostics.complete(field, 0) for field in (f_statistic, call.scalar(q), df))
     return WaldResult(statistic, df_num, df, f_tail(f_statistic, q, df))
 
 
-@quiet
+@entry_point
 def wald_test(
     coef: ArrayLike,
-    vcov: ArrayLike,
+    vcov: ArrayT | HostData,
     restrictions: ArrayLike,
     *,
     null: ArrayLike = 0,
     df: ArrayLike | None = None,
-) -> WaldResult:
+) -> WaldResult[ArrayT]:
     """Test the restrictions Rβ = null jointly, with W = (Rβ − null)'(RVR')⁻¹(Rβ − null).
 
     Parameters
@@ -131,12 +130,10 @@ def wald_test(
     >>> print(rc.wald_test([1.5, -0.2], [[0.25, 0], [0, 0.04]], [[1, 0], [0, 1]]))
     chi2(2) = 10, p = 0.00674
     """
-    inputs = Inputs(vcov=vcov, coef=coef, dask=True)
-    add_hypotheses(inputs, restrictions, null, "restrictions")
-    xp, matrix, vcov = inputs.xp, inputs["restrictions"], inputs["vcov"]
-    df = inputs.setting("df", _degrees_of_freedom(inputs, df))
-    inputs.reject(~(df > 0), "df must be positive")
-    size = (xp.abs(matrix) @ column(xp.sqrt(xp.abs(diagonal(vcov)))))[..., 0]
-    statistic = wald_statistic(inputs, estimates(inputs, "restrictions")[1], congruent(matrix, vcov), size)
-    f_statistic = statistic / matrix.shape[-2]
-    return finish_wald(inputs, xp.where(xp.isinf(df), statistic, f_statistic), f_statistic, df)
+    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    xp, (matrix, _, distance) = call.xp, hypotheses(call, beta, "restrictions", restrictions, null)
+    degrees, q = call.add(per_member("df", math.inf if df is None else df)), matrix.shape[-2]
+    call.diagnostics.reject(~(degrees > 0), "df must be positive")
+    size = (xp.abs(matrix) @ column(xp.sqrt(xp.abs(diagonal(covariance)))))[..., 0]
+    statistic = wald_statistic(call, distance, congruent(matrix, covariance), size)
+    return finish_wald(call, xp.where(xp.isinf(degrees), statistic, statistic / q), statistic / q, q, degrees)

@@ -1,17 +1,22 @@
 """Cox's proportional hazards model, by running sums over the rows in order of time."""
 
 import math
+from typing import Literal, TypeAlias, get_args
 
-from .._array.backend import Array, ArrayLike, arange, detach, indices, namespace, zeros
-from .._array.groups import group_sums, run_starts, running_sums
-from .._array.inputs import Inputs
-from .._array.labels import Groups, one_way
-from .._array.linalg import inverse
-from .._array.messages import choice, quiet
-from .._array.ops import column, gram, join, ratio, take_rows, times
-from .._array.rows import Scores
-from .._design import Design
-from ._parts import Parts, bread_from_basis, finish_parts, require_events
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, namespace, ones
+from .._backend.groups import Groups, run_starts
+from .._backend.kernels import detach, entry_point, gram, group_sums, inverse, running_sums, sum_rows
+from .._backend.ops import column, divide_or_zero, join, maybe_multiply, take_rows
+from .._backend.rows import Scores
+from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
+from .._data.call import begin
+from .._data.labels import Labels, one_way
+from .._data.options import choice
+from .._design.design import Design
+from ._parts import Parts, bread_from_basis, finish_parts, observed_events
+
+Ties: TypeAlias = Literal["efron", "breslow"]
 
 
 def _centred(x: Array, weights: Array, strata: Groups | None) -> Array:
@@ -19,13 +24,13 @@ def _centred(x: Array, weights: Array, strata: Groups | None) -> Array:
     xp = namespace(x)
     for _ in range(2):
         if strata is None:
-            mean = ratio(gram(weights, x), xp.sum(weights, axis=-2, keepdims=True))
+            mean = divide_or_zero(gram(weights, x), sum_rows(weights)[..., None, :])
         else:
-            means = ratio(group_sums(Scores(x, weights), strata), group_sums(Scores(weights), strata))
+            means = divide_or_zero(group_sums(Scores(x, weights), strata), group_sums(Scores(weights), strata))
             mean = take_rows(means, indices(strata.codes, x))
         x, before = x - detach(mean), x
     size, original = (xp.max(xp.abs(detach(a)), axis=-2, keepdims=True) for a in (x, before))
-    return xp.where(size < original / 1024, 0 * x, x)
+    return xp.where(size < original * tolerances.CANCELLED_BY_CENTRING, 0 * x, x)
 
 
 def _sorted_by(keys: list[Array]) -> Array:
@@ -77,18 +82,18 @@ def _score_residuals(
     return w * residuals, gram(z * (w * exposure[..., :1]), z) - gram(mean * step, mean)
 
 
-@quiet
+@entry_point
 def coxph(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     time: ArrayLike,
     event: ArrayLike,
     coef: ArrayLike,
     *,
-    ties: str = "efron",
-    strata: ArrayLike | None = None,
+    ties: Ties = "efron",
+    strata: Labels | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-) -> Parts:
+) -> Parts[ArrayT]:
     """Return the parts of a Cox model: its score residuals (Lin and Wei 1989) and observed information.
 
     It takes O(n log n + nk²) time, and memory in proportion to n·k.
@@ -116,28 +121,35 @@ def coxph(
     >>> (parts.bread / 4).round(3)
     array([[1.]])
     """
-    efron = choice("ties", ties, ("efron", "breslow")) == "efron"
-    inputs = Inputs(X=X, time=time, event=event, coef=coef, weights=weights, offset=offset)
-    xp, time = inputs.xp, column(detach(inputs["time"]))
-    partition = None if strata is None else one_way(inputs, strata, "strata")
-    w = times(zeros((inputs.n, 1), time) + 1, column(inputs["weights"]))
-    dead = xp.astype(column(require_events(inputs)) & (w > 0), inputs.dtype)
-    inputs.reject(xp.all(dead == 0, axis=(-2, -1)), "event has no observed event")
-    inputs.require_rows("time", xp.isfinite(time[..., 0]), "must be finite")
+    efron = choice("ties", ties, get_args(Ties)) == "efron"
+    call, (regressors, times, events, beta, given_weights, shift) = begin(
+        matrix("X", X),
+        vector("time", time),
+        vector("event", event),
+        coefficients("coef", coef),
+        row_weights(weights),
+        optional_vector("offset", offset),
+    )
+    xp, times = call.xp, column(detach(times))
+    partition = None if strata is None else one_way(call, strata, "strata")
+    w = maybe_multiply(ones((call.n, 1), regressors), column(given_weights))
+    dead = xp.astype(column(observed_events(call, events)) & (w > 0), call.dtype)
+    call.diagnostics.reject(xp.all(dead == 0, axis=(-2, -1)), "event has no observed event")
+    call.diagnostics.require_rows("time", xp.isfinite(times[..., 0]), "must be finite")
 
-    x = _centred(inputs["X"], w, partition)
-    design = Design(inputs, name="X, less its means (the baseline hazard is the constant),", X=x)
-    eta = x @ column(inputs["coef"])
-    eta = eta if offset is None else eta + _centred(column(inputs["offset"]), w, partition)
+    x = _centred(regressors, w, partition)
+    design = Design(call, x, given_weights, name="X, less its means (the baseline hazard is the constant),")
+    eta = x @ column(beta)
+    eta = eta if shift is None else eta + _centred(column(shift), w, partition)
     eta = xp.where(w > 0, eta, -math.inf) + 0 * eta
     risk = xp.exp(eta - xp.max(detach(eta), axis=-2, keepdims=True) / 2)
 
-    stratum = column(0 * arange(inputs.n, x) if partition is None else indices(partition.codes, x))
-    order = _sorted_by([-time, dead] if partition is None else [stratum, -time, dead])
-    stratum, time, dead, risk, w, z = (take_rows(a, order) for a in (stratum, time, dead, risk, w, x))
+    stratum = column(0 * arange(call.n, x) if partition is None else indices(partition.codes, x))
+    order = _sorted_by([-times, dead] if partition is None else [stratum, -times, dead])
+    stratum, times, dead, risk, w, z = (take_rows(a, order) for a in (stratum, times, dead, risk, w, x))
     new_stratum = run_starts(stratum)
-    new_tie = new_stratum | run_starts(time) | run_starts(dead) | (dead == 0)
+    new_tie = new_stratum | run_starts(times) | run_starts(dead) | (dead == 0)
     to_coef = detach(design.to_coef)
     scores, information = _score_residuals(z @ to_coef, risk, w, dead, new_stratum, new_tie, efron)
     estfun = take_rows(scores, xp.argsort(order, axis=-1)) @ inverse(to_coef)
-    return finish_parts(inputs, estfun, bread_from_basis(inputs, to_coef, information))
+    return finish_parts(call, estfun, bread_from_basis(call, to_coef, information))

@@ -1,38 +1,39 @@
 """Any model, from its loss or its estimating functions."""
 
 from collections.abc import Callable
+from typing import Any
 
-from .._array.backend import Array, ArrayLike, is_array, namespace
-from .._array.convert import to_array
-from .._array.derivatives import Differentiator
-from .._array.inputs import Inputs
-from .._array.messages import quiet
-from .._array.ops import congruent
-from .._covariance.parts import invert_information
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, namespace
+from .._backend.kernels import entry_point, sum_rows
+from .._backend.ops import congruent
+from .._covariance.building_blocks import invert_information
+from .._data.arguments import coefficients, matrix, square
+from .._data.call import begin
+from .._data.convert import to_array
+from ._derivatives import Differentiator
 from ._parts import Parts, finish_parts
 
 
 def _checked(
-    name: str, function: Callable[[Array], ArrayLike], params: ArrayLike, axes: str
+    name: str, function: Callable[[Array], ArrayLike], params: Array, axes: str
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
     """Return the parameters, the function's value there, and the function with its values as arrays."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of the parameters; got {type(function).__name__}")
-    inputs = Inputs(params=params)
-    params = inputs["params"] * 1  # a copy: the function may write to its argument
-    inputs.verdict((params, 1))
+    call, (params,) = begin(coefficients("params", params))
+    params = call.diagnostics.finish(params * 1, 1)  # a copy: the function may write to its argument
 
     def values(at: Array) -> Array:
         return to_array(f"the value of {name}", function(at))
 
     found = values(params * 1)
-    if not is_array(found) or namespace(found) is not inputs.xp:
+    if not is_array(found) or namespace(found) is not call.xp:
         raise TypeError(
             f"{name} returns a {type(found).__name__}, and params is a {type(params).__name__}: use one library"
         )
     shape = tuple(found.shape)
-    if len(shape) < len(axes) or shape[: -len(axes)] != inputs.batch or (axes == "nk" and shape[-1] != inputs.k):
-        wanted = ", ".join([*map(str, inputs.batch), "n", *([str(inputs.k)] if axes == "nk" else [])])
+    if len(shape) < len(axes) or shape[: -len(axes)] != call.batch or (axes == "nk" and shape[-1] != call.k):
+        wanted = ", ".join([*map(str, call.batch), "n", *([str(call.k)] if axes == "nk" else [])])
         raise ValueError(
             f"{name} returns the shape {shape} for params of shape {tuple(params.shape)}, and must return "
             f"({wanted}{',' if wanted == 'n' else ''}): a value for each row, not their sum or mean"
@@ -40,17 +41,19 @@ def _checked(
     return params, found, values
 
 
-def _parts(name: str, finite: Array, estfun: Array, information: Array, precision: float, basis: Array = None) -> Parts:
-    inputs = Inputs(estfun=estfun, hessian=information)
-    inputs.require_rows(f"the value of {name}", finite, "must be finite at params")
-    bread = inputs.n * invert_information(inputs, inputs["hessian"], f"the derivative of the summed {name}", precision)
-    return finish_parts(
-        inputs, inputs["estfun"], bread if basis is None else congruent(inputs.convert("basis", basis), bread)
+def _parts(
+    name: str, finite: Array, estfun: Array, information: Array, precision: float, basis: Array = None
+) -> Parts[Any]:
+    call, (estfun, information) = begin(matrix("estfun", estfun), square("hessian", information))
+    call.diagnostics.require_rows(f"the value of {name}", finite, "must be finite at params")
+    bread = call.n * invert_information(
+        call.diagnostics, information, f"the derivative of the summed {name}", precision
     )
+    return finish_parts(call, estfun, bread if basis is None else congruent(call.convert("basis", basis), bread))
 
 
-@quiet
-def from_loss(loss: Callable[[Array], Array], params: ArrayLike) -> Parts:
+@entry_point
+def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Parts[ArrayT]:
     """Return the parts of any model that minimises a sum of twice-differentiable losses.
 
     The estimating functions are minus the gradients of the rows' losses, and the bread inverts the Hessian
@@ -75,15 +78,15 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayLike) -> Parts:
     >>> rc.sandwich(parts.bread, rc.meat(parts.estfun), 4).round(3)
     array([[0.219]])
     """
-    params, found, values = _checked("loss", loss, params, "n")
-    derivatives, finite = Differentiator(params, values), namespace(params).isfinite(found)
+    solution, found, values = _checked("loss", loss, params, "n")
+    derivatives, finite = Differentiator(solution, values), namespace(solution).isfinite(found)
     gradients = derivatives.jacobian(values)
     hessian, basis = derivatives.hessian_of_sum(values, gradients)
     return _parts("loss", finite, -gradients, hessian, derivatives.precision, basis)
 
 
-@quiet
-def from_estimating_function(psi: Callable[[Array], Array], params: ArrayLike) -> Parts:
+@entry_point
+def from_estimating_function(psi: Callable[[Array], Array], params: ArrayT | HostData) -> Parts[ArrayT]:
     """Return the parts of any estimator that solves Σ psi(params) = 0, such as instrumental variables.
 
     The bread inverts minus the Jacobian of that sum, and need not be symmetric.
@@ -107,8 +110,8 @@ def from_estimating_function(psi: Callable[[Array], Array], params: ArrayLike) -
     >>> rc.sandwich(parts.bread, rc.meat(parts.estfun), 4).round(3)
     array([[0.041]])
     """
-    params, found, values = _checked("psi", psi, params, "nk")
-    xp = namespace(params)
-    derivatives = Differentiator(params, lambda at: xp.reshape(values(at), (*params.shape[:-1], -1)))
-    jacobian = derivatives.jacobian(lambda at: xp.sum(values(at), axis=-2))
+    solution, found, values = _checked("psi", psi, params, "nk")
+    xp = namespace(solution)
+    derivatives = Differentiator(solution, lambda at: xp.reshape(values(at), (*solution.shape[:-1], -1)))
+    jacobian = derivatives.jacobian(lambda at: sum_rows(values(at)))
     return _parts("psi", xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)

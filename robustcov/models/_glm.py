@@ -1,14 +1,22 @@
 """Generalised linear models and nonlinear least squares: weighted regressions at their solution."""
 
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._array.backend import Array, ArrayLike
-from .._array.inputs import Inputs
-from .._array.messages import choice, quiet
-from .._array.ops import at_least, column, each, times
-from .._design import Design
-from ._links import LINKS, Mean, mean_of
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.kernels import entry_point
+from .._backend.ops import at_least, column, maybe_multiply, per_matrix
+from .._backend.products import long_sum
+from .._backend.rows import all_rows
+from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
+from .._data.call import Call, begin
+from .._data.options import choice
+from .._design.design import Design
+from ._links import Link, Mean, mean_of
 from ._parts import Parts, finish_parts, linear_predictor
+
+Family: TypeAlias = Literal[
+    "gaussian", "binomial", "poisson", "gamma", "inverse-gaussian", "negative-binomial", "quasipoisson", "quasibinomial"
+]
 
 
 class _Family(NamedTuple):
@@ -30,9 +38,9 @@ _FAMILIES = {
 }
 
 
-def _score_and_information(inputs: Inputs, family: str, mean: Mean) -> tuple[Array, Array]:
+def _score_and_information(call: Call, family: str, y: Array, mean: Mean, theta: Array) -> tuple[Array, Array]:
     """Return (y − μ)μ'/V and μ'²/V, and reject responses and means outside the family's range."""
-    xp, y, power, mu = inputs.xp, inputs["y"], _FAMILIES[family].power, mean.value
+    xp, power, mu = call.xp, _FAMILIES[family].power, mean.value
     if power == 0:
         return (y - mu) * mean.slope, mean.slope**2
     if power is None:
@@ -48,37 +56,39 @@ def _score_and_information(inputs: Inputs, family: str, mean: Mean) -> tuple[Arr
     else:
         allowed, rule = (y >= 0, "non-negative") if power == 1 else (y > 0, "positive")
         factor = mean.growth * mu ** (1 - power)
-        factor = factor if inputs["theta"] is None else factor / (1 + mu / column(inputs["theta"]))
+        factor = factor if theta is None else factor / (1 + mu / column(theta))
         possible, score, information = mu >= 0, (y - mu) * factor, factor * mean.slope
-    inputs.require_rows("y", allowed, f"must be {rule} in the {family} family")
+    call.diagnostics.require_rows("y", allowed, f"must be {rule} in the {family} family")
     possible = possible & (mu >= 0) & xp.isfinite(score)
-    inputs.require_rows("the mean that coef gives", possible, f"must be in the range of the {family} family")
+    call.diagnostics.require_rows("the mean that coef gives", possible, f"must be in the range of the {family} family")
     return score, information
 
 
-def _regression_parts(inputs: Inputs, name: str, X: Array, residuals: Array, weights: Array, dispersed: bool) -> Parts:
+def _regression_parts(design: Design, residuals: Array, dispersed: bool) -> Parts[Any]:
     """Return the parts of a weighted regression, scaled by Pearson's dispersion if it has one."""
-    design = Design(inputs, name=name, X=X, weights=weights)
-    estfun, bread = design.X * column(residuals * weights), inputs.n * design.unscaled_covariance()
+    call, weights = design.call, design.weights
+    estfun, bread = all_rows(design.estfun(residuals)), call.n * design.unscaled_covariance()
     if dispersed:
-        dispersion = inputs.xp.sum(residuals * weights * residuals, axis=-1) / design.df
-        inputs.reject(dispersion == 0, "the fit is perfect, so the dispersion is zero and the scores are undefined")
-        estfun, bread = estfun / each(dispersion), bread * each(dispersion)
-    return finish_parts(inputs, estfun, bread, residuals, weights)
+        dispersion = long_sum(residuals * weights * residuals) / design.df
+        call.diagnostics.reject(
+            dispersion == 0, "the fit is perfect, so the dispersion is zero and the scores are undefined"
+        )
+        estfun, bread = estfun / per_matrix(dispersion), bread * per_matrix(dispersion)
+    return finish_parts(call, estfun, bread, residuals, weights)
 
 
-@quiet
+@entry_point
 def glm(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     y: ArrayLike,
     coef: ArrayLike,
     *,
-    family: str,
-    link: str | None = None,
+    family: Family,
+    link: Link | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     theta: ArrayLike | None = None,
-) -> Parts:
+) -> Parts[ArrayT]:
     """Return the parts of a generalised linear model, with the expected information as its bread.
 
     The working weights are w·μ'²/V(μ), and the working residuals (y − μ)/μ'. Pass both to any `vcov_*`
@@ -113,24 +123,29 @@ def glm(
     array([[0.219]])
     """
     family = choice("family", family, _FAMILIES)
-    link = choice("link", _FAMILIES[family].link if link is None else link, LINKS)
+    link = choice("link", _FAMILIES[family].link if link is None else link, get_args(Link))
     if (theta is None) == (family == "negative-binomial"):
         raise ValueError('theta must be given for family="negative-binomial", and for no other family')
-    inputs = Inputs(X=X, y=y, coef=coef, weights=weights, offset=offset)
-    if theta is not None:
-        inputs.positive("theta", theta)
-    eta = linear_predictor(inputs)
-    inputs.reject(~inputs.xp.all(inputs.xp.isfinite(eta), axis=-1), "the linear predictor overflows")
-    score, information = _score_and_information(inputs, family, mean_of(link, eta))
+    call, (regressors, response, beta, w, shift) = begin(
+        matrix("X", X),
+        vector("y", y),
+        coefficients("coef", coef),
+        row_weights(weights),
+        optional_vector("offset", offset),
+    )
+    size = None if theta is None else call.add_positive("theta", theta)
+    eta = linear_predictor(regressors, beta, shift)
+    call.diagnostics.reject(~call.xp.all(call.xp.isfinite(eta), axis=-1), "the linear predictor overflows")
+    score, information = _score_and_information(call, family, response, mean_of(link, eta), size)
     # Far in a tail the weight underflows and the residual overflows. A floor keeps their product, the score.
-    information = at_least(information, float(inputs.xp.finfo(inputs.dtype).smallest_normal) / inputs.eps)
-    working = times(information, inputs["weights"])
+    information = at_least(information, float(call.xp.finfo(call.dtype).smallest_normal) / call.eps)
     name = "X, under its working weights (which vanish where the data are separated),"
-    return _regression_parts(inputs, name, inputs["X"], score / information, working, _FAMILIES[family].dispersed)
+    design = Design(call, regressors, maybe_multiply(information, w), name=name)
+    return _regression_parts(design, score / information, _FAMILIES[family].dispersed)
 
 
-@quiet
-def nls(jacobian: ArrayLike, residuals: ArrayLike, *, weights: ArrayLike | None = None) -> Parts:
+@entry_point
+def nls(jacobian: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | None = None) -> Parts[ArrayT]:
     """Return the parts of a nonlinear least-squares fit, with the Gauss-Newton bread.
 
     Parameters
@@ -151,7 +166,6 @@ def nls(jacobian: ArrayLike, residuals: ArrayLike, *, weights: ArrayLike | None 
     >>> (rc.models.nls([1, 2, 3], [1, 1, -1]).bread / 3).round(3)
     array([[0.107]])
     """
-    inputs = Inputs(jacobian=jacobian, residuals=residuals, weights=weights)
-    residuals = inputs["residuals"] * 1  # the result must not share memory with an input
-    weights = times(inputs.xp.ones_like(residuals), inputs["weights"])
-    return _regression_parts(inputs, "jacobian", inputs["jacobian"], residuals, weights, dispersed=True)
+    call, (slopes, e, w) = begin(matrix("jacobian", jacobian), vector("residuals", residuals), row_weights(weights))
+    design = Design(call, slopes, maybe_multiply(call.xp.ones_like(e), w), name="jacobian")
+    return _regression_parts(design, e * 1, dispersed=True)  # a copy: the result must not share memory with an input

@@ -1,13 +1,13 @@
 """The link functions of generalised linear models, in forms that stay finite far into the tails."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
-from .._array.backend import Array, namespace
-from .._array.ops import at_least, at_most
-from .._array.special import logistic, normal_cdf, normal_hazards
+from .._backend.arrays import Array, namespace
+from .._backend.ops import at_least, at_most
+from ._special import logistic, normal_cdf, normal_hazards
 
-LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-squared", "sqrt")
+Link: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-squared", "sqrt"]
 
 
 class Mean(NamedTuple):

@@ -6,21 +6,22 @@ supplies g' and g''.
 
 import math
 from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
 
-from .._array.backend import Array, ArrayLike, namespace, zeros
-from .._array.inputs import Inputs
-from .._array.messages import choice, quiet
-from .._array.ops import column, each, gram, join, times
-from .._array.special import logistic, normal_hazards
-from .._design import Design
-from ._parts import (
-    Parts,
-    bread_from_basis,
-    bread_from_curvature,
-    finish_parts,
-    linear_predictor,
-    require_events,
-)
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, epsilon, namespace, ones, zeros
+from .._backend.kernels import entry_point, gram
+from .._backend.ops import column, join, maybe_multiply, per_matrix
+from .._backend.products import long_sum
+from .._backend.rows import all_rows
+from .._data.arguments import coefficients, matrix, row_weights, vector
+from .._data.call import begin
+from .._data.options import choice
+from .._design.design import Design
+from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_parts, linear_predictor, observed_events
+from ._special import logistic, normal_hazards
+
+Distribution: TypeAlias = Literal["weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic"]
 
 Law = Callable[[Array, Array], tuple[Array, Array]]
 """From z, and the mask of observed rows, to g' and g''. The other rows are right-censored."""
@@ -29,7 +30,7 @@ Law = Callable[[Array, Array], tuple[Array, Array]]
 def _gaussian(z: Array, observed: Array) -> tuple[Array, Array]:
     xp, hazard = namespace(z), normal_hazards(z)[1]
     # hazard − z cancels in the far tail, where its continued fraction is exact to rounding.
-    far = z > float(xp.finfo(z.dtype).eps) ** -0.125
+    far = z > tolerances.normal_far_tail(epsilon(z))
     safe = xp.where(far, z, 1.0)
     excess = xp.where(far, 1 / (safe + 2 / (safe + 3 / (safe + 4 / (safe + 5 / safe)))), hazard - z)
     return -xp.where(observed, z, hazard), -xp.where(observed, 1.0, hazard * excess)
@@ -56,23 +57,26 @@ _DISTRIBUTIONS: dict[str, tuple[Law, bool]] = {  # the law of ε, and whether y 
 }
 
 
-def _parts(inputs: Inputs, z: Array, observed: Array, slope: Array, bend: Array) -> Parts:
+def _parts(design: Design, scale: Array, z: Array, observed: Array, slope: Array, curvature: Array) -> Parts[Any]:
     """Return the parts for β and log σ, with the observed information."""
-    xp, k, scale, design = inputs.xp, inputs.k, inputs["scale"], Design(inputs)
-    score = -slope * z - xp.astype(observed, z.dtype)
-    estfun = times(join([design.X * column(-slope / column(scale)), column(score)], axis=-1), column(design.weights))
-    q, mixed = design.basis(), bend * z + slope
+    call, k = design.call, design.call.k
+    of_scale = maybe_multiply(-slope * z - call.xp.astype(observed, z.dtype), design.weights)
+    estfun = join([all_rows(design.estfun(-slope / column(scale))), column(of_scale)], axis=-1)
+    q, mixed = design.basis(), curvature * z + slope
     cross = -gram(q, column(design.whiten(mixed)))
-    corner = -each(xp.sum(times(mixed * z, design.weights), axis=-1))
-    information = join([join([gram(q * column(-bend), q), cross], axis=-1), join([cross.mT, corner], axis=-1)], axis=-2)
-    top = join([design.to_coef * each(scale), zeros((k, 1), z)], axis=-1)
-    to_params = join([top, join([zeros((1, k), z), zeros((1, 1), z) + 1], axis=-1)], axis=-2)
-    return finish_parts(inputs, estfun, bread_from_basis(inputs, to_params, information))
+    corner = -per_matrix(long_sum(maybe_multiply(mixed * z, design.weights)))
+    information = _in_blocks([gram(q * column(-curvature), q), cross], [cross.mT, corner])
+    to_params = _in_blocks([design.to_coef * per_matrix(scale), zeros((k, 1), z)], [zeros((1, k), z), ones((1, 1), z)])
+    return finish_parts(call, estfun, bread_from_basis(call, to_params, information))
 
 
-@quiet
+def _in_blocks(*rows: list[Array]) -> Array:
+    return join([join(row, axis=-1) for row in rows], axis=-2)
+
+
+@entry_point
 def tobit(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     y: ArrayLike,
     coef: ArrayLike,
     scale: ArrayLike,
@@ -80,7 +84,7 @@ def tobit(
     left: ArrayLike = 0,
     right: ArrayLike = math.inf,
     weights: ArrayLike | None = None,
-) -> Parts:
+) -> Parts[ArrayT]:
     """Return the parts of a censored normal regression (Tobin 1958), with the observed information.
 
     Parameters
@@ -107,28 +111,31 @@ def tobit(
     >>> rc.standard_errors(parts.bread / 4).round(2)
     array([0.98, 0.43])
     """
-    inputs = Inputs(X=X, y=y, coef=coef, weights=weights)
-    xp, y, scale = inputs.xp, inputs["y"], inputs.positive("scale", scale)
-    left, right = inputs.limit("left", left), inputs.limit("right", right)
-    inputs.require_rows("left", left < right, "must be below right")
-    below, observed = y <= left, (y > left) & (y < right)
-    inputs.reject(~xp.any(observed, axis=-1), "every row of y is censored: check left and right")
-    z = (xp.where(below, left, xp.where(y >= right, right, y)) + 0 * y - linear_predictor(inputs)) / column(scale)
-    slope, bend = _gaussian(xp.where(below, -z, z), observed)
-    return _parts(inputs, z, observed, xp.where(below, -slope, slope), bend)
+    call, (regressors, response, beta, w) = begin(
+        matrix("X", X), vector("y", y), coefficients("coef", coef), row_weights(weights)
+    )
+    xp, sigma = call.xp, call.add_positive("scale", scale)
+    low, high = call.add_limit("left", left), call.add_limit("right", right)
+    call.diagnostics.require_rows("left", low < high, "must be below right")
+    below, observed = response <= low, (response > low) & (response < high)
+    call.diagnostics.reject(~xp.any(observed, axis=-1), "every row of y is censored: check left and right")
+    censored = xp.where(below, low, xp.where(response >= high, high, response)) + 0 * response  # infinity shows
+    z = (censored - linear_predictor(regressors, beta)) / column(sigma)
+    slope, curvature = _gaussian(xp.where(below, -z, z), observed)
+    return _parts(Design(call, regressors, w), sigma, z, observed, xp.where(below, -slope, slope), curvature)
 
 
-@quiet
+@entry_point
 def survreg(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     time: ArrayLike,
     event: ArrayLike,
     coef: ArrayLike,
-    scale: ArrayLike,
+    scale: ArrayLike | None,
     *,
-    dist: str = "weibull",
+    dist: Distribution = "weibull",
     weights: ArrayLike | None = None,
-) -> Parts:
+) -> Parts[ArrayT]:
     """Return the parts of an accelerated failure time model, log(time) = Xβ + scale·ε.
 
     Parameters
@@ -158,16 +165,17 @@ def survreg(
     """
     dist = choice("dist", dist, _DISTRIBUTIONS)
     law, logged = _DISTRIBUTIONS[dist]
-    inputs = Inputs(X=X, time=time, event=event, coef=coef, weights=weights)
-    scale = inputs.positive("scale", 1.0 if scale is None and dist == "exponential" else scale)
-    observed, y = require_events(inputs), inputs["time"]
-    inputs.reject(~inputs.xp.any(observed, axis=-1), "event has no observed event")
+    call, (regressors, y, events, beta, w) = begin(
+        matrix("X", X), vector("time", time), vector("event", event), coefficients("coef", coef), row_weights(weights)
+    )
+    sigma = call.add_positive("scale", 1.0 if scale is None and dist == "exponential" else scale)
+    observed = observed_events(call, events)
+    call.diagnostics.reject(~call.xp.any(observed, axis=-1), "event has no observed event")
     if logged:
-        inputs.require_rows("time", y > 0, f"must be positive under dist={dist!r}")
-    z = ((inputs.xp.log(y) if logged else y) - linear_predictor(inputs)) / column(scale)
-    slope, bend = law(z, observed)
+        call.diagnostics.require_rows("time", y > 0, f"must be positive under dist={dist!r}")
+    z = ((call.xp.log(y) if logged else y) - linear_predictor(regressors, beta)) / column(sigma)
+    (slope, curvature), design = law(z, observed), Design(call, regressors, w)
     if dist != "exponential":
-        return _parts(inputs, z, observed, slope, bend)
-    inputs.reject(scale != 1, "scale must be 1 under dist='exponential'")
-    design = Design(inputs)
-    return finish_parts(inputs, design.X * column(times(-slope, design.weights)), bread_from_curvature(design, -bend))
+        return _parts(design, sigma, z, observed, slope, curvature)
+    call.diagnostics.reject(sigma != 1, "scale must be 1 under dist='exponential'")
+    return finish_parts(call, all_rows(design.estfun(-slope)), bread_from_curvature(design, -curvature))

@@ -1,12 +1,15 @@
 """Robust regression by M-estimation, with the scale held fixed."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
-from .._array.backend import Array, ArrayLike, namespace
-from .._array.inputs import Inputs
-from .._array.messages import choice, positive_number, quiet
-from .._array.ops import at_least, at_most, column
-from .._design import Design
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import entry_point
+from .._backend.ops import at_least, at_most, column
+from .._data.arguments import matrix, vector
+from .._data.call import begin
+from .._data.options import choice, positive_number
+from .._design.design import Design
 from ._parts import Parts, bread_from_curvature, finish_parts
 
 
@@ -38,15 +41,15 @@ _PSI: dict[str, tuple[Callable[..., tuple[Array, Array]], tuple[float, ...]]] = 
 }
 
 
-@quiet
+@entry_point
 def rlm(
-    X: ArrayLike,
+    X: ArrayT | HostData,
     residuals: ArrayLike,
     scale: ArrayLike,
     *,
-    psi: str = "huber",
+    psi: Literal["huber", "bisquare", "hampel"] = "huber",
     tuning: float | Sequence[float] | None = None,
-) -> Parts:
+) -> Parts[ArrayT]:
     """Return the parts of a robust regression (Huber 1964).
 
     The estimating functions are psi(eᵢ/s)·xᵢ, and the bread inverts Σ psi'(eᵢ/s)·xᵢxᵢ' / (ns).
@@ -73,13 +76,13 @@ def rlm(
     array([[-1.345, -1.   ,  1.   ,  1.345]])
     """
     function, defaults = _PSI[choice("psi", psi, _PSI)]
-    given: ArrayLike = defaults if tuning is None else tuning
+    given: Any = defaults if tuning is None else tuning
     is_sequence = isinstance(given, (list, tuple)) or getattr(given, "ndim", 0) > 0
     constants = [positive_number("tuning", value) for value in (given if is_sequence else [given])]
     if len(constants) != len(defaults):
         raise ValueError(f"tuning must have {len(defaults)} numbers for psi={psi!r}; got {tuning!r}")
-    inputs = Inputs(X=X, residuals=residuals)
-    scale, e = column(inputs.positive("scale", scale)), inputs["residuals"]
-    values, slopes = function(e / scale, *constants)
-    estfun = inputs["X"] * column(values + 0 * e)  # 0·e lets an infinite residual show
-    return finish_parts(inputs, estfun, bread_from_curvature(Design(inputs), slopes / scale))
+    call, (regressors, e) = begin(matrix("X", X), vector("residuals", residuals))
+    sigma = column(call.add_positive("scale", scale))
+    values, slopes = function(e / sigma, *constants)
+    estfun = regressors * column(values + 0 * e)  # 0·e lets an infinite residual show
+    return finish_parts(call, estfun, bread_from_curvature(Design(call, regressors), slopes / sigma))

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._array.inputs import Inputs
-from .._array.messages import quiet
-from .._covariance.parts import invert_information
-from .._design import Design
+from .._backend.kernels import entry_point
+from .._covariance.building_blocks import invert_information
+from .._data.arguments import matrix, square, vector
+from .._data.call import begin
+from .._design.design import Design
 from ._cox import coxph
 from ._glm import glm
 from ._parts import Parts, bread_from_curvature, finish_parts
@@ -20,17 +22,17 @@ _INSTEAD = (
 )
 
 
-def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts:
+def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts[Any]:
     """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ'."""
     X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
-    inputs = Inputs(X=X, score=score, curvature=curvature)
-    estfun, bread = inputs["X"] * score[:, None], bread_from_curvature(Design(inputs), curvature)
+    call, (X, score, curvature) = begin(matrix("X", X), vector("score", score), vector("curvature", curvature))
+    estfun, bread = X * score[:, None], bread_from_curvature(Design(call, X), curvature)
     if ((curvature > 0) | ((curvature == 0) & (score == 0))).all():
-        return finish_parts(inputs, estfun, bread, np.where(curvature > 0, score / curvature, 0), curvature)
-    return finish_parts(inputs, estfun, bread)
+        return finish_parts(call, estfun, bread, np.where(curvature > 0, score / curvature, 0), curvature)
+    return finish_parts(call, estfun, bread)
 
 
-def _linear(model: Any, params: Any, _: Any) -> Parts:
+def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
     return glm(
         model.exog,
         model.endog,
@@ -40,7 +42,7 @@ def _linear(model: Any, params: Any, _: Any) -> Parts:
     )
 
 
-def _generalised(model: Any, params: Any, results: Any) -> Parts:
+def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
     repeats = np.asarray(model.freq_weights)
     if (repeats % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
@@ -51,31 +53,31 @@ def _generalised(model: Any, params: Any, results: Any) -> Parts:
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
 
-def _discrete(model: Any, params: Any, _: Any) -> Parts:
+def _discrete(model: Any, params: Any, _: Any) -> Parts[Any]:
     return _from_factors(model.exog, model.score_factor(params), -model.hessian_factor(params))
 
 
-def _negative_binomial(model: Any, params: Any, _: Any) -> Parts:
-    inputs = Inputs(estfun=model.score_obs(params), hessian=-model.hessian(params))
-    return finish_parts(
-        inputs, inputs["estfun"], inputs.n * invert_information(inputs, inputs["hessian"], "the Hessian")
+def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
+    call, (estfun, hessian) = begin(
+        matrix("estfun", model.score_obs(params)), square("hessian", -model.hessian(params))
     )
+    return finish_parts(call, estfun, call.n * invert_information(call.diagnostics, hessian, "the Hessian"))
 
 
-def _robust(model: Any, params: Any, results: Any) -> Parts:
+def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
     u = (model.endog - model.exog @ params) / results.scale
     parts = _from_factors(model.exog, model.M.psi(u), model.M.psi_deriv(u) / results.scale)
     return parts._replace(residuals=None, weights=None)
 
 
-def _hazards(model: Any, params: Any, _: Any) -> Parts:
+def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
     if model.entry is not None and np.any(np.asarray(model.entry) != 0):
         raise ValueError(f"the PHReg fit has delayed entry, which models.coxph does not cover. {_INSTEAD}")
     status = np.ones(len(model.endog)) if model.status is None else model.status
     return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset)
 
 
-_READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts]] = {
+_READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts[Any]]] = {
     ("regression.linear_model", "OLS"): _linear,
     ("regression.linear_model", "WLS"): _linear,
     ("genmod.generalized_linear_model", "GLM"): _generalised,
@@ -88,8 +90,8 @@ _READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts]] = {
 }
 
 
-@quiet
-def from_statsmodels(results: Any) -> Parts:
+@entry_point
+def from_statsmodels(results: Any) -> Parts[NDArray[np.float64]]:
     """Return the parts of a fitted statsmodels model, whatever `cov_type` the fit used.
 
     The bread inverts the Hessian that statsmodels' own robust covariances use. Under a non-canonical link

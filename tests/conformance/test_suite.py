@@ -1,5 +1,7 @@
+import functools
 import inspect
 import json
+import re
 import shlex
 
 import array_api_strict as strict
@@ -7,6 +9,8 @@ import numpy as np
 import pytest
 
 import robustcov as rc
+from robustcov._backend import passes
+from robustcov._inference import wild
 from robustcov_conformance import checks
 from robustcov_conformance._cli import main
 from robustcov_conformance._entries import ENTRIES
@@ -87,6 +91,77 @@ def test_each_check_can_fail(monkeypatch, fault, failing):
         (check,) = checks(dtype="float64", only=f"^meat-{name}$")
         with pytest.raises(AssertionError, match=r"^meat .*\nrobustcov-conformance --backend numpy"):
             check()
+
+
+def swap_interval_ends(patch):
+    original = wild.finish_table
+
+    def swapped(*arguments):
+        table = original(*arguments)
+        return table._replace(ci_lower=table.ci_upper, ci_upper=table.ci_lower)
+
+    patch.setattr(wild, "finish_table", swapped)
+
+
+def drop_the_last_block(patch):
+    original = passes.blocks
+    patch.setattr(passes, "blocks", lambda total, size: original(total, size)[:-1] or original(total, size))
+
+
+def shift_lags_across_chunks(patch):
+    lags = pytest.importorskip("robustcov._backend._dask.lags", exc_type=ImportError)
+    original = lags._between
+
+    def shifted(early, late, *rule):
+        return original(early, late._replace(positions=late.positions + 1), *rule)
+
+    patch.setattr(lags, "_between", shifted)
+
+
+def lose_a_field(patch):
+    original = rc.models.nls
+    patch.setattr(rc.models, "nls", functools.wraps(original)(lambda **given: original(**given)._replace(weights=None)))
+
+
+def refuse_a_supported_option(patch):
+    kernels = pytest.importorskip("robustcov._backend._dask.kernels", exc_type=ImportError)
+    original = kernels.DASK.cross
+    patch.setattr(kernels.DASK, "cross", lambda like, ways: kernels._refuse("x") if ways[1:] else original(like, ways))
+
+
+@pytest.mark.parametrize(
+    ("fault", "backend", "only", "message"),
+    [
+        (swap_interval_ends, "numpy", "wild_bootstrap_test-dense", "in ci_"),
+        (drop_the_last_block, "numpy", "vcov_hc-dense", ""),
+        (drop_the_last_block, "strict", "meat-numpy", "differs from NumPy"),
+        (shift_lags_across_chunks, "dask", "vcov_newey_west-dense", "differs from the dense formula"),
+        (lose_a_field, "numpy", "models.nls-dense", "has the fields"),
+        (refuse_a_supported_option, "dask", "meat_cluster-contract", "cannot work on Dask"),
+    ],
+)
+def test_a_planted_fault_is_caught(monkeypatch, fault, backend, only, message):
+    fault(monkeypatch)
+    (check,) = checks(backend, dtype="float64", only=f"^{only}$", examples=0)
+    outcome = check.run()
+    assert outcome.status == "failed"
+    assert message in outcome.message
+
+
+def test_a_failure_shrinks(monkeypatch):
+    original = rc.meat
+
+    def broken(estfun, *, adjust=False):
+        return original(estfun, adjust=adjust) * (1.01 if estfun.shape[-2] > 40 else 1)
+
+    monkeypatch.setattr(rc, "meat", broken)
+    (check,) = checks(dtype="float64", only="^meat-dense$", examples=10)
+    assert re.search(r"seed=0, n=41, k=1, design='plain'.*batch=\(\)", check.run().message)
+
+
+def test_numpy_is_not_compared_with_itself(capsys):
+    assert main(["--only", "^bread$"]) == 0
+    assert re.search(r"bread +ok +ok +n/a +ok +ok", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

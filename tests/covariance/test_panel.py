@@ -14,8 +14,8 @@ def unbalanced(units, periods, share=0.8):
 
 
 @pytest.mark.parametrize("pairwise", [False, True])
-def test_more_units_than_periods_in_several_tiles(on, monkeypatch, pairwise):
-    monkeypatch.setattr("robustcov._covariance.pcse.TILE", 300)
+def test_more_units_than_periods_in_several_tiles(on, tile, pairwise):
+    tile(300)
     d, unit, time = unbalanced(50, 5)
     expected = series.vcov_pcse(d.X, d.e, d.w, groups=unit, time=time, pairwise=pairwise)
     assert_close(on(rc.vcov_pcse, d.X, d.e, unit, time.astype(str), pairwise=pairwise, weights=d.w), expected)

@@ -12,14 +12,14 @@ METHODS = [{"method": "pairs"}, {"method": "fractional"}] + [
 
 @pytest.mark.parametrize("options", METHODS)
 @pytest.mark.parametrize("clustered", [True, False])
-def test_bootstraps_equal_refits_whatever_the_block_size(on, d, monkeypatch, options, clustered):
-    monkeypatch.setattr("robustcov._array.draws.TILE", 2000)
+def test_bootstraps_equal_refits_whatever_the_block_size(on, d, tile, options, clustered):
+    tile(2000)
     options = options | {"groups": d.g % 7 if clustered else None, "draws": 124, "rng": 5, "weights": d.w}
     assert_close(on(rc.vcov_bootstrap, d.X, d.e, **options), linear.vcov_bootstrap(d.X, d.e, **options))
 
 
-def test_many_clusters_of_a_wide_design_are_weighted_by_row(d, monkeypatch):
-    monkeypatch.setattr("robustcov._covariance.resampling.TILE", 1)
+def test_many_clusters_of_a_wide_design_are_weighted_by_row(d, tile):
+    tile(1)
     options = {"groups": np.arange(d.n) // 2, "draws": 20, "rng": 0}
     assert_close(rc.vcov_bootstrap(d.X, d.e, **options), linear.vcov_bootstrap(d.X, d.e, **options))
 

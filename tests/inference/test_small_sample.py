@@ -152,9 +152,9 @@ def test_joint_tests_that_cannot_be_made(d, restrictions):
         rc.cluster_wald_test(d.X, d.e, d.coef, d.g % 2, restrictions)
 
 
-def test_contrasts_go_through_in_chunks(d, monkeypatch):
+def test_contrasts_go_through_in_chunks(d, tile):
     expected = rc.cluster_test(d.X, d.e, d.coef, d.g, null=[1, 2, 3])
-    monkeypatch.setattr("robustcov._inference.small_sample.TILE", 1)
+    tile(1)
     assert_fields(rc.cluster_test(d.X, d.e, d.coef, d.g, null=[1, 2, 3]), expected)
 
 

@@ -38,10 +38,9 @@ def test_too_few_clusters_or_draws_for_the_level(d):
         rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=9, rng=0)
 
 
-def test_draws_that_do_not_fit_in_memory_are_drawn_again(d, monkeypatch):
+def test_draws_that_do_not_fit_in_memory_are_drawn_again(d, tile):
     expected = rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=999, rng=1)
-    monkeypatch.setattr("robustcov._inference.wild.TILE", 100)
-    monkeypatch.setattr("robustcov._array.draws.TILE", 50_000)
+    tile(900)
     assert_fields(rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=999, rng=np.random.default_rng(1)), expected)
 
 

@@ -1,1 +1,0 @@
-"""All that knows about backends: input coercion, labels and the primitives that estimators share."""

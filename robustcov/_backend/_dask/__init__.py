@@ -1,0 +1,1 @@
+"""Dask: the kernels as graphs of tasks on NumPy chunks."""

@@ -1,0 +1,165 @@
+"""Passes over the rows as Dask graphs. Every task gets NumPy chunks, and runs the estimators' own code."""
+
+import functools
+import operator
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from ..arrays import Array
+from ..libraries import is_dask
+
+Key = Any
+_FAN_IN = 8
+"""The results that one task merges."""
+
+
+def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], *values: Any) -> Any:
+    filled = list(arguments)
+    for slot, value in zip(slots, values, strict=True):
+        filled[slot] = value
+    with np.errstate(all="ignore"):
+        return function(*filled)
+
+
+def row_chunks(array: Array) -> tuple[int, ...]:
+    """Return the numbers of rows in the chunks that have any."""
+    return tuple(size for size in array.chunks[-2] if size)
+
+
+class Task:
+    """The result of a task, as an argument of another."""
+
+    def __init__(self, key: Key) -> None:
+        self.key = key
+
+
+class Graph:
+    """One layer of tasks over some Dask arrays."""
+
+    def __init__(self) -> None:
+        self._name = f"robustcov-{uuid.uuid4().hex}"
+        self._tasks: dict[Key, Any] = {}
+        self._sources: list[Array] = []
+
+    def add(self, function: Callable[..., Any], *arguments: Any) -> Task:
+        slots = [i for i, argument in enumerate(arguments) if isinstance(argument, Task)]
+        fixed = [None if isinstance(argument, Task) else argument for argument in arguments]
+        key = (self._name, len(self._tasks))
+        self._tasks[key] = (
+            functools.partial(_run, function, fixed, slots),
+            *(arguments[i].key for i in slots),
+        )
+        return Task(key)
+
+    def one_piece(self, value: Any) -> Any:
+        """Return a small array as one task, and anything else as it is."""
+        if not is_dask(value):
+            return value
+        value = value.rechunk(value.shape) if value.npartitions > 1 else value
+        self._sources.append(value)
+        return Task((value.name, *[0] * value.ndim))
+
+    def chunks(self, tall: Sequence[Array]) -> list[tuple[Task | None, ...]]:
+        """Return, for each row chunk of the first array, the same rows of all. 1-D arrays are labels."""
+        sizes = row_chunks(tall[0])
+        columns: list[list[Task | None]] = []
+        for array in tall:
+            if array is None:
+                columns.append([None] * len(sizes))
+                continue
+            axis = max(array.ndim - 2, 0)
+            layout = tuple(sizes if i == axis else (length,) for i, length in enumerate(array.shape))
+            array = array.rechunk(layout) if is_dask(array) else da.from_array(array, chunks=layout, name=False)
+            self._sources.append(array)
+            keys = [(array.name, *(j if i == axis else 0 for i in range(array.ndim))) for j in range(len(sizes))]
+            columns.append([Task(key) for key in keys])
+        return list(zip(*columns, strict=True))
+
+    def fold(self, merge: Callable[..., Any], tasks: list[Task]) -> Task:
+        """Merge neighbouring results, several at a time, until one is left."""
+        while len(tasks) > 1:
+            tasks = [self.add(merge, *tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
+        return tasks[0]
+
+    def small(self, task: Task, template: Any) -> Any:
+        """Return a task's result as Dask arrays that are shaped like the template: an array, or a tuple of them."""
+        if isinstance(template, tuple):
+            # Add every task before the first array is made, so that all arrays hold the same layer.
+            parts = [self.add(operator.getitem, task, i) for i in range(len(template))]
+            return tuple(map(self.small, parts, template))
+        return self._array([task], [(size,) for size in template.shape], template.dtype)
+
+    def tall(self, tasks: list[Task], sizes: tuple[int, ...], template: Any) -> Array:
+        chunks = [(size,) for size in template.shape]
+        return self._array(tasks, [*chunks[:-2], sizes, chunks[-1]], template.dtype)
+
+    def _array(self, tasks: list[Task], chunks: list[tuple[int, ...]], dtype: Any) -> Array:
+        name = f"robustcov-result-{uuid.uuid4().hex}"
+        graph = HighLevelGraph.from_collections(self._name, self._tasks, dependencies=self._sources)
+        places = np.ndindex(*map(len, chunks))
+        layer = {(name, *place): (np.asarray, task.key) for place, task in zip(places, tasks, strict=True)}
+        graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {self._name}})
+        return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
+
+
+def stand_in(value: Any, *, tall: bool = False) -> Any:
+    """Return a NumPy array with a Dask array's type and shape, but one row if it is tall."""
+    if not is_dask(value):
+        return value
+    return np.ones((*value.shape[:-2], 1, value.shape[-1]) if tall else value.shape, value.dtype)
+
+
+def _template(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return function([stand_in(a, tall=True) for a in tall], [stand_in(a) for a in small])
+
+
+def apply(function: Callable[..., Any], small: Sequence[Any], template: Any = None) -> Any:
+    """Run a function of small arrays as one task."""
+    if template is None:
+        template = _template(lambda _, values: function(*values), [], small)
+    graph = Graph()
+    return graph.small(graph.add(function, *map(graph.one_piece, small)), template)
+
+
+def _task_per_chunk(
+    graph: Graph, function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]
+) -> list[Task]:
+    def call(count: int, *values: Any) -> Any:
+        return function(values[:count], values[count:])
+
+    constants = [graph.one_piece(a) for a in small]
+    return [graph.add(call, len(tall), *chunk, *constants) for chunk in graph.chunks(tall)]
+
+
+def reduce(
+    function: Callable[..., Any],
+    tall: Sequence[Array],
+    small: Sequence[Any],
+    merge: Callable[[Any, Any], Any],
+) -> Any:
+    graph = Graph()
+    total = graph.fold(lambda *parts: functools.reduce(merge, parts), _task_per_chunk(graph, function, tall, small))
+    return graph.small(total, _template(function, tall, small))
+
+
+def map_chunks(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Array:
+    graph = Graph()
+    return graph.tall(
+        _task_per_chunk(graph, function, tall, small), row_chunks(tall[0]), _template(function, tall, small)
+    )
+
+
+def present_rows(weights: Any) -> Any:
+    """Return the index of a chunk's rows whose weight, a column or None, is not zero."""
+    if weights is None or (weights != 0).all():
+        return slice(None)
+    present = (weights != 0).reshape(-1, weights.shape[-2])
+    if (present != present[0]).any():
+        raise ValueError("weights is zero in different rows of different batch members: with Dask, call once for each")
+    return present[0]

@@ -1,0 +1,135 @@
+"""Sums by group over Dask chunks, whose labels nobody has seen yet and whose groups straddle them."""
+
+import operator
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numpy import NUMPY
+from ..arrays import Array
+from ..groups import code_on_host, cross_on_host
+from ..ops import column, maybe_matmul, slice_rows
+from ..rows import Scores, all_rows
+from .graph import Graph, present_rows
+
+_MOST_SHARDS = 64
+"""More would add tasks in the square of the chunks, for little memory saved."""
+
+
+def refuse_missing(name: str, labels: Any) -> None:
+    if labels.dtype.kind == "O":
+        missing = [label is None or type(label).__name__ == "NAType" or label != label for label in labels]
+    else:
+        missing = ~np.isfinite(labels) if labels.dtype.kind in "fmM" else []
+    if np.any(missing):
+        raise ValueError(
+            f"a chunk of {name} has a missing or infinite label, first in row {np.argmax(missing)}: "
+            "drop such rows before the fit, or give them a label"
+        )
+
+
+class _Sums(NamedTuple):
+    """The distinct labels of some rows, in sorted order, with the sums of their scores and of their presence."""
+
+    keys: list[Any]
+    scores: Any
+    presence: Any
+
+    def select(self, chosen: Any) -> "_Sums":
+        return _Sums(
+            [key[chosen] for key in self.keys], slice_rows(self.scores, chosen), slice_rows(self.presence, chosen)
+        )
+
+
+def _sum_by(keys: list[Any], scores: Scores, presence: Any) -> _Sums:
+    if not len(keys[0]):
+        return _Sums(keys, all_rows(scores), presence)
+    groups = cross_on_host([code_on_host(key) for key in keys])
+    example = np.empty(groups.size, np.intp)
+    example[groups.codes] = np.arange(len(groups.codes))
+    present = None if presence is None else NUMPY.group_sums(Scores(presence), groups)
+    return _Sums([key[example] for key in keys], NUMPY.group_sums(scores, groups), present)
+
+
+def _chunk_sums(name: str, values: Any, scale: Any, weights: Any, basis: Any, *keys: Any) -> _Sums:
+    for key in keys:
+        refuse_missing(name, key)
+    presence = None if weights is None else (weights != 0).astype(values.dtype)
+    return _sum_by(list(keys), Scores(values, scale, basis), presence)
+
+
+def _merge(*parts: _Sums) -> _Sums:
+    keys = [np.concatenate(pieces) for pieces in zip(*(part.keys for part in parts), strict=True)]
+    presence = None if parts[0].presence is None else np.concatenate([part.presence for part in parts], axis=-2)
+    return _sum_by(keys, Scores(np.concatenate([part.scores for part in parts], axis=-2)), presence)
+
+
+def _hash(key: Any) -> Any:
+    """Hash labels alike in every process; equal labels of different types may not occur in one Dask array."""
+    if key.dtype.kind in "OUST":
+        return np.fromiter((zlib.crc32(str(label).encode()) for label in key.tolist()), np.uint64, len(key))
+    return (
+        (key.astype(np.float64) + 0.0).view(np.uint64)
+        if key.dtype.kind == "f"
+        else key.astype(np.int64).view(np.uint64)
+    )
+
+
+def _shards(count: int, *parts: _Sums) -> list[_Sums]:
+    sums = _merge(*parts)
+    mixed = np.zeros(len(sums.keys[0]), np.uint64)
+    for key in sums.keys:
+        mixed = (mixed ^ _hash(key)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return [sums.select(mixed % np.uint64(count) == shard) for shard in range(count)]
+
+
+def _gram_and_count(sums: _Sums, transform: Any) -> tuple[Any, Any]:
+    count = len(sums.keys[0]) if sums.presence is None else np.count_nonzero(sums.presence[..., 0], axis=-1)
+    return NUMPY.gram(maybe_matmul(sums.scores, transform)), np.asarray(count, np.int64)
+
+
+def _partial_sums(graph: Graph, name: str, scores: Scores, keys: tuple[Any, ...], weights: Array) -> list[Any]:
+    basis = graph.one_piece(scores.basis)
+    chunks = graph.chunks([scores.values, scores.scale, column(weights), *keys])
+    return [graph.add(_chunk_sums, name, *chunk[:3], basis, *chunk[3:]) for chunk in chunks]
+
+
+def square_template(scores: Scores) -> Any:
+    return np.empty((*scores.shape[:-2], scores.shape[-1], scores.shape[-1]), scores.values.dtype)
+
+
+def group_gram(scores: Scores, keys: tuple[Any, ...], weights: Array) -> tuple[Array, Array]:
+    """There may be nearly as many groups as rows, so they are dealt out to shards by a hash of the label."""
+    graph = Graph()
+    partial = _partial_sums(graph, "groups", scores, keys, weights)
+    count = min(-(-len(partial) // 2), _MOST_SHARDS)
+    dealt = [graph.add(_shards, count, *partial[i : i + 2]) for i in range(0, len(partial), 2)]
+    matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
+    results = [
+        graph.add(
+            _gram_and_count,
+            graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in dealt]),
+            matrix,
+        )
+        for shard in range(count)
+    ]
+    total = graph.fold(lambda *parts: tuple(map(sum, zip(*parts, strict=True))), results)
+    batch = () if weights is None else weights.shape[:-1]
+    products, clusters = graph.small(total, (square_template(scores), np.empty(batch, np.int64)))
+    return products, clusters.astype(products.dtype)
+
+
+def over_levels(scores: Scores, labels: Array, weights: Array, finish: Callable[[Any, Any], Any]) -> Array:
+    """Return finish(levels, sums), a (..., k, k) matrix. One task holds a row for every level."""
+
+    def call(sums: _Sums, matrix: Any) -> Any:
+        sums = sums.select(present_rows(sums.presence))
+        return finish(sums.keys[0], maybe_matmul(sums.scores, matrix))
+
+    graph = Graph()
+    total = graph.fold(_merge, _partial_sums(graph, "time", scores, (labels,), weights))
+    matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
+    return graph.small(graph.add(call, total, matrix), square_template(scores))

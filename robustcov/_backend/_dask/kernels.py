@@ -1,0 +1,127 @@
+"""Which kernels become graphs, and which would gather the rows and so refuse."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import array_api_extra
+import numpy as np
+
+from .._numpy import NUMPY
+from ..arrays import Array, namespace
+from ..groups import Groups
+from ..ops import add, transpose
+from ..rows import Rows, Scores
+from ..series import Clock, LagWeights, Series, TimeScale
+from ..standard import Kernels, in_float64
+from . import graph, lags
+from .groups import group_gram, over_levels
+
+T = TypeVar("T")
+
+_SUPPORTED = (
+    "least_squares, estfun, bread, bread_from_hessian, hat_values, sandwich, standard_errors, meat, vcov_opg, "
+    "meat_hc, vcov_hc, meat_cluster, vcov_cluster (CR0, CR1, CR1S), kernel_weights, meat_hac, vcov_hac, "
+    "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
+    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test"
+)
+_SUPPORTED_NAMES = _SUPPORTED.replace(",", "").split()
+
+
+def _refuse(what: str) -> NoReturn:
+    raise TypeError(
+        f"{what} cannot work on Dask arrays without gathering their rows in one place: call .compute() "
+        f"on them first. These take Dask arrays: {_SUPPORTED}"
+    )
+
+
+def _reduce_levels(reduce: Callable[[Series], Array], scale: TimeScale, levels: Any, sums: Any) -> Array:
+    return reduce(Series(Scores(sums), scale.positions(levels)))
+
+
+class DaskKernels(Kernels):
+    def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
+        if function.__name__ not in _SUPPORTED_NAMES:
+            _refuse(function.__name__)
+        return super().run(like, function, args, kwargs)
+
+    def check_input(self, x: Array, name: str) -> None:
+        if np.isnan(x.shape).any():
+            raise ValueError(f"{name} has chunks of unknown size: call .compute_chunk_sizes() first")
+
+    def has_values(self, x: Array) -> bool:
+        return False
+
+    def read(self, x: Array) -> None:
+        return None
+
+    def read_any(self, masks: Sequence[Array]) -> None:
+        return None
+
+    def on_host(self, arrays: Sequence[Array], function: Callable[..., Any], shape: tuple[int, ...]) -> Array:
+        return array_api_extra.lazy_apply(in_float64(function, arrays[0]), *arrays, shape=shape, dtype=arrays[0].dtype)
+
+    def reduce_rows(
+        self,
+        tall: Sequence[Array],
+        function: Callable[..., Any],
+        small: Sequence[Array] = (),
+        combine: Callable[[Any, Any], Any] = add,
+    ) -> Any:
+        return graph.reduce(lambda tall, small: NUMPY.reduce_rows(tall, function, small, combine), tall, small, combine)
+
+    def map_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
+        return graph.map_chunks(lambda tall, small: NUMPY.map_rows(tall, function, small), tall, small)
+
+    def reduce_windows(
+        self, source: Rows, function: Callable[[Array], Any], overlap: int, combine: Callable[[Any, Any], Any] = add
+    ) -> NoReturn:
+        _refuse("an automatic bandwidth, or prewhitening,")
+
+    def apply_small(self, first: Array, function: Callable[..., T], *others: Any) -> T:
+        return graph.apply(function, [first, *others])
+
+    def sum_rows(self, a: Array) -> Array:
+        return namespace(a).sum(a, axis=-2)
+
+    def gram(self, a: Array, b: Array = None) -> Array:
+        return graph.apply(NUMPY.gram, [a]) if b is None else transpose(a) @ b
+
+    def inverse(self, a: Array) -> Array:
+        return graph.apply(NUMPY.inverse, [a])
+
+    def inverse_root(self, a: Array) -> Array:
+        return graph.apply(NUMPY.inverse_root, [a])
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        return graph.apply(NUMPY.eigh, [a])
+
+    def code_labels(self, like: Array, labels: Array) -> Groups:
+        """Leave the labels as they are, in a tuple: the tasks code them chunk by chunk."""
+        return Groups((labels,), labels.shape[0], all_occur=False)
+
+    def cross(self, like: Array, ways: Sequence[Groups]) -> Groups:
+        keys = [key for way in ways for key in (way.codes if isinstance(way.codes, tuple) else [way.codes])]
+        return Groups(tuple(keys), keys[0].shape[0], all_occur=False)
+
+    def group_gram(self, scores: Scores, groups: Groups, weights: Array) -> tuple[Array, Array]:
+        return group_gram(scores, self.cross(scores.values, [groups]).codes, weights)
+
+    def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
+        _refuse("CR2 or CR3")
+
+    def screens_own_rows(self, like: Array) -> bool:
+        return True
+
+    def series(self, scores: Scores, weights: Array, clock: Clock | None) -> Series:
+        return lags.series(scores, weights, clock)
+
+    def over_periods(self, scores: Scores, weights: Array, clock: Clock, reduce: Callable[[Series], Array]) -> Array:
+        return over_levels(scores, clock.times, weights, functools.partial(_reduce_levels, reduce, clock.scale))
+
+    def lag_sum(self, series: Series, weights: LagWeights) -> Array:
+        assert isinstance(series.rows, lags.ChunkedRows)
+        return lags.lag_sum(series.rows, weights)
+
+
+DASK = DaskKernels()

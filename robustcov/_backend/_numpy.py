@@ -1,0 +1,107 @@
+"""NumPy: blocks that fit the cache, SciPy's sparse products for sums by group, and strided windows."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from . import tiling
+from .arrays import Array, is_single
+from .groups import Groups
+from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul
+from .passes import cache_block_rows
+from .rows import Scores
+from .standard import Kernels
+
+
+class NumpyKernels(Kernels):
+    def has_values(self, x: Array) -> bool:
+        return True
+
+    def is_on_host(self, x: Array) -> bool:
+        return True
+
+    def read(self, x: Array) -> Any:
+        return np.asarray(x)
+
+    def read_any(self, masks: Sequence[Array]) -> bool:
+        return any(map(np.count_nonzero, masks))
+
+    def erfcx(self, like: Array) -> Callable[[Array], Array]:
+        return scipy.special.erfcx
+
+    def block_rows(self, arrays: Sequence[Array], width: int) -> int:
+        return cache_block_rows(tiling.SIZES.cache_elements, width)
+
+    def stack_elements(self, like: Array) -> int:
+        return self.block_rows([like], 1)
+
+    def row_dot(self, a: Array, b: Array) -> Array:
+        if a.shape[-1] > tiling.SIZES.piece_rows and is_single(a):
+            return np.sum(np.multiply(a, b, order="C"), axis=-1)  # it adds a contiguous axis pairwise
+        return np.einsum("...i,...i->...", a, b)
+
+    def piece_rows(self, a: Array, b: Array) -> int:
+        # One thin product gains nothing from threads, and OpenBLAS can take twice as long with them.
+        if max(a.shape[-1], b.shape[-1]) <= tiling.THIN_COLUMNS and a.ndim == b.ndim == 2:
+            return tiling.SIZES.piece_rows
+        return 4 * super().piece_rows(a, b) if is_single(a) else a.shape[-2] + 1
+
+    def gram(self, a: Array, b: Array = None) -> Array:
+        return super().gram(a, a if b is None else b)  # NumPy's a'a is symmetric by construction
+
+    def band_piece(self, like: Array, reach: int) -> int:
+        return 8 if reach <= 16 else 16 if reach <= 48 else 32  # short pieces waste fewer products on zeros
+
+    def band_product(self, rows: Array, band: Array) -> Array:
+        piece, length = band.shape[-2:]
+        windows = np.lib.stride_tricks.sliding_window_view(rows, length, axis=-2)[..., ::piece, :, :].mT
+        total = band @ windows
+        return total.reshape(*total.shape[:-3], total.shape[-3] * piece, rows.shape[-1])
+
+    def cholesky(self, a: Array) -> Array:
+        try:
+            return np.linalg.cholesky(a).mT
+        except np.linalg.LinAlgError:
+            return self._cholesky_by_rows(a) if a.ndim > 2 else np.full_like(a, np.nan)
+
+    def inverse(self, a: Array) -> Array:
+        try:
+            return np.linalg.inv(a)
+        except np.linalg.LinAlgError:
+            return super().inverse(a)
+
+    def householder_rows(self, a: Array) -> int:
+        return 8 * super().householder_rows(a)
+
+    def _householder(self, a: Array) -> Array:
+        return np.linalg.qr(a, mode="r")
+
+    def _sum_by_code(self, values: Array, codes: Array, size: int) -> Array:
+        *batch, n, k = values.shape
+        flat = np.ascontiguousarray(np.moveaxis(values, -2, 0).reshape(n, math.prod(batch) * k))
+        return np.moveaxis(self._sum_scores(Scores(flat), Groups(codes, size)).reshape(size, *batch, k), 0, -2)
+
+    def _sum_scores(self, scores: Scores, groups: Groups) -> Array:
+        """Multiply by the matrix that has one entry for each row, in the row of its group."""
+        if batch_shape(*scores):
+            return super()._sum_scores(scores, groups)
+        values, scale, basis, (n, k) = scores.values, scores.scale, scores.basis, scores.values.shape
+        # A block that needs no temporary of its own can be much longer than the cache.
+        step = min(n, (16 if basis is None else 4) * max(self.block_rows([values], 20), groups.size))
+        starts, ones = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype)
+
+        def of_block(block: slice) -> Any:
+            rows, length = maybe_matmul(values[block], basis), block.stop - block.start
+            entries = ones[:length] if scale is None else np.ascontiguousarray(scale[block, 0])
+            summer = scipy.sparse.csc_array((entries, groups.codes[block], starts[: length + 1]), (groups.size, length))
+            by_column = k > 1 and rows.strides[0] == rows.itemsize  # SciPy would copy column-major data
+            return np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
+
+        return combine_pairwise(self.map_blocks(of_block, blocks(n, step)), np.ndarray.__iadd__)
+
+
+NUMPY = NumpyKernels()

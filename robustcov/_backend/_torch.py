@@ -1,0 +1,100 @@
+"""PyTorch: factorisations that report failure without a wait, and index_add for sums by group."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from . import tiling
+from .arrays import Array, compiling, zeros
+from .groups import Groups
+from .passes import cache_block_rows
+from .standard import Kernels, nan_unless
+
+T = TypeVar("T")
+
+
+def _torch() -> Any:
+    return sys.modules["torch"]
+
+
+class TorchKernels(Kernels):
+    def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
+        return function(*args, **kwargs) if compiling() else super().run(like, function, args, kwargs)
+
+    def check_input(self, x: Array, name: str) -> None:
+        if x.layout != _torch().strided:
+            raise TypeError(f"{name} is a sparse tensor: convert it with .to_dense()")
+
+    def has_values(self, x: Array) -> bool:
+        return not (compiling() or x.is_meta or _torch()._C._functorch.is_functorch_wrapped_tensor(x))
+
+    def is_on_host(self, x: Array) -> bool:
+        return bool(x.device.type == "cpu")
+
+    def read(self, x: Array) -> Any:
+        if not self.has_values(x):
+            return None
+        try:
+            return x.detach().cpu().numpy()
+        except RuntimeError:  # a fake tensor, or inside a torch.func transform
+            return None
+
+    def on_host(self, arrays: Sequence[Array], function: Callable[..., Any], shape: tuple[int, ...]) -> Array:
+        if compiling():
+            return _torch().compiler.disable(self.on_host)(arrays, function, shape)
+        return zeros(shape, arrays[0]) if arrays[0].is_meta else super().on_host(arrays, function, shape)
+
+    def detach(self, x: Array) -> Array:
+        return x.detach()
+
+    def may_carry_gradient(self, x: Array) -> bool:
+        dual = _torch().autograd.forward_ad.unpack_dual
+        return x.requires_grad or not self.has_values(x) or dual(x).tangent is not None
+
+    def autodiff(self, like: Array) -> Any:
+        return _torch().func
+
+    def block_rows(self, arrays: Sequence[Array], width: int) -> int:
+        # The backward pass of each slice fills a whole array, so tensors that record gradients go at once.
+        if compiling() or any(a.device.type != "cpu" or a.requires_grad for a in arrays if a is not None):
+            return super().block_rows(arrays, width)
+        return cache_block_rows(tiling.SIZES.shared_cache_elements, width)
+
+    def sum_rows(self, a: Array) -> Array:
+        return a.sum(-2)  # PyTorch adds in a tree
+
+    def squared_norms(self, a: Array) -> Array:
+        if self.may_carry_gradient(a) or a.shape[-1] > tiling.SIZES.piece_rows:
+            return super().squared_norms(a)
+        return _torch().linalg.vector_norm(a, dim=-1) ** 2  # it needs no temporary
+
+    def cholesky(self, a: Array) -> Array:
+        lower, failure = _torch().linalg.cholesky_ex(a)
+        return nan_unless(failure == 0, lower.mT)
+
+    def not_definite(self, a: Array) -> Array:
+        lower, failure = _torch().linalg.cholesky_ex(a.detach())
+        return (failure != 0) | lower[..., -1, -1].isnan()
+
+    def inverse(self, a: Array) -> Array:
+        result, failure = _torch().linalg.inv_ex(a)
+        return nan_unless(failure == 0, result)
+
+    def inverse_root(self, a: Array) -> Array:
+        lower, failure = _torch().linalg.cholesky_ex(a)
+        return nan_unless(failure == 0, _torch().linalg.inv_ex(lower.mT)[0])
+
+    def _householder(self, a: Array) -> Array:
+        return _torch().linalg.qr(a, mode="r")[1]
+
+    def _code_on_device(self, keys: Sequence[Array]) -> Groups:
+        if len(keys) > 1 or not self.has_values(keys[0]):
+            return super()._code_on_device(keys)
+        levels, codes = _torch().unique(keys[0], sorted=True, return_inverse=True)
+        return Groups(codes, levels.shape[0])
+
+    def _sum_by_code(self, values: Array, codes: Array, size: int) -> Array:
+        return zeros((*values.shape[:-2], size, values.shape[-1]), values).index_add(-2, codes, values)
+
+
+TORCH = TorchKernels()

@@ -1,0 +1,19 @@
+"""Which library an array belongs to. Nothing above `_backend` may ask."""
+
+from .optional import instance_of
+
+
+def is_torch(x: object) -> bool:
+    return instance_of(x, "torch", "Tensor")
+
+
+def is_jax(x: object) -> bool:
+    return instance_of(x, "jax", "Array")
+
+
+def is_cupy(x: object) -> bool:
+    return instance_of(x, "cupy", "ndarray")
+
+
+def is_dask(x: object) -> bool:
+    return instance_of(x, "dask.array", "Array")

@@ -1,0 +1,155 @@
+"""Short array expressions that recur."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+from .arrays import Array, eye, namespace, take, zeros
+from .libraries import is_dask
+
+T = TypeVar("T")
+
+
+def blocks(total: int, size: int) -> list[slice]:
+    """Cut 0, ..., total − 1 into runs of a size. There is at least one run."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
+
+
+def add(a: Any, b: Any) -> Any:
+    """Add arrays, or tuples of them entry by entry."""
+    return tuple([x + y for x, y in zip(a, b, strict=True)]) if isinstance(a, tuple) else a + b
+
+
+def combine_pairwise(parts: Iterable[T], combine: Callable[[T, T], T] = add) -> T:
+    """Combine neighbours as in a binary tree, so that rounding errors grow with the logarithm of the count."""
+    pending: list[T] = []
+    for done, part in enumerate(parts):
+        pending.append(part)
+        while done % 2:
+            later = pending.pop()
+            pending[-1], done = combine(pending[-1], later), done // 2
+    total = pending.pop()
+    while pending:
+        total = combine(pending.pop(), total)
+    return total
+
+
+def transpose(a: Array) -> Array:
+    return a.mT if hasattr(a, "mT") else namespace(a).matrix_transpose(a)  # Dask has no .mT
+
+
+def symmetric(a: Array) -> Array:
+    return (a + transpose(a)) / 2
+
+
+def congruent(outer: Array, inner: Array) -> Array:
+    """Return outer · inner · outer', exactly symmetric."""
+    return symmetric(outer @ inner @ transpose(outer))
+
+
+def diagonal(a: Array) -> Array:
+    xp = namespace(a)
+    if is_dask(a):
+        return xp.sum(xp.where(eye(a.shape[-1], a) > 0, a, 0.0), axis=-1)
+    return xp.linalg.diagonal(a)
+
+
+def per_matrix(a: Array) -> Array:
+    """Shape one number for each batch member so that it scales that member's matrix. A plain number does."""
+    return a[..., None, None] if hasattr(a, "ndim") else a
+
+
+def column(a: Array) -> Array:
+    """Append an axis of length one. Plain numbers and None need none."""
+    return a[..., None] if hasattr(a, "ndim") else a
+
+
+def maybe_multiply(a: Array | None, factor: Array | None) -> Array:
+    """Multiply, where either factor may be None for one."""
+    return a if factor is None else factor if a is None else a * factor
+
+
+def maybe_matmul(a: Array | None, matrix: Array | None) -> Array:
+    """Multiply matrices, where either may be None for the identity."""
+    return a if matrix is None else matrix if a is None else a @ matrix
+
+
+def at_least(a: Array, floor: Array) -> Array:
+    return max(a, floor) if type(a) in (int, float) else namespace(a).where(a < floor, floor, a)
+
+
+def at_most(a: Array, ceiling: Array) -> Array:
+    return min(a, ceiling) if type(a) in (int, float) else namespace(a).where(a > ceiling, ceiling, a)
+
+
+def divide_or_zero(a: Array, b: Array) -> Array:
+    """Divide, with a · 0 where b is zero, and a finite gradient there."""
+    return a / namespace(b).where(b == 0, math.inf, b)
+
+
+def root_or_zero(a: Array) -> Array:
+    """Return the square root, with a finite gradient where it is zero."""
+    xp, vanishes = namespace(a), a == 0
+    return xp.where(vanishes, 0.0, xp.sqrt(xp.where(vanishes, 1.0, a)))
+
+
+def count(mask: Array, like: Array, axis: int = -1) -> Array:
+    """Count the true entries along an axis, in the floating type of `like`."""
+    xp = namespace(mask)
+    return xp.astype(xp.count_nonzero(mask, axis=axis)[...], like.dtype)
+
+
+def all_finite(a: Array, core_ndim: int = 2) -> Array:
+    """Return, for each batch member, whether all entries along the trailing axes are finite."""
+    xp = namespace(a)
+    return xp.all(xp.isfinite(a), axis=tuple(range(-core_ndim, 0))) if core_ndim else xp.isfinite(a)
+
+
+def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the shape that compatible shapes broadcast to. Plain arithmetic, so that torch.compile can trace it."""
+    if not shapes:
+        return ()
+    ndim = max([len(shape) for shape in shapes])
+    padded = [(1,) * (ndim - len(shape)) + shape for shape in shapes]
+    return tuple([0 if 0 in sizes else max(sizes) for sizes in zip(*padded, strict=True)])
+
+
+def batch_shape(*arrays: Array | None) -> tuple[int, ...]:
+    """Return the broadcast shape of all but the last two axes."""
+    return broadcast_shape([tuple(a.shape[:-2]) for a in arrays if a is not None and a.ndim > 2])
+
+
+def join(matrices: Sequence[Array], axis: int) -> Array:
+    """Concatenate along one of the last two axes, broadcasting the batch axes."""
+    xp, batch = namespace(matrices[0]), batch_shape(*matrices)
+    return xp.concat([xp.broadcast_to(a, batch + tuple(a.shape[-2:])) for a in matrices], axis=axis)
+
+
+def pad_rows(a: Array, rows: int) -> Array:
+    """Append rows of zeros up to a total."""
+    missing = rows - a.shape[-2]
+    return join([a, zeros((missing, a.shape[-1]), a)], axis=-2) if missing else a
+
+
+def slice_rows(a: Array | None, rows: Any) -> Array:
+    return None if a is None else a[..., rows, :]
+
+
+def take_rows(a: Array, index: Array) -> Array:
+    """Gather rows; an index with batch axes gives each member its own."""
+    if index.ndim == 1:
+        return take(a, index, axis=-2)
+    xp, batch = namespace(a), batch_shape(a, index[..., None])
+    index = xp.broadcast_to(index[..., None], (*batch, index.shape[-1], a.shape[-1]))
+    return xp.take_along_axis(xp.broadcast_to(a, batch + tuple(a.shape[-2:])), index, axis=len(batch))
+
+
+def split_rows(a: Array, size: int) -> Array:
+    """Reshape (..., n, k) to (..., n / size, size, k)."""
+    return namespace(a).reshape(a, (*a.shape[:-2], a.shape[-2] // size, size, a.shape[-1]))
+
+
+def outer_rows(a: Array) -> Array:
+    """Return the outer product of each row with itself, flattened: (..., n, k²)."""
+    return namespace(a).reshape(a[..., :, None] * a[..., None, :], (*a.shape[:-1], a.shape[-1] ** 2))

@@ -1,0 +1,88 @@
+"""Products of tall matrices, from the kernels."""
+
+import math
+
+from . import tiling
+from .arrays import Array, namespace
+from .groups import Groups
+from .kernels import gram, group_sums, reduce_rows, sum_rows, triangular_factor
+from .ops import blocks, combine_pairwise, join, maybe_matmul, maybe_multiply, outer_rows, symmetric, transpose
+from .rows import Scores
+
+
+def long_sum(a: Array) -> Array:
+    """Sum along a last axis that is as long as the data."""
+    return reduce_rows([a[..., None]], sum_rows)[..., 0]
+
+
+def project(x: Array, v: Array) -> Array:
+    """Return x'v, (..., k, 1), for a column v. One x meets a whole batch of columns in one product."""
+    if x.ndim > 2 or v.ndim == 2:
+        return gram(x, v)
+    xp, (*batch, n, _) = namespace(x), v.shape
+    return xp.reshape(gram(transpose(xp.reshape(v, (math.prod(batch), n))), x), (*batch, x.shape[-1], 1))
+
+
+def predict(x: Array, coef: Array) -> Array:
+    """Return x·coef, (..., n, 1), for a column of coefficients, without repeating one x for a batch."""
+    return (coef[..., 0] @ transpose(x))[..., None] if x.ndim == 2 else x @ coef
+
+
+def weighted_grams(a: Array, weights: Array) -> Array:
+    """Return a' diag(w) a for each row w of `weights` (..., m, n), as (..., m, k, k)."""
+    xp, m, (n, k) = namespace(a), weights.shape[-2], a.shape[-2:]
+
+    def of_block(block: slice) -> Array:
+        rows, w = a[..., block, :], weights[..., block]
+        if m < k:
+            return gram(rows[..., None, :, :] * w[..., None], rows[..., None, :, :])
+        flat = gram(transpose(w), outer_rows(rows))
+        return xp.reshape(flat, (*flat.shape[:-1], k, k))
+
+    step = max(tiling.items_per_tile(math.prod(a.shape[:-2]) * k * min(m, k)), tiling.SIZES.fewest_rows // 2)
+    return combine_pairwise(of_block(block) for block in blocks(n, step))
+
+
+def scaled_gram(x: Array, scale: Array, basis: Array = None) -> Array:
+    """Return the Gram matrix of a block of rows (x · basis) ∘ scale."""
+    x = maybe_matmul(x, basis)
+    if scale is not None and x.ndim == 2 and math.prod(scale.shape[:-2]) > x.shape[-1]:
+        return weighted_grams(x, scale[..., 0] ** 2)  # one design, many residual vectors
+    return gram(maybe_multiply(x, scale))
+
+
+def score_gram(scores: Scores) -> Array:
+    """Return Σ ψᵢψᵢ'."""
+    rows = scores.before_rotation()
+    return scores.rotate_sum(reduce_rows([rows.values, rows.scale], scaled_gram, [rows.basis]))
+
+
+def _weighted_gram(x: Array, weights: Array, basis: Array) -> Array:
+    x = maybe_matmul(x, basis)
+    return symmetric(weighted_grams(x, transpose(weights))[..., 0, :, :])
+
+
+def weighted_score_gram(scores: Scores, weights: Array) -> Array:
+    """Return Σ weightᵢ·ψᵢψᵢ', for unscaled scores and a column of weights of any sign."""
+    rows = scores.before_rotation()
+    return scores.rotate_sum(reduce_rows([rows.values, weights], _weighted_gram, [rows.basis]))
+
+
+def group_grams(rows: Array, groups: Groups) -> Array:
+    """Return the Gram matrix of each group's rows: (..., n, k) to (..., G, k, k)."""
+    columns = [group_sums(Scores(rows, rows[..., j : j + 1]), groups) for j in range(rows.shape[-1])]
+    return namespace(rows).stack(columns, axis=-1)
+
+
+def merge_factors(a: Array, b: Array) -> Array:
+    """Return the Householder factor of two matrices' rows together, from the factor of each."""
+    return triangular_factor(join([a, b], axis=-2))
+
+
+def _scaled_factor(x: Array, scale: Array) -> Array:
+    return triangular_factor(maybe_multiply(x, scale))
+
+
+def tall_triangular_factor(x: Array, scale: Array = None) -> Array:
+    """Return the (k, k) Householder factor R of the scaled rows, block by block."""
+    return reduce_rows([x, scale], _scaled_factor, combine=merge_factors)

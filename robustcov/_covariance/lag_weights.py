@@ -1,0 +1,98 @@
+"""HAC kernels, and the lag weights that they and a given table define."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+from .._backend.arrays import Array, ArrayT, HostData, index_type, namespace, take
+from .._backend.kernels import entry_point, read, read_any
+from .._backend.ops import at_least, at_most, column
+from .._backend.series import LagWeights
+from .._data.arguments import per_member
+from .._data.call import begin
+from .._data.messages import first_true
+from .._data.options import choice
+
+Kernel: TypeAlias = Literal["truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"]
+
+_FARTHEST = 1e18
+"""The quadratic spectral kernel is zero to rounding here, and the square is still a float32."""
+
+_NARROWEST = 1e-15
+"""An automatic bandwidth can be zero. This one, like that, leaves lag 0 alone."""
+
+
+def _quadratic_spectral(x: Array) -> Array:
+    xp, y = namespace(x), 6 * math.pi / 5 * x
+    near, far = at_most(y, 1.0) ** 2, at_most(at_least(y, 1.0), _FARTHEST)
+    series = 1.0  # the closed form cancels near zero
+    for j in range(9, 0, -1):
+        series = 1 - series * near / (2 * j * (2 * j + 3))
+    return xp.where(y < 1, series, 3 * (xp.sin(far) / far - xp.cos(far)) / far**2)
+
+
+def _parzen(x: Array) -> Array:
+    return namespace(x).where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+
+
+KERNELS: dict[str, Callable[[Array], Array]] = {  # K(x) for x ≥ 0
+    "truncated": lambda x: namespace(x).where(x > 1, 0.0, 1 + 0 * at_most(x, 1.0)),
+    "bartlett": lambda x: 1 - at_most(x, 1.0),
+    "parzen": lambda x: _parzen(at_most(x, 1.0)),
+    "tukey-hanning": lambda x: (1 + namespace(x).cos(math.pi * at_most(x, 1.0))) / 2,
+    "quadratic-spectral": _quadratic_spectral,
+}
+
+
+@entry_point
+def kernel_weights(x: ArrayT | HostData, kernel: Kernel) -> ArrayT:
+    """Evaluate a HAC kernel of Andrews (1991). The weight of lag l is K(l / bandwidth).
+
+    Parameters
+    ----------
+    x : array of any shape
+    kernel : {"truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"}
+
+    Returns
+    -------
+    array, of the shape of `x`
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.kernel_weights([0, 0.25, 0.5, 2], "bartlett")
+    array([1.  , 0.75, 0.5 , 0.  ])
+    """
+    kernel = choice("kernel", kernel, KERNELS)
+    call, (points,) = begin(per_member("x", x))
+    missing = call.xp.isnan(points)
+    if read_any([missing]):
+        raise ValueError(f"x has a NaN or missing value, first in entry {first_true(call.xp.reshape(missing, (-1,)))}")
+    return KERNELS[kernel](call.xp.abs(points))
+
+
+def _at_lags(kernel: str, lags: Array, bandwidth: Array) -> Array:
+    return KERNELS[kernel](lags / at_least(column(bandwidth), _NARROWEST))
+
+
+def kernel_lags(kernel: str, bandwidth: Array, widest: float | None = None) -> LagWeights:
+    """Return a kernel's lag weights. `widest` is the largest bandwidth, if it is known without reading."""
+    xp, reach = namespace(bandwidth), None
+    if kernel != "quadratic-spectral":
+        if widest is None and math.prod(bandwidth.shape):
+            widest = read(xp.max(xp.where(xp.isnan(bandwidth), 0.0, bandwidth)))
+        if widest is not None and widest < 2**53:
+            reach = math.floor(widest) if kernel == "truncated" else max(math.ceil(widest) - 1, 0)
+    return LagWeights(functools.partial(_at_lags, kernel), bandwidth, reach)
+
+
+def _look_up(lags: Array, table: Array) -> Array:
+    xp = namespace(table)
+    index = xp.astype(at_most(lags, table.shape[-1] - 1.0), index_type(table))
+    return take(table, index, axis=-1)
+
+
+def listed_lags(table: Array) -> LagWeights:
+    """Return the lag weights that a (..., m) table gives for the lags 0 to m − 1."""
+    return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1)

@@ -1,0 +1,195 @@
+"""Labels of any container as plain columns: NumPy's, unless they are to stay where they are."""
+
+import datetime
+import sys
+from typing import Any, Generic, Literal, NamedTuple
+
+import narwhals.stable.v2 as narwhals
+import numpy as np
+
+from .._backend.arrays import Array, ArrayT, compiling, device, is_array, is_numpy, namespace, traced_constant
+from .._backend.kernels import check_input, has_values, is_on_host, read
+from .._backend.optional import instance_of
+from .convert import as_table, is_frame, refuse_unsized
+
+
+class Factor(NamedTuple, Generic[ArrayT]):
+    """Labels as the integers 0 to `n_levels` − 1, in the labels' sorted order. `factorize` makes one.
+
+    Attributes
+    ----------
+    codes : array of integers, (n,)
+    n_levels : int
+    """
+
+    codes: ArrayT
+    n_levels: int
+
+
+class Column(NamedTuple):
+    """One labelling. `meaning` says whether its values have distances, only an order, or neither."""
+
+    values: Array
+    meaning: Literal["distance", "order", "name"] = "distance"
+    n_levels: int | None = None
+    """Known for the codes of a `Factor`."""
+
+
+def split(labels: Any, n: int | None = None) -> list[Any]:
+    """Return the labellings in a tuple, a frame or an (n, d) array; anything else is one labelling."""
+    if isinstance(labels, Factor):
+        return [labels]
+    if isinstance(labels, (tuple, list)) and len(labels) and _has_rows(labels[0]):
+        by_rows = isinstance(labels, list) and isinstance(labels[0], (tuple, list)) and len(labels) == n
+        if by_rows and not isinstance(labels[0], Factor):
+            return [list(way) for way in zip(*labels, strict=True)]
+        return [way for part in labels for way in split(part)]
+    if instance_of(labels, "pandas", "MultiIndex"):
+        return [labels.get_level_values(level) for level in range(labels.nlevels)]
+    if instance_of(labels, "pandas", "DataFrame"):
+        return [part for _, part in labels.items()]
+    if is_frame(labels):
+        return [part.to_native() for part in as_table(labels).iter_columns()]
+    if is_array(labels) and labels.ndim == 2 and n in (None, labels.shape[0]):
+        labels = np.asarray(labels) if isinstance(labels, np.matrix) else labels
+        return [labels[:, j] for j in range(labels.shape[1])]
+    return [labels]
+
+
+def _has_rows(x: object) -> bool:
+    return isinstance(x, (list, tuple, range)) or len(getattr(x, "shape", ())) > 0 or as_table(x) is not None
+
+
+def to_column(name: str, labels: Any, like: Array, *, wall_clock: bool = False) -> Column:
+    """Convert one labelling of data such as `like`. With `wall_clock`, zoned times become local times, not UTC."""
+    if isinstance(labels, Factor):
+        return _from_factor(name, labels, like)
+    if compiling():
+        return Column(traced_constant(labels))
+    refuse_unsized(name, labels)
+    if hasattr(labels, "isna") and "pandas" in sys.modules:
+        return _from_pandas(name, labels, wall_clock)
+    if (table := as_table(labels)) is not None:
+        return _from_series(name, table, wall_clock)
+    if isinstance(labels, np.ma.MaskedArray):
+        _refuse_missing(name, np.ma.getmaskarray(labels))
+    if is_array(labels) and not is_numpy(labels):
+        check_input(labels, name)
+        values = None if _stays_put(labels, like) else read(labels)
+    else:
+        values = np.asarray(labels)
+        if not is_numpy(labels) and _merges_labels(values):
+            values = np.asarray(labels, dtype=object)
+    shape = tuple((labels if values is None else values).shape)
+    if len(shape) != 1:
+        raise ValueError(f"{name} has shape {shape}, and needs one label for each row: the shape (n,)")
+    return Column(labels) if values is None else _from_numpy(name, values)
+
+
+def _stays_put(labels: Array, like: Array) -> bool:
+    """Whether labels lie beside the data, out of NumPy's sight, where they can be coded and counted."""
+    is_beside = namespace(labels) is namespace(like) and device(labels) == device(like)
+    return is_beside and not is_on_host(labels) and has_values(like)
+
+
+def _merges_labels(values: Any) -> bool:
+    """Whether NumPy's choice of type for a list may have merged 1 and "1", or large integers."""
+    return values.dtype.kind in "US" or (values.dtype.kind == "f" and bool((np.abs(values) >= 2**53).any()))
+
+
+def missing_label(name: str, row: int) -> str:
+    return (
+        f"{name} has a missing or infinite label, first in row {row}: "
+        "drop such rows before the fit, or give them a label"
+    )
+
+
+def invalid_codes(name: str, size: int) -> str:
+    return f"{name} is a Factor whose codes are not integers from 0 to {size - 1}: use factorize"
+
+
+def _refuse_missing(name: str, missing: Any) -> None:
+    if missing.any():
+        raise ValueError(missing_label(name, int(np.argmax(missing))))
+
+
+def _from_factor(name: str, factor: Factor[Any], like: Array) -> Column:
+    codes = to_column(name, factor.codes, like).values
+    if not isinstance(factor.n_levels, (int, np.integer)):  # traced
+        return Column(codes, "order")
+    size = int(factor.n_levels)
+    if is_numpy(codes) and len(codes) and (codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= size):
+        raise ValueError(invalid_codes(name, size))
+    return Column(codes, "order", size)
+
+
+def _from_numpy(name: str, values: Any) -> Column:
+    kind = values.dtype.kind
+    if kind in "fmM":
+        _refuse_missing(name, ~np.isfinite(values))
+    elif kind in "OT":
+        return _from_objects(name, values.tolist())
+    elif kind in "cV":
+        raise TypeError(f"{name} has the type {values.dtype}: labels must be real numbers, text or dates")
+    return Column(values, "name" if kind in "US" else "distance")
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label or label in (np.inf, -np.inf)
+
+
+def _from_objects(name: str, labels: list[Any]) -> Column:
+    levels = list(dict.fromkeys(labels))
+    if any(map(_is_missing, levels)):
+        _refuse_missing(name, np.array([_is_missing(label) for label in labels]))
+    try:
+        levels.sort()
+    except TypeError:
+        levels.sort(key=lambda level: (type(level).__name__, str(level)))
+    code_of = {level: code for code, level in enumerate(levels)}
+    codes = np.fromiter(map(code_of.__getitem__, labels), np.intp, len(labels))
+    if all(isinstance(level, (datetime.date, np.datetime64)) for level in levels):
+        naive = [t.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(t, "tzinfo", None) else t for t in levels]
+        dates = np.array(naive, dtype="datetime64")
+        if len(np.unique(dates)) == len(levels):
+            return Column(dates[codes])
+    elif all(isinstance(level, (int, float, np.number)) and -(2**53) < level < 2**53 for level in levels):
+        return Column(np.array(levels)[codes])
+    elif any(isinstance(level, (str, bytes)) for level in levels):
+        return Column(codes, "name")
+    return Column(codes, "order")
+
+
+def _from_pandas(name: str, labels: Any, wall_clock: bool) -> Column:
+    pandas = sys.modules["pandas"]
+    _refuse_missing(name, np.asarray(labels.isna()))
+    array = getattr(labels, "array", labels)
+    if isinstance(array.dtype, pandas.CategoricalDtype):
+        levels = _from_pandas(name, array.categories, wall_clock)
+        in_order = levels.meaning == "distance" and array.categories.is_monotonic_increasing
+        if array.ordered and not in_order:
+            return Column(np.asarray(array.codes), "order")
+        return Column(levels.values[array.codes], levels.meaning)
+    if isinstance(array.dtype, pandas.PeriodDtype):
+        return Column(array.asi8)
+    if isinstance(array.dtype, pandas.DatetimeTZDtype):
+        array = array.tz_localize(None) if wall_clock else array.tz_convert(None)
+    if isinstance(array.dtype, pandas.StringDtype):
+        return Column(pandas.factorize(array, sort=True)[0], "name")
+    return _from_numpy(name, np.asarray(array))
+
+
+def _from_series(name: str, labels: Any, wall_clock: bool) -> Column:
+    _refuse_missing(name, labels.is_null().to_numpy())
+    native = labels.to_native()
+    if labels.dtype == narwhals.Enum and hasattr(native, "to_physical"):
+        return Column(native.to_physical().to_numpy(), "order")
+    if instance_of(getattr(native, "type", None), "pyarrow", "DictionaryType"):
+        if native.type.ordered:
+            return Column(native.combine_chunks().indices.to_numpy(), "order")
+        labels = as_table(native.cast(native.type.value_type))
+    if labels.dtype in (narwhals.String, narwhals.Categorical):
+        return Column(labels.cast(narwhals.String).rank("dense").to_numpy(), "name")
+    if wall_clock and labels.dtype == narwhals.Datetime:
+        labels = labels.dt.replace_time_zone(None)
+    return _from_numpy(name, labels.to_numpy())

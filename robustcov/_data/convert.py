@@ -1,0 +1,149 @@
+"""Turn one numeric argument, as people hold it, into an array."""
+
+import sys
+from typing import Any
+
+import narwhals.stable.v2 as narwhals
+import numpy as np
+
+from .._backend.arrays import Array, compiling, is_array, is_numpy, namespace, traced_constant
+from .._backend.kernels import check_input
+from .._backend.optional import instance_of
+
+
+def is_pandas(x: object) -> bool:
+    return instance_of(x, "pandas", "DataFrame") or instance_of(x, "pandas", "Series")
+
+
+def as_table(x: Any) -> Any:
+    """Return narwhals' view of a frame or a series of Polars, PyArrow and their like; None for anything else.
+
+    pandas has its own route, for its indexes, object columns, periods and repeated column names.
+    """
+    if isinstance(x, (list, tuple, int, float)) or is_array(x) or "pandas" in type(x).__module__:
+        return None
+    if instance_of(x, "pyarrow", "Array"):
+        x = sys.modules["pyarrow"].chunked_array([x])
+    elif instance_of(x, "pyarrow", "RecordBatch"):
+        x = sys.modules["pyarrow"].table(x)
+    table = narwhals.from_native(x, pass_through=True, eager_only=True, allow_series=True)
+    return table if isinstance(table, (narwhals.DataFrame, narwhals.Series)) else None
+
+
+def is_frame(x: object) -> bool:
+    return instance_of(x, "pandas", "DataFrame") or isinstance(as_table(x), narwhals.DataFrame)
+
+
+def refuse_unsized(name: str, value: Any) -> None:
+    """Refuse the frames whose number of rows is unknown."""
+    if instance_of(value, "dask.dataframe", "DataFrame") or instance_of(value, "dask.dataframe", "Series"):
+        raise TypeError(f"{name} is a Dask frame or series: convert it with .to_dask_array(lengths=True)")
+    if instance_of(value, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a Polars LazyFrame: call .collect() first")
+
+
+def to_array(name: str, value: Any) -> Array:
+    """Return an array of real numbers or booleans, with NaN for missing values. Arrays are not copied."""
+    if value is None:
+        raise TypeError(f"{name} must be an array; got None")
+    if is_array(value) and not is_numpy(value):
+        _refuse_sparse(name, value)
+        check_input(value, name)
+    elif compiling():
+        return traced_constant(value)
+    elif type(value) is not np.ndarray or value.dtype.kind == "O" or not value.dtype.isnative:
+        value = _to_numpy(name, value)
+    _check_type(name, value)
+    return value
+
+
+def is_floating(x: Array) -> bool:
+    xp = namespace(x)
+    return bool(x.dtype == xp.float64 or x.dtype == xp.float32)
+
+
+def _check_type(name: str, x: Array) -> None:
+    if is_floating(x):
+        return
+    dtype = str(x.dtype)
+    if "complex" in dtype:
+        raise TypeError(f"{name} is complex ({dtype}): convert it to float64, for instance by its real part")
+    if "float" in dtype:
+        raise TypeError(
+            f"{name} has the type {dtype}, and half or extended precision is not supported: "
+            "convert it to float32 or float64"
+        )
+    if not namespace(x).isdtype(x.dtype, ("integral", "bool")):
+        raise TypeError(f"{name} must hold numbers, and has the type {dtype}: convert or encode it first")
+
+
+def _refuse_sparse(name: str, value: Any) -> None:
+    if hasattr(value, "todense") or hasattr(value, "toarray"):
+        method = "toarray" if hasattr(value, "toarray") else "todense"
+        raise TypeError(f"{name} is sparse: convert it to a dense array with .{method}()")
+
+
+def _to_numpy(name: str, value: Any) -> Any:
+    refuse_unsized(name, value)
+    if is_pandas(value):
+        return _from_pandas(name, value)
+    if (table := as_table(value)) is not None:
+        return _from_table(name, table)
+    _refuse_sparse(name, value)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O":
+        array = _from_objects(name, array)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.getmaskarray(value).any():
+        _check_type(name, array)
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _from_objects(name: str, array: Any) -> Any:
+    kinds = set(map(type, array.flat))
+    if any(issubclass(kind, (str, bytes)) for kind in kinds):
+        raise TypeError(f"{name} holds text: convert it to numbers, or encode it as dummy columns")
+    if "pandas" in sys.modules:
+        array = np.where(sys.modules["pandas"].isna(array), np.nan, array)
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError):
+        found = ", ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(f"{name} must hold real numbers, and holds {found}") from None
+
+
+def _not_numeric(name: str, column: object, dtype: object) -> TypeError:
+    return TypeError(
+        f"{name} must hold real numbers, and its column {column!r} has the type {dtype}: "
+        "convert it to float64, or encode it as dummy columns"
+    )
+
+
+def _from_pandas(name: str, value: Any) -> Any:
+    dtypes = list(value.dtypes.items()) if value.ndim == 2 else [(value.name, value.dtype)]
+    for column, dtype in dtypes:
+        if str(dtype) == "object":
+            _from_objects(f"{name} (column {column!r})", np.asarray(value[column] if value.ndim == 2 else value))
+        elif dtype.kind not in "fiub" or str(dtype) == "float16":
+            raise _not_numeric(name, column, dtype)
+    if any(str(dtype) == "object" for _, dtype in dtypes):
+        return _from_objects(name, value.to_numpy(dtype=object))
+    floats = {str(dtype).lower() for _, dtype in dtypes if dtype.kind == "f"}
+    target = np.float32 if floats == {"float32"} else np.float64
+    if all(isinstance(dtype, np.dtype) for _, dtype in dtypes):
+        return value.to_numpy(dtype=target if floats or value.ndim == 2 else None)
+    return value.to_numpy(dtype=target, na_value=np.nan)
+
+
+def _from_table(name: str, table: Any) -> Any:
+    is_series = isinstance(table, narwhals.Series)
+    schema = {table.name: table.dtype} if is_series else table.schema
+    for column, dtype in schema.items():
+        if not (dtype.is_numeric() or dtype == narwhals.Boolean) or str(dtype) == "Float16":
+            raise _not_numeric(name, column, dtype)
+    single = {str(dtype) for dtype in schema.values() if dtype.is_float()} == {"Float32"}
+    target = narwhals.Float32 if single else narwhals.Float64
+    return (table.cast(target) if is_series else table.select(narwhals.all().cast(target))).to_numpy()

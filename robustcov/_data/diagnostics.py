@@ -1,0 +1,207 @@
+"""What is wrong with a call: which batch members have no answer and why, and what the caller should know.
+
+Values are not checked up front. NaN, infinity and the root of a negative weight all reach the small
+result, and only a bad result starts a search of the inputs. Masks are collected, and read together.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, namespace, zeros
+from .._backend.kernels import read, read_any
+from .._backend.ops import all_finite
+from .messages import first_true, located, members, warn
+
+Reason = str | Callable[[], str]
+
+
+class Input(NamedTuple):
+    """An argument in which to search for the cause of a bad result."""
+
+    name: str
+    array: Array
+    axes: str
+    nonnegative: bool
+
+
+def _text(reason: Reason) -> str:
+    return reason if isinstance(reason, str) else reason()
+
+
+def _per_member(mask: Array, core_ndim: int) -> Array:
+    return mask[(..., *[None] * core_ndim)]
+
+
+def any_not_finite(a: Array) -> Array:
+    """Return a cheap flag that is true if an entry is not finite, and otherwise only if their sum overflows."""
+    xp = namespace(a)
+    return ~xp.isfinite(xp.sum(a))
+
+
+class Diagnostics:
+    """A public function ends with `finish`, or with `report` and then `complete` for each of its results."""
+
+    def __init__(self, like: Array, *, can_read: bool) -> None:
+        self.batch: tuple[int, ...] = ()
+        self.inputs: list[Input] = []
+        self.can_read = can_read
+        """False where values are known to be out of reach, so that checks which only warn can be left out."""
+        self._like, self._xp = like, namespace(like)
+        self._rejections: list[tuple[Array, Reason]] = []
+        self._must_be_finite: list[tuple[Array, int]] = []
+        self._doubts: list[tuple[Array, int, Callable[[Array], str]]] = []
+        self._advice: list[str] = []
+        self._unread: list[Array] = []
+        self._failed: Array = None
+        self._own_members: Any = None
+
+    def for_members(self, chosen: Any) -> "Diagnostics":
+        """Return the diagnostics of the members that a host mask picks, as one flat batch. Advice is shared."""
+        part = Diagnostics(self._like, can_read=self.can_read)
+        part.batch, part.inputs, part._advice = (int(chosen.sum()),), self.inputs, self._advice
+        part._own_members = chosen
+        return part
+
+    # Collecting
+
+    def reject(self, bad: Array | bool, reason: Reason) -> None:
+        """Mark the batch members that have no answer. A plain bool is settled at once."""
+        if not isinstance(bad, bool):
+            self._rejections.append((bad, reason))
+            self._unread.append(bad)
+        elif bad:
+            raise ValueError(_text(reason))
+
+    def require_rows(self, name: str, ok: Array, rule: str) -> None:
+        """Reject the members in which a row of an argument breaks a rule."""
+        self.reject(~self._xp.all(ok, axis=-1), lambda: f"{name} {rule}, and row {first_true(~ok)} is not")
+
+    def require_finite(self, result: Array, core_ndim: int) -> None:
+        """Reject the members in which a result with that many trailing axes is not finite."""
+        self._must_be_finite.append((result, core_ndim))
+        self._unread.append(any_not_finite(result) if self.can_read else None)
+
+    def advise(self, message: str) -> None:
+        """Warn when the call ends, unless it ends in an error."""
+        self._advice.append(message)
+
+    def advise_if(self, mask: Array, core_ndim: int, describe: Callable[[Array], str]) -> None:
+        """Warn if a mask is true in a member that has an answer.
+
+        `describe` gets the mask without the other members. It may look closer, and return an empty text.
+        """
+        if self.can_read:
+            self._doubts.append((mask, core_ndim, describe))
+            self._unread.append(mask)
+
+    def advise_at(self, mask: Array, noun: str, template: str, name_of: Callable[[int], str] = str) -> None:
+        """Like `advise_if`, with "{}" in a template standing for the places along the last axis, as "rows 3, 7"."""
+        self.advise_if(mask, 1, lambda found: template.replace("{}", self.places(found, noun, name_of)))
+
+    # Wording
+
+    def in_members(self, mask: Any) -> str:
+        """Name the members at which a host mask is true, as " in batch member 3", by the caller's numbers."""
+        if self._own_members is not None:
+            given = np.zeros_like(self._own_members)
+            given[self._own_members] = mask
+            mask = given
+        return f" in {members(mask)}" if mask.ndim else ""
+
+    def places(self, mask: Array, noun: str, name_of: Callable[[int], str] = str) -> str:
+        """Name the true places along the last axis of a mask, and the batch members that have them."""
+        where = self.in_members(read(self._xp.any(mask, axis=-1)))
+        return located(mask, noun, name_of) + where.replace(" in ", " of ", 1)
+
+    # Reading
+
+    def is_clear(self, *suspicions: Array) -> bool:
+        """Whether these masks, and all collected so far, are known to be false. It takes one read."""
+        masks = [*self._unread, *suspicions]
+        if masks and (not self.can_read or read_any(masks) is not False):
+            return False
+        self._unread = []
+        return True
+
+    def failures(self) -> Array:
+        """Return the mask of members that have no answer; None if none could."""
+        masks = [~all_finite(*probe) for probe in self._must_be_finite] + [bad for bad, _ in self._rejections]
+        return functools.reduce(operator.or_, masks) if masks else None
+
+    def resolve_doubts(self) -> None:
+        """Turn the doubts that hold into advice."""
+        failed = self.failures()
+        failed = failed if failed is not None and read_any([failed]) else None
+        for mask, core_ndim, describe in self._doubts:
+            mask = mask if failed is None else mask & ~_per_member(failed, core_ndim)
+            if read_any([mask]) and (message := describe(mask)):
+                self.advise(message)
+        self._doubts = []
+
+    def report(self) -> None:
+        """Raise the error, or give the warnings."""
+        if not self.is_clear():
+            self._failed = self.failures()
+            found = None if self._failed is None else read(self._failed)
+            if found is not None and found.any():
+                cause, is_shared = self.cause()
+                if is_shared or not self.batch:
+                    raise ValueError(cause)
+                self.advise(f"the result is NaN for {members(np.broadcast_to(found, self.batch))}: {cause}")
+            elif found is not None:
+                self._failed = None
+            if self._doubts:
+                self.resolve_doubts()
+        for message in dict.fromkeys(self._advice):
+            warn(message)
+
+    def with_batch_shape(self, result: Array, core_ndim: int) -> Array:
+        if tuple(result.shape[: result.ndim - core_ndim]) == self.batch:
+            return result
+        return result + zeros(self.batch + (1,) * core_ndim, result)
+
+    def complete(self, result: Array, core_ndim: int) -> Array:
+        """Give a result the whole batch shape, and NaN in the members that `report` found to have failed."""
+        result = self.with_batch_shape(result, core_ndim)
+        return (
+            result if self._failed is None else self._xp.where(_per_member(self._failed, core_ndim), math.nan, result)
+        )
+
+    def conclude(self, result: Array, core_ndim: int = 2) -> Array:
+        """Report, and complete a result that has been checked."""
+        self.report()
+        return self.complete(result, core_ndim)
+
+    def finish(self, result: Array, core_ndim: int = 2) -> Array:
+        """Return a result with that many trailing axes, or name the cause of its not being finite."""
+        self.require_finite(result, core_ndim)
+        return self.conclude(result, core_ndim)
+
+    def cause(self) -> tuple[str, bool]:
+        """Return the cause of a failure, and whether all batch members share it."""
+        causes: list[tuple[Reason, bool]] = [cause for given in self.inputs for cause in self._bad_values(given)]
+        causes += [(reason, bad.ndim == 0) for bad, reason in self._rejections if read_any([bad])]
+        causes.append((f"the result overflows float{self._xp.finfo(self._like.dtype).bits}: rescale the data", False))
+        # NaN in one input trips later checks too, so inputs come before rejections.
+        reason, is_shared = next((cause for cause in causes if cause[1]), causes[0])
+        return _text(reason), is_shared
+
+    def _bad_values(self, given: Input) -> list[tuple[Reason, bool]]:
+        name, array, axes, nonnegative = given
+        problems = [(~self._xp.isfinite(array), "NaN, infinite or missing")] if axes else []
+        problems += [(array < 0, "negative")] if nonnegative else []
+        noun = "row" if len(axes) == 2 or axes == "n" else "entry"
+        advice = ": drop such rows before the fit" if axes[:1] == "n" else ""
+        return [
+            (
+                f"{name} has a {problem} value, first in {noun} {first_true(bad, len(axes))}{advice}",
+                array.ndim == len(axes),
+            )
+            for bad, problem in problems
+            if read_any([bad])
+        ]

@@ -1,0 +1,138 @@
+"""Labels as groups: dense integer codes, on the host or beside the data."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    ArrayLike,
+    ArrayT,
+    HostData,
+    cast,
+    constant,
+    index_type,
+    indices,
+    is_array,
+    is_numpy,
+    namespace,
+)
+from .._backend.groups import Groups
+from .._backend.kernels import (
+    code_labels,
+    entry_point,
+    group_sizes,
+    has_values,
+    read,
+    read_any,
+    register_static_size,
+    screens_own_rows,
+)
+from .arguments import vector
+from .call import Call
+from .columns import Column, Factor, invalid_codes, missing_label, split, to_column
+from .diagnostics import Diagnostics
+from .messages import first_true
+
+Labels: TypeAlias = ArrayLike | Factor[Any]
+
+
+@entry_point
+def factorize(labels: ArrayT | HostData) -> Factor[ArrayT]:
+    """Code labels once, for use in many calls or under `jax.jit` and `torch.compile`.
+
+    Parameters
+    ----------
+    labels : array, series or list, (n,)
+        Integers, floats, text, dates or a categorical. Unused categories get no code.
+
+    Returns
+    -------
+    Factor
+        It is accepted wherever `groups` or `time` is. The codes follow the sorted order of the labels,
+        and are on the labels' backend and device.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.factorize(["b", "a", "b"])
+    Factor(codes=array([1, 0, 1]), n_levels=2)
+    """
+    ways = split(labels)
+    if len(ways) != 1:
+        raise ValueError(f"labels has {len(ways)} labellings: factorize each, and pass the tuple as groups")
+    source = ways[0].codes if isinstance(ways[0], Factor) else ways[0]
+    like = source if is_array(source) else np.empty(0)
+    column = to_column("labels", ways[0], like)
+    if not has_values(column.values):
+        raise TypeError("labels cannot be read: call factorize before tracing, and pass its Factor in")
+    register_static_size(Factor)
+    diagnostics = Diagnostics(constant(0, like, namespace(like).float32), can_read=True)
+    groups = code_labels(like, _checked_values(diagnostics, "labels", column))
+    diagnostics.report()
+    return Factor(indices(groups.codes + 0, like), groups.size)  # + 0 copies codes that are the labels themselves
+
+
+def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Array:
+    """Check labels that were not brought to the host, where that has been done."""
+    values, size = column.values, column.n_levels
+    if is_numpy(values) or screens_own_rows(values):
+        return values
+    xp = namespace(values)
+    if size is not None:
+        valid = (values >= 0) & (values < size)
+        diagnostics.reject(~xp.all(valid), invalid_codes(name, size))
+        return xp.where(valid, values, 0)
+    if xp.isdtype(values.dtype, "real floating"):
+        missing = ~xp.isfinite(values)
+        diagnostics.reject(xp.any(missing), lambda: missing_label(name, first_true(missing)))
+    return xp.astype(values, index_type(values)) if values.dtype == xp.bool else values
+
+
+def checked_column(call: Call, name: str, labels: Labels, *, wall_clock: bool = False) -> Column:
+    """Convert a single labelling, check it against the data, and keep the rows that are present."""
+    ways = split(labels, call.given_rows)
+    if len(ways) != 1:
+        raise ValueError(f"{name} has {len(ways)} labellings, and this function takes one")
+    column = to_column(name, ways[0], call.like, wall_clock=wall_clock)
+    call.match(vector(name, ways[0]), tuple(column.values.shape))
+    if not is_numpy(column.values):
+        if namespace(column.values) is not call.xp:
+            raise TypeError(f"{name} is lazy or traced, and the data are not of its library: pass it as a NumPy array")
+        column = column._replace(values=cast(column.values, call.like, column.values.dtype))
+    return column._replace(values=call.own_rows(_checked_values(call.diagnostics, name, column), 0))
+
+
+def to_groups(call: Call, column: Column) -> Groups:
+    """Code a column. A Factor's codes serve as they are."""
+    if column.n_levels is None:
+        return code_labels(call.like, column.values)
+    return Groups(indices(column.values, column.values), column.n_levels, all_occur=False)
+
+
+def counted_groups(call: Call, name: str, column: Column) -> Groups:
+    """Return groups whose `size` is their exact number. A Factor that cannot be read is taken at its word."""
+    if column.n_levels is None and not has_values(column.values):
+        raise TypeError(f"{name} cannot be read, so its number of levels is unknown: pass a Factor from factorize")
+    groups = to_groups(call, column)
+    if not groups.all_occur and has_values(groups.codes) and read_any([group_sizes(groups) == 0]):
+        return code_labels(call.like, groups.codes)
+    return groups._replace(all_occur=True)
+
+
+def one_way(call: Call, labels: Labels, name: str = "groups") -> Groups:
+    return to_groups(call, checked_column(call, name, labels))
+
+
+def all_ways(call: Call, labels: Labels) -> list[Groups]:
+    ways = split(labels, call.given_rows)
+    if not ways:
+        raise ValueError("groups has no labelling")
+    return [one_way(call, way, "groups" if len(ways) == 1 else f"groups[{i}]") for i, way in enumerate(ways)]
+
+
+def label_of_row(call: Call, labels: Labels, row: int) -> str:
+    """Return a row's label in the first labelling, as the caller wrote it."""
+    labels, row = split(labels, call.given_rows)[0], call.given_row(row)
+    column: Any = labels.codes if isinstance(labels, Factor) else labels
+    return str(read(column[row]) if is_array(column) and not is_numpy(column) else getattr(column, "iloc", column)[row])

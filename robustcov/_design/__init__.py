@@ -1,0 +1,1 @@
+"""What a fit projects on, and the leverage of its rows and clusters."""

@@ -1,0 +1,160 @@
+"""Powers of I − H_gg for every cluster, without a matrix of a large cluster's size.
+
+With P_g = Q_g'Q_g, Q_g'(I − H_gg)^p = (I − P_g)^p Q_g', so the problem is k x k, or on the cluster's own
+side if that is smaller. The traces of all P_g sum to k, so few clusters have a large one. Those get an
+eigendecomposition, and the rest a short power series.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from .._backend import tolerances
+from .._backend.arrays import Array, epsilon, namespace, take
+from .._backend.groups import Groups, Stack
+from .._backend.kernels import gram, group_sums, read, row_dot, stacks
+from .._backend.linalg import matrix_function
+from .._backend.ops import column, diagonal, take_rows
+from .._backend.products import group_grams
+from .._backend.rows import Scores
+from .design import Design
+
+_FEW_CLUSTERS = 256
+"""So many eigendecompositions cost less than finding the clusters that need none."""
+
+
+class Adjusted(NamedTuple):
+    """A result for each cluster, in no fixed order. a_g is (I − H_gg)^p Q_g t for each direction t."""
+
+    scores: Array
+    """Q_g'(I − H_gg)^p e_g, (..., G, k)."""
+    gaps: Array
+    """The least eigenvalue of I − H_gg, (..., G, 1); 1 where it is far from zero, or the power is."""
+    loadings: Array = None
+    """Q_g'a_g, (..., G, q, k)."""
+    norms: Array = None
+    """The inner products of the a_g that the request asks for."""
+
+
+def each_with_itself(a: Array, b: Array) -> Array:
+    """Return the inner products of matching rows, (..., q, 1)."""
+    return row_dot(a, b)[..., None]
+
+
+def each_with_each(a: Array, b: Array) -> Array:
+    """Return the inner products of all rows, (..., q, q)."""
+    return a @ b.mT
+
+
+class Request(NamedTuple):
+    power: float
+    directions: Array = None
+    """(..., q, k), in the coordinates of Q."""
+    inner: Callable[[Array, Array], Array] = each_with_itself
+
+
+class _Clusters(NamedTuple):
+    """A stack of clusters, on the side where their problem is smaller."""
+
+    leverage: Array
+    """P_g or H_gg."""
+    residuals: Array
+    """e_g'Q_g or e_g', as a row."""
+    basis: Array = None
+    """Q_g, on the side of H_gg only."""
+
+    def select(self, index: Array) -> "_Clusters":
+        return _Clusters(*[None if a is None else take(a, index, axis=-3) for a in self])
+
+
+def adjust(design: Design, whitened: Array, groups: Groups, request: Request) -> Adjusted:
+    """Apply the Moore-Penrose power in each cluster, to the residuals √w·e and to the directions."""
+    xp, k = namespace(whitened), design.parameters
+    columns = k if request.directions is None else max(k, request.directions.shape[-2])
+    layout = stacks(whitened, groups, math.prod(design.call.batch) * columns)
+    if layout is None:
+        q = design.basis()
+        sums = group_sums(Scores(q, column(whitened)), groups)[..., None, :]
+        parts = [_adjust_stack(_Clusters(group_grams(q, groups), sums), request, None if request.power else 0)]
+    else:
+        parts = [
+            _adjust_stack(clusters, request, terms)
+            for lay_out in layout
+            for clusters, terms in _plan(_gather(design, whitened, lay_out()), request.power, groups.size)
+        ]
+    if len(parts) == 1:
+        return parts[0]
+    fields = zip(zip(*parts, strict=True), (-2, -2, -3, -3), strict=True)
+    return Adjusted(*[None if pieces[0] is None else xp.concat(pieces, axis=axis) for pieces, axis in fields])
+
+
+def _gather(design: Design, whitened: Array, stack: Stack) -> _Clusters:
+    xp, (count, size) = namespace(whitened), stack.index.shape
+    rows = xp.reshape(stack.index, (-1,))
+    q = design.basis_rows().take(rows, stack.mask)
+    q = xp.reshape(q, (*q.shape[:-2], count, size, q.shape[-1]))
+    # Padding repeats a row of the cluster, which meets only zeros in q.
+    e = xp.reshape(take_rows(column(whitened), rows), (*whitened.shape[:-1], count, 1, size))
+    return _Clusters(q @ q.mT, e, q) if size < q.shape[-1] else _Clusters(gram(q, q), gram(e.mT, q))
+
+
+def _plan(clusters: _Clusters, power: float, total: int) -> Iterator[tuple[_Clusters, int | None]]:
+    """Split a stack into its light clusters, with their number of series terms, and its heavy ones."""
+    if power == 0 or total <= _FEW_CLUSTERS:
+        yield clusters, None if power else 0
+        return
+    xp, count = namespace(clusters.leverage), clusters.leverage.shape[-3]
+    traces = xp.sum(diagonal(clusters.leverage), axis=-1)
+    traces = xp.max(xp.reshape(xp.where(xp.isfinite(traces), traces, 0.0), (-1, count)), axis=0)
+    is_heavy = xp.astype(traces > tolerances.SERIES_LEVERAGE, traces.dtype)
+    found = read(xp.stack([xp.sum(is_heavy), xp.max(traces * (1 - is_heavy))]))
+    if found is None or found[0] == count:
+        yield clusters, None
+        return
+    terms = max(math.ceil(math.log(epsilon(traces)) / math.log(max(float(found[1]), epsilon(traces)))) - 1, 1)
+    if not found[0]:
+        yield clusters, terms
+        return
+    order, light = xp.argsort(is_heavy), count - int(found[0])
+    yield clusters.select(order[:light]), terms
+    yield clusters.select(order[light:]), None
+
+
+def _by_eigenvalues(vectors: list[Array], leverage: Array, power: float) -> tuple[list[Array], Array]:
+    xp, tolerance = namespace(leverage), tolerances.unit_leverage(epsilon(leverage))
+
+    def function(values: Array) -> tuple[Array, Array]:
+        gap = xp.where(1 - values <= tolerance, math.inf, 1 - values)
+        powered = gap**power
+        return powered, -power * powered / gap
+
+    matrix, values = matrix_function(leverage, function)
+    return [v @ matrix for v in vectors], 1 - values[..., -1:]
+
+
+def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
+    total = v
+    for j in range(terms, 0, -1):  # the binomial series, by Horner's rule
+        total = total @ leverage
+        total *= (j - 1 - power) / j
+        total += v
+    return total
+
+
+def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None) -> Adjusted:
+    """Multiply by (I − leverage)^power: by so many terms of its series, or if None by its eigenvalues."""
+    leverage, residuals, q = clusters
+    vectors = [residuals]
+    if request.directions is not None:
+        t = request.directions[..., None, :, :]
+        vectors.append(t if q is None else t @ q.mT)
+    if terms is None:
+        powered, gaps = _by_eigenvalues(vectors, leverage, request.power)
+    else:
+        powered = [_by_series(v, leverage, request.power, terms) for v in vectors]
+        gaps = namespace(leverage).ones_like(leverage[..., 0, :1])
+    scores = (powered[0] if q is None else powered[0] @ q)[..., 0, :]
+    if request.directions is None:
+        return Adjusted(scores, gaps)
+    loadings = powered[1] @ (leverage if q is None else q)
+    return Adjusted(scores, gaps, loadings, request.inner(powered[1], loadings if q is None else powered[1]))

@@ -1,0 +1,39 @@
+"""SciPy's reference distributions, for small arrays of any backend. Infinite df give the limits."""
+
+from typing import Any
+
+import numpy as np
+import scipy.special as special
+
+from .._backend.arrays import Array, namespace
+from .._backend.kernels import on_host
+
+
+def t_tails(statistic: Any, df: Any) -> Any:
+    """Return the two-sided p-value, for NumPy arrays."""
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic)))
+
+
+def t_critical(alpha: Any, df: Any) -> Any:
+    """Return the two-sided critical value, for NumPy arrays."""
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+
+
+def _critical_values(df: Any, alpha: float) -> Any:
+    """Find each distinct one once."""
+    distinct, where = np.unique(df, return_inverse=True)
+    return t_critical(alpha, distinct)[where].reshape(df.shape)
+
+
+def t_test(statistic: Array, df: Array, alpha: float) -> tuple[Array, Array]:
+    """Return two-sided p-values and critical values."""
+    given = [statistic, namespace(df).broadcast_to(df, statistic.shape)]
+    both = on_host(given, lambda t, v: np.stack([t_tails(t, v), _critical_values(v, alpha)]), (2, *statistic.shape))
+    return both[0, ...], both[1, ...]
+
+
+def f_tail(statistic: Array, df_num: int, df_den: Array) -> Array:
+    def tail(f: Any, v: Any) -> Any:
+        return np.where(np.isinf(v), special.chdtrc(df_num, f * df_num), special.fdtrc(df_num, v, f))
+
+    return on_host([statistic, df_den], tail, tuple(statistic.shape))

@@ -1,0 +1,93 @@
+"""The wild bootstrap's p-value at any null, and its interval (Roodman, Nielsen, MacKinnon and Webb 2019).
+
+Let τ be the estimate's distance from the null, in CR0 standard errors. A draw's statistic is then
+(a + bτ) / √(A + 2Bτ + Cτ²). So the draw is extreme where a quartic in τ is not negative, and its five
+coefficients give the p-value at every null.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from .._backend import tiling, tolerances
+from .._backend.arrays import Array, constant, epsilon, is_single, namespace
+from .._backend.kernels import row_dot, squared_norms
+from .._backend.ops import at_least, at_most, blocks, column, combine_pairwise, count
+from .._covariance.draws import Draws
+
+_SCAN = [i / 8 for i in range(1, 33)] + [4 * 1.25**i for i in range(1, 13)] + [64 * 4.0**i for i in range(10)]
+"""The distances at which the search for the interval's ends first looks."""
+
+_CUTS_WHEN_REDRAWING = 16
+"""Into how many parts a step cuts the bracket if each step must draw again. Otherwise it bisects."""
+
+
+class NullPath(NamedTuple):
+    """Under the null at τ, the clusters' Q'e are `sums` + τ·`moves`, both (..., q, G, k)."""
+
+    sums: Array
+    moves: Array
+    direction: Array
+    """The contrast in the coordinates of Q, (..., q, k, 1)."""
+
+
+def _quartics(drawn: Array, path: NullPath) -> Array:
+    """Return the coefficients, (..., q, 5, draws), of (a + bτ)² − τ²(A + 2Bτ + Cτ²), lowest power first."""
+    xp, tops, scores = namespace(drawn), [], []
+    for part in (path.sums, path.moves):
+        own, totals = (part @ path.direction).mT, drawn @ part
+        tops.append((totals @ path.direction)[..., 0])
+        scores.append(drawn * own - totals @ path.moves.mT)
+    (a, b), tie = tops, 1 - tolerances.tied_statistics(epsilon(drawn))
+    A, B, C = tie * squared_norms(scores[0]), tie * row_dot(*scores), tie * squared_norms(scores[1])
+    # A draw that treats all clusters alike gives ±T at every null: count it as the tie that it is.
+    varied = xp.astype(xp.any(drawn != drawn[:, :1], axis=-1), drawn.dtype)
+    return xp.stack(xp.broadcast_arrays(a * a, 2 * a * b, b * b - A, -2 * B, -C), axis=-2) * varied
+
+
+def _extreme_draws(quartics: Array, points: Array) -> Array:
+    """Count the draws with |T*| ≥ |T| at each distance, (..., q, m)."""
+    xp, square = namespace(points), points * points
+    powers = xp.stack([xp.ones_like(points), points, square, square * points, square * square], axis=-1)
+    parts = blocks(quartics.shape[-1], tiling.items_per_tile(math.prod(points.shape), 1 / 4))
+    return combine_pairwise(count(powers @ quartics[..., part] >= 0, points) for part in parts)
+
+
+def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, cuts: int) -> Array:
+    """Return the distances, (..., q, 2), below and above the estimate at which the test first rejects."""
+    xp, signs = namespace(like), constant([[1.0], [-1.0]], like)
+    alpha *= 1 + 4 * epsilon(like)  # a p-value that equals the level rejects
+
+    def narrow(low: Array, high: Array, points: Array) -> tuple[Array, Array]:
+        """Move in to the first of the ascending points, (..., q, 2, m), that rejects, and the one before it."""
+        flat = xp.reshape(points * signs, (*points.shape[:-2], 2 * points.shape[-1]))
+        high = xp.min(xp.where(xp.reshape(p_value(flat), points.shape) <= alpha, points, high), axis=-1, keepdims=True)
+        return xp.max(xp.where(points < high, points, low), axis=-1, keepdims=True), high
+
+    zero = xp.zeros_like(like[..., None, None] * signs)
+    low, high = narrow(zero, zero + math.inf, zero + constant(_SCAN, like))
+    bounded = xp.isfinite(high)
+    high, fractions = xp.where(bounded, high, low), constant([i / cuts for i in range(1, cuts)], like)
+    for _ in range(math.ceil((20 if is_single(like) else 40) / math.log2(cuts))):
+        low, high = narrow(low, high, low + (high - low) * fractions)
+    return xp.where(bounded, low, math.inf)[..., 0]
+
+
+def invert_test(draws: Draws, alpha: float, path: NullPath, tau: Array) -> list[Array]:
+    """Return the p-value at `tau`, (..., q), and the distances to the two ends of the interval."""
+    xp = namespace(tau)
+
+    def fresh() -> Iterable[Array]:
+        return (_quartics(drawn, path) for drawn in draws)
+
+    # Keep the draws' numbers if they fit in a tile; otherwise draw again for each of fewer, wider steps.
+    fits = math.prod(tau.shape) <= tiling.items_per_tile(draws.total)
+    kept = [xp.concat(list(fresh()), axis=-1)] if fits else None
+
+    def p_value(points: Array) -> Array:
+        return combine_pairwise(_extreme_draws(quartics, points) for quartics in kept or fresh()) / draws.total
+
+    ends = _ends(p_value, alpha, tau, 2 if fits else _CUTS_WHEN_REDRAWING)
+    far = float(xp.finfo(tau.dtype).max) ** (1 / 5)  # the quartics stay finite
+    found = p_value(column(at_most(at_least(tau, -far), far)))[..., 0], ends[..., 0], ends[..., 1]
+    return [xp.where(xp.isnan(tau), math.nan, field) for field in found]

@@ -1,0 +1,87 @@
+"""Derivatives of a caller's function: automatic under PyTorch and JAX, numerical elsewhere.
+
+All go forward along the k parameters, so the cost is linear in the number of rows.
+"""
+
+from collections.abc import Callable
+
+from .._backend import tolerances
+from .._backend.arrays import Array, epsilon, eye, namespace, zeros
+from .._backend.kernels import autodiff, inverse, known_to_hold, sum_rows
+from .._backend.ops import at_least, at_most, column, divide_or_zero, join
+from .._backend.products import long_sum, tall_triangular_factor
+
+Function = Callable[[Array], Array]
+
+_STENCIL = [(1 / 3, 9 / 4), (2 / 3, -9 / 20), (1.0, 1 / 20)]
+"""Offsets and weights of the sixth-order central difference. scipy.differentiate would bring all rows to the host."""
+
+
+class Differentiator:
+    """Differentiates at `params`, (..., k). The function `probe` of them sets the numerical steps."""
+
+    def __init__(self, params: Array, probe: Function) -> None:
+        self._params = params
+        self._autodiff = autodiff(params)
+        self._steps = [] if self._autodiff else [_step(probe, params, j) for j in range(params.shape[-1])]
+        self.precision = epsilon(params) if self._autodiff else tolerances.difference_error(epsilon(params))
+        """The relative error of a derivative."""
+
+    def jacobian(self, function: Function, at: Array = None) -> Array:
+        """Return the Jacobian (..., m, k) of a function with values (..., m)."""
+        params = self._params if at is None else at
+        if self._autodiff:
+            return self._autodiff.jacfwd(lambda shift: function(params + shift))(zeros(params.shape[-1:], params))
+        directions = eye(params.shape[-1], params)
+        slopes = []
+        for j, step in enumerate(self._steps):
+            moves = [(offset * step * directions[j, :], weight / step) for offset, weight in _STENCIL]
+            slopes.append(sum(weight * (function(params + move) - function(params - move)) for move, weight in moves))
+        return namespace(params).stack(slopes, axis=-1)
+
+    def hessian_of_sum(self, function: Function, jacobian: Array) -> tuple[Array, Array]:
+        """Return the Hessian (..., k, k) of the sum of a function's values (..., n) in some basis, and that basis.
+
+        Inverting the Hessian multiplies the error of finite differences by its condition number. So they
+        are taken along directions in which the rows' `jacobian` is orthonormal.
+        """
+        xp, identity = namespace(self._params), eye(self._params.shape[-1], self._params)
+        if self._autodiff:
+            return self.jacobian(self._autodiff.grad(lambda params: xp.sum(function(params)))), identity
+        steps = column(xp.concat(self._steps, axis=-1))
+        changes = jacobian * steps.mT
+        largest = xp.max(xp.abs(changes), axis=(-2, -1), keepdims=True)
+        noise = xp.where(largest > 0, largest * self.precision ** (2 / 3), 1.0)
+        basis = inverse(tall_triangular_factor(join([changes, identity * noise], axis=-2)))
+        basis = steps * basis / xp.max(xp.abs(basis), axis=-2, keepdims=True)
+
+        def along(shift: Array) -> Array:
+            return function(self._params + (basis @ column(shift))[..., 0])
+
+        # Along a direction that changes nothing, differences would find only rounding errors.
+        centre = function(self._params)
+        moved = [xp.max(xp.abs(along(identity[j, :]) - centre), axis=-1) for j in range(identity.shape[0])]
+        identified = xp.astype(xp.stack(moved, axis=-1)[..., None, :] > noise, steps.dtype)
+        inner = Differentiator(xp.zeros_like(self._params), along)
+        # Differences row by row, and then their sum, lose fewer digits than differences of the sum.
+        return inner.jacobian(lambda shift: sum_rows(inner.jacobian(along, shift))) * identified, basis
+
+
+def _step(probe: Function, params: Array, j: int) -> Array:
+    """Return a step (..., 1) in parameter j over which the probe curves a little, whatever the units."""
+    xp, direction, centre = namespace(params), eye(params.shape[-1], params)[j, :], probe(params)
+    wanted = tolerances.difference_curvature(epsilon(params))
+    step = at_least(xp.abs(params[..., j : j + 1]), 1.0) / 100
+    longest = 1e8 * step
+    # A parameter at which every row is stationary changes nothing to first order; the spread stands in.
+    spread = xp.mean(xp.abs(centre - xp.mean(centre, axis=-1, keepdims=True)), axis=-1, keepdims=True)
+    for _ in range(20):
+        far, half, back = (probe(params + fraction * step * direction) - centre for fraction in (1, 0.5, -1))
+        curvature, change = (column(long_sum(xp.abs(a))) for a in (far - 2 * half + 0 * back, far))
+        factor = wanted / at_least(divide_or_zero(curvature, change + spread), wanted / 100)
+        factor = xp.where(xp.isnan(factor), 0.01, at_least(factor, 0.01))
+        longest = xp.where(factor < 0.5, step / 2, longest)
+        if known_to_hold((factor > 0.5) & ((factor < 2) | (step >= longest))):
+            break
+        step = at_most(step * factor, longest)
+    return step
