@@ -19,6 +19,11 @@ def group(name):
     return nox.project.dependency_groups(PROJECT, name)
 
 
+def pinned(library):
+    """Return the version of a library that the tests use."""
+    return [requirement for requirement in group("test") if requirement.startswith(library)]
+
+
 def install_wheel(session, extras):
     """Install a freshly built wheel, and leave the checkout."""
     folder = Path(session.create_tmp()).resolve()
@@ -78,7 +83,7 @@ def oldest(session):
 def conformance(session, backend):
     """Run the conformance suite from the wheel, in an environment with only what the backend needs."""
     if backend in ("torch", "jax"):
-        session.install(*(requirement for requirement in group("test") if requirement.startswith(backend)))
+        session.install(*pinned(backend))
     install_wheel(session, "conformance" if backend in ("numpy", "strict") else f"conformance,{backend}")
     runs = {
         "strict": [["--device", "device1"], ["--device", "no_float64"]],
@@ -88,6 +93,25 @@ def conformance(session, backend):
         session.run(
             "robustcov-conformance", "--backend", backend, *options, *session.posargs, env=ONE_THREAD | QUICK_COMPILES
         )
+
+
+@nox.session
+@nox.parametrize("limits", [nox.param(name, id=name) for name in ("cuda", "mps")])
+def simulated_gpu(session, limits):
+    """Hold the main calls to their budgets on a simulated device, and run the conformance suite on it."""
+    session.install("-e", ".[conformance]", *pinned("torch"))
+    for options in ([], ["--conformance"]):
+        session.run("python", "tests/simulated_gpu.py", "--limits", limits, *options, env=ONE_THREAD)
+
+
+@nox.session
+def dpnp(session):
+    """Run the conformance suite on dpnp, whose device memory and kernels are OpenCL's, on the CPU. It takes 3 GB."""
+    session.install(".[conformance]", "dpnp", "intel-opencl-rt")
+    libraries = Path(session.virtualenv.location) / "lib"
+    runtime = {"OCL_ICD_FILENAMES": str(libraries / "libintelocl.so"), "LD_LIBRARY_PATH": str(libraries)}
+    options = ["--backend", "dpnp", "--examples", "0", *session.posargs]
+    session.run("robustcov-conformance", *options, env=runtime | {"SYCL_CACHE_PERSISTENT": "1"})
 
 
 @nox.session

@@ -47,6 +47,18 @@ class Backend:
                 stack.enter_context(self.device)
             yield
 
+    def device_description(self) -> str:
+        """Return the device as its library names it, with the model where the library knows that."""
+        with self.active():
+            sample = self.array(np.ones(1))
+        device = array_api_compat.device(sample)
+        if self.xp.__name__ == "torch" and device.type == "cuda":
+            return f"{device} ({self.xp.cuda.get_device_name(device)})"
+        if self.xp.__name__ == "cupy":
+            return f"cuda:{device.id} ({self.xp.cuda.runtime.getDeviceProperties(device.id)['name'].decode()})"
+        model = getattr(device, "device_kind", None) or getattr(getattr(device, "sycl_device", None), "name", None)
+        return f"{device} ({model})" if model else str(device)
+
     def array(self, values: Any, row_axis: int | None = None, chunk_edges: Sequence[float] = ()) -> Any:
         """Copy a NumPy array to the device: floats in the type under test, integers in the device's own."""
         values = np.array(values, dtype=self.dtype if values.dtype.kind == "f" else np.int32, order="C")

@@ -9,6 +9,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from . import _scale
 from ._arguments import distance, is_label, is_numeric, kind_of, reordered, rescaled
 from ._backends import NUMPY, Backend
 from ._entries import Entry
@@ -133,6 +134,11 @@ def check_contract(example: Example, backend: Backend) -> None:
             raise Mismatch(f"changes its input {name}")
 
 
+def check_scale(case: _scale.Case, backend: Backend) -> None:
+    if problem := _scale.difference(case, backend):
+        raise Mismatch(problem)
+
+
 def check_refusal(example: Example, backend: Backend) -> None:
     """What an entry does not support on Dask must be refused at the call."""
     try:
@@ -145,4 +151,4 @@ def check_refusal(example: Example, backend: Backend) -> None:
 
 
 ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_laws, "contract": check_contract}
-NAMES = ("known", *ON_EXAMPLES)
+NAMES = ("known", *ON_EXAMPLES, "scale")

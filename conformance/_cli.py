@@ -3,8 +3,9 @@
 import argparse
 import collections
 import dataclasses
-import importlib.metadata
+import importlib
 import json
+import platform
 import re
 import sys
 import tempfile
@@ -13,7 +14,10 @@ from pathlib import Path
 
 import hypothesis.configuration
 
-from ._backends import Unavailable
+import robustcov
+
+from . import _speed
+from ._backends import Backend, Unavailable, load
 from ._checks import NAMES
 from ._runner import NOT_APPLICABLE, Check, Outcome, checks
 
@@ -40,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", "--filter", "-k", default="", metavar="REGEX", help="the functions, or function-check pairs, to run")
     add("--seed", type=_count, default=0, help="of the examples (default: 0)")
     add("--examples", type=_count, default=3, help="random examples a check, beyond the fixed ones (default: 3)")
+    add("--speed", action="store_true", help="also time the main calls here, beside NumPy")
     add("--json", nargs="?", const="-", metavar="FILE", help="write the outcomes to FILE, or instead of the table")
     return parser
 
@@ -83,12 +88,20 @@ def _report(outcomes: list[Outcome]) -> str:
     )
 
 
+def _machine(backend: Backend) -> dict[str, object]:
+    """Name the device and the versions, for a report that others will read."""
+    names = ["numpy", "scipy", "array_api_compat", "array_api_extra", backend.xp.__name__.split(".")[0]]
+    versions = {name: getattr(importlib.import_module(name), "__version__", "unknown") for name in names}
+    about = {"python": platform.python_version(), "robustcov": robustcov.__version__, **versions}
+    return {"device_name": backend.device_description(), "platform": platform.platform(), "versions": about}
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 if all checks passed, 1 if any failed or none ran, and 2 if the suite could not start."""
     options = _parser().parse_args(arguments)
     chosen = {name: getattr(options, name) for name in ("backend", "device", "dtype", "only", "seed", "examples")}
     try:
-        selected = checks(**chosen)
+        selected, backends = checks(**chosen), load(options.backend, options.device, options.dtype)
         if options.json not in (None, "-"):
             Path(options.json).touch()
     except (Unavailable, OSError, re.error) as error:
@@ -99,12 +112,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         outcomes = _run(selected)
         hypothesis.configuration.set_hypothesis_home_dir(None)
     totals = {status: sum(outcome.status == status for outcome in outcomes) for status in _STATUSES}
+    timings = [timing for backend in backends for timing in _speed.measure(backend)] if options.speed else []
     if options.json:
-        version = {"robustcov": importlib.metadata.version("robustcov")}
-        text = json.dumps(version | chosen | totals | {"outcomes": list(map(dataclasses.asdict, outcomes))}, indent=1)
+        about = {"robustcov": robustcov.__version__, **_machine(backends[0]), **chosen, **totals}
+        details = {"outcomes": list(map(dataclasses.asdict, outcomes)), "speed": [row._asdict() for row in timings]}
+        text = json.dumps(about | details, indent=1)
         print(text) if options.json == "-" else Path(options.json).write_text(text + "\n", "utf-8")
     if options.json != "-" and outcomes:
         print(_report(outcomes))
+        if timings:
+            print(_speed.table(timings))
         print(f"{options.backend}: " + ", ".join(f"{count} {status}" for status, count in totals.items()))
     if not totals["passed"] + totals["failed"]:
         print(f"robustcov-conformance: nothing ran for --only {options.only!r}", file=sys.stderr)

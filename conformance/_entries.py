@@ -89,6 +89,7 @@ _HAC: list[list[Data]] = [
         {"kernel": "truncated", "bandwidth": 2, "time_step": 1},
         {"bandwidth": 2.5, "time_step": 1},
         {"kernel": "parzen", "bandwidth": 4, "time_step": 1, "prewhite": 1},
+        {"time_step": 1},
         {"lag_weights": (1, 0.6, 0.1)},
     ],
     _ADJUST,
@@ -147,7 +148,7 @@ ENTRIES = [
     Entry(
         "vcov_newey_west",
         "vcov",
-        [[{"lags": 3}, {}, {"lags": 2, "time_step": 1}, {"lags": 50}], _ADJUST],
+        [[{"lags": 3}, {}, {"lags": 2, "time_step": 1}, {"lags": 50}, {"time_step": 1}], _ADJUST],
         samples.series,
         definite=True,
         on_dask=_with_fixed_lags,

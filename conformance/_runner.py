@@ -11,7 +11,7 @@ from typing import Any
 import hypothesis
 from hypothesis import strategies as st
 
-from . import _checks
+from . import _checks, _scale
 from ._backends import Backend, load
 from ._entries import ENTRIES, Entry
 from ._examples import Example, Mismatch
@@ -107,15 +107,16 @@ class Check:
             return outcome("skipped", 0, reason)
         compared, refused, latest = 0, 0, ""
 
-        def attempt(check: Callable[[Example, Backend], None], description: str, example: Example) -> None:
+        def attempt(check: Callable[[Any, Backend], None], description: str, example: Example | _scale.Case) -> None:
             nonlocal compared, refused, latest
-            latest = description
-            if self._backend.is_dask and not self._entry.on_dask(example.members[0]):
-                _checks.check_refusal(example, self._backend)
-                refused += 1
-            else:
+            latest, given = description, example.members[0] if isinstance(example, Example) else example.options
+            if not self._backend.is_dask or self._entry.on_dask(given):
                 check(example, self._backend)
                 compared += 1
+                return
+            if isinstance(example, Example):
+                _checks.check_refusal(example, self._backend)
+            refused += 1
 
         try:
             with self._backend.active():
@@ -130,7 +131,9 @@ class Check:
         return outcome("failed", 0, "has no example that ran", self._command())
 
     def _reason_to_skip(self) -> str | None:
-        if self.name == "numpy" and self._backend.is_numpy:
+        if self._backend.is_numpy and (
+            self.name == "numpy" or (self.name, self._backend.dtype) == ("scale", "float64")
+        ):
             return NOT_APPLICABLE
         if self.function == "models.from_statsmodels":
             if not self._backend.is_numpy or self._backend.dtype != "float64":
@@ -144,6 +147,10 @@ class Check:
             for example, expected, source in _checks.known_answers(self._entry, self._backend.dtype):
                 check = functools.partial(_checks.check_known, expected=expected, source=source)
                 attempt(check, "a known answer", example)
+            return
+        if self.name == "scale":
+            for case in _scale.cases_of(self.function):
+                attempt(_checks.check_scale, f"{case.data.__name__.replace('_', ' ')}, {case.options}", case)
             return
         attempt = functools.partial(attempt, _checks.ON_EXAMPLES[self.name])
         # The drawn examples go first, since only their failures shrink.
@@ -203,5 +210,6 @@ def checks(
         for each in backends
         for shared in [_Examples(entry, each.dtype, seed, examples)]
         for name in _checks.NAMES
+        if name != "scale" or any(_scale.cases_of(entry.name))
         if pattern.search(entry.name) or pattern.search(f"{entry.name}-{name}")
     ]

@@ -29,7 +29,7 @@ class On:
 
 
 def regression(n=48, k=3, seed=0, X=None):
-    """A fit, with clusters g and a balanced panel of 6 units."""
+    """A fit, with clusters g and a balanced panel of 6 units. `we` are the residuals under the weights `w`."""
     rng = np.random.default_rng(seed)
     X = np.column_stack([np.ones(n), rng.standard_normal((n, k - 1))]) if X is None else X
     n = len(X)
@@ -38,7 +38,20 @@ def regression(n=48, k=3, seed=0, X=None):
     coef = np.linalg.lstsq(X / size, y)[0] / size
     rows = np.arange(n)
     labels = {"g": np.random.default_rng(seed).permutation(rows % 8), "unit": rows % 6, "t": rows // 6}
-    return SimpleNamespace(X=X, y=y, coef=coef, e=y - X @ coef, w=rng.uniform(0.5, 2, n), n=n, rng=rng, **labels)
+    w = rng.uniform(0.5, 2, n)
+    return SimpleNamespace(X=X, y=y, coef=coef, e=y - X @ coef, w=w, we=residuals(X, y, w), n=n, rng=rng, **labels)
+
+
+def residuals(X, y, weights=1):
+    root, X = np.sqrt(weights * np.ones(len(y))), X / np.abs(X).max(axis=0)
+    return y - X @ np.linalg.lstsq(X * root[:, None], y * root)[0]
+
+
+# For tests of what holds for any residuals, and of designs with dummies for rows or clusters.
+any_residuals = pytest.mark.filterwarnings("ignore:the residuals are not those of this fit")
+with_dummies = pytest.mark.filterwarnings(
+    "ignore:the variance of .* rests on a", "ignore:the residuals hold no information"
+)
 
 
 def assert_close(got, expected, tolerance=1e-10):

@@ -36,12 +36,17 @@ def _periods(time: A, step: A, n: int) -> A:
     return np.unique(time, return_inverse=True)[1] if step is None else np.rint((time - time.min()) / step).astype(int)
 
 
+def _with_zeros(psi: A, periods: A) -> A:
+    full = np.zeros((np.ptp(periods) + 1, psi.shape[1]))
+    full[periods - periods.min()] = psi
+    return full
+
+
 def _prewhiten(psi: A, periods: A, order: int) -> tuple[A, A, A]:
     """Return the VAR's residuals, their periods and the recolouring matrix, with gaps as zero scores."""
     if not order:
         return psi[np.argsort(periods)], np.sort(periods), np.eye(psi.shape[1])
-    full = np.zeros((periods.max() + 1, psi.shape[1]))
-    full[periods] = psi
+    full = _with_zeros(psi, periods)
     past = np.hstack([full[order - lag : len(full) - lag] for lag in range(1, order + 1)])
     slopes = solver(past) @ full[order:]
     total = np.sum(np.split(slopes, order), axis=0).T
@@ -96,7 +101,8 @@ def meat_hac(
         weights = np.append(lag_weights, 0)[np.minimum(lags, len(lag_weights))]
     else:
         if isinstance(bandwidth, str):
-            bandwidth = _bandwidth(bandwidth, u, kernel, prewhite, n, column_weights)
+            full = _with_zeros(u, periods)
+            bandwidth = _bandwidth(bandwidth, full, kernel, prewhite, len(full) + prewhite, column_weights)
         weights = kernel_weights(lags / bandwidth, kernel)
     return recolour @ u.T @ weights @ u @ recolour.T / (n - adjust * k)
 
@@ -129,7 +135,8 @@ def vcov_newey_west(
     prewhite = int(lags is None) if prewhite is None else prewhite
     if lags is None:
         Xw, e, kept = whiten(X, residuals, weights, time)
-        lags = int(bandwidth_newey_west(Xw * e[:, None], "bartlett", prewhite, _column_weights(X, weights), kept))
+        scores = _with_zeros(Xw * e[:, None], _periods(kept, time_step, len(e)))
+        lags = int(bandwidth_newey_west(scores, "bartlett", prewhite, _column_weights(X, weights)))
     options = {"prewhite": prewhite, "adjust": adjust, "time_step": time_step}
     return vcov_hac(X, residuals, weights, time, lag_weights=1 - np.arange(lags + 1) / (lags + 1), **options)
 

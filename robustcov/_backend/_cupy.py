@@ -1,5 +1,6 @@
 """CuPy: add.at for sums by group, and QR of long pieces."""
 
+import os
 import sys
 from typing import Any
 
@@ -9,6 +10,11 @@ from .standard import Kernels
 
 
 class CupyKernels(Kernels):
+    adds_groups_in_sequence = True
+
+    def reduced_precision(self, like: Array) -> str | None:
+        return "unset CUPY_TF32" if os.environ.get("CUPY_TF32", "0") not in ("", "0") else None
+
     def has_values(self, x: Array) -> bool:
         return True
 

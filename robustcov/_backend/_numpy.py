@@ -18,6 +18,8 @@ from .standard import Kernels
 
 
 class NumpyKernels(Kernels):
+    adds_groups_in_sequence = True
+
     def has_values(self, x: Array) -> bool:
         return True
 
@@ -73,6 +75,9 @@ class NumpyKernels(Kernels):
             return np.linalg.inv(a)
         except np.linalg.LinAlgError:
             return super().inverse(a)
+
+    def _eigh(self, a: Array) -> tuple[Array, ...]:
+        return np.linalg.eigh(a)
 
     def householder_rows(self, a: Array) -> int:
         return 8 * super().householder_rows(a)

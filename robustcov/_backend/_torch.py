@@ -1,11 +1,12 @@
 """PyTorch: factorisations that report failure without a wait, and index_add for sums by group."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from . import tiling
-from .arrays import Array, compiling, zeros
+from .arrays import Array, compiling, eye, zeros
 from .groups import Groups
 from .passes import cache_block_rows
 from .standard import Kernels, nan_unless
@@ -17,9 +18,36 @@ def _torch() -> Any:
     return sys.modules["torch"]
 
 
+def _without_autocast(like: Array) -> Any:
+    torch, kind = _torch(), "meta" if like is None else like.device.type
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else contextlib.nullcontext()
+
+
+def _rounds_products(like: Array) -> bool:
+    probe = eye(64, like) * (1 + 2**-20)  # large enough for the fast kernels, with a bit that they drop
+    return bool((probe @ probe)[0, 0] == 1)
+
+
 class TorchKernels(Kernels):
+    adds_groups_in_sequence = True
+
     def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
-        return function(*args, **kwargs) if compiling() else super().run(like, function, args, kwargs)
+        with _without_autocast(like):
+            return function(*args, **kwargs) if compiling() else super().run(like, function, args, kwargs)
+
+    def reduced_precision(self, like: Array) -> str | None:
+        backends = _torch().backends
+        if like.device.type == "cpu":
+            # Most processors ignore the setting, so see whether this one does.
+            is_reduced = getattr(getattr(backends.mkldnn, "matmul", None), "fp32_precision", "") in ("tf32", "bf16")
+            is_reduced = is_reduced and _rounds_products(like)
+        elif like.device.type == "mps":
+            is_reduced = False
+        else:
+            matmul = backends.cuda.matmul
+            is_reduced = matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+        return 'call torch.set_float32_matmul_precision("highest") first' if is_reduced else None
 
     def check_input(self, x: Array, name: str) -> None:
         if x.layout != _torch().strided:
@@ -68,6 +96,10 @@ class TorchKernels(Kernels):
             return super().squared_norms(a)
         return _torch().linalg.vector_norm(a, dim=-1) ** 2  # it needs no temporary
 
+    def band_product(self, rows: Array, band: Array) -> Array:
+        piece, length = band.shape[-2:]
+        return (band @ rows.unfold(-2, length, piece).mT).flatten(-3, -2)  # the windows are a view
+
     def cholesky(self, a: Array) -> Array:
         lower, failure = _torch().linalg.cholesky_ex(a)
         return nan_unless(failure == 0, lower.mT)
@@ -84,7 +116,7 @@ class TorchKernels(Kernels):
         lower, failure = _torch().linalg.cholesky_ex(a)
         return nan_unless(failure == 0, _torch().linalg.inv_ex(lower.mT)[0])
 
-    def _householder(self, a: Array) -> Array:
+    def _qr(self, a: Array) -> Array:
         return _torch().linalg.qr(a, mode="r")[1]
 
     def _code_on_device(self, keys: Sequence[Array]) -> Groups:

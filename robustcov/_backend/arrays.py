@@ -90,7 +90,8 @@ def device(x: Array) -> Any:
     if is_numpy(x) or is_dask(x):
         return None
     if is_jax(x):
-        found = None if instance_of(x, "jax.core", "Tracer") else x.device
+        # An array that is not committed to its device can still meet a sharded one.
+        found = None if instance_of(x, "jax.core", "Tracer") or not x.committed else x.device
         return found if instance_of(found, "jax", "Device") else None
     return x.device
 

@@ -107,6 +107,20 @@ def sorted_sums(values: Array, codes: Array, size: int) -> Array:
     return xp.where((end > first)[:, None], take_rows(running, xp.where(end > first, end - 1, 0)), 0)
 
 
+_SCRAMBLING_PRIME = 131_071
+"""Rows are dealt to slots modulo this first, so that labels which repeat with a period still use all their slots."""
+
+
+def in_short_runs(codes: Array, sizes: Array, run: int) -> tuple[Groups, Array]:
+    """Deal each group's rows out to slots of about `run` rows. Return the slots, and the group of each."""
+    xp, n, size = namespace(codes), codes.shape[0], sizes.shape[0]
+    slots, total = sizes // run + 1, size + n // run
+    ends = xp.cumulative_sum(slots, dtype=slots.dtype)
+    slot = take(ends - slots, codes) + arange(n, codes) % _SCRAMBLING_PRIME % take(slots, codes)
+    owners = xp.searchsorted(ends, arange(total, codes), side="right")
+    return Groups(slot, total, all_occur=False), xp.where(owners < size, owners, 0)
+
+
 class Stack(NamedTuple):
     """Groups of nearly equal size, side by side."""
 

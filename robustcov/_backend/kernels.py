@@ -71,6 +71,7 @@ def _dispatched(method: Callable[Concatenate[Kernels, P], R]) -> Callable[P, R]:
 
 
 check_input = _dispatched(Kernels.check_input)
+reduced_precision = _dispatched(Kernels.reduced_precision)
 
 has_values = _dispatched(Kernels.has_values)
 is_on_host = _dispatched(Kernels.is_on_host)

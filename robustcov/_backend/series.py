@@ -55,6 +55,8 @@ class LagWeights(NamedTuple):
     reach: int | None
     parameter_ndim: int = 0
     """The axes of `parameter` that are not the batch."""
+    lags: int | None = None
+    """The number of lags that the caller asked for, if it is known. A kernel's tail may reach further."""
 
     def first(self, count: int, like: Array) -> Array:
         """Return the weights of the lags 0 to count − 1, all within reach: (..., count)."""

@@ -30,6 +30,12 @@ from .series import Clock, LagWeights, Series
 
 T = TypeVar("T")
 
+_MOST_EIGH_MEMBERS = 32_000
+"""CUDA's batched eigendecomposition is reported to fail above this."""
+
+_MOST_QR_ELEMENTS = 2**26
+"""Apple's MPS allocates rows x rows for the QR of each member."""
+
 
 def identity_unless(ok: Array, a: Array) -> Array:
     return namespace(a).where(per_matrix(ok), a, eye(a.shape[-1], a))
@@ -53,6 +59,9 @@ def in_float64(function: Callable[..., Any], like: Array) -> Callable[..., Any]:
 class Kernels(Passes):
     """No kernel raises on NaN or on a singular matrix: such a batch member is NaN, and the others are right."""
 
+    adds_groups_in_sequence = False
+    """Whether `_sum_by_code` adds one row after another, as scatters do."""
+
     def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
         """Run a public function, and let NaN travel through it without NumPy's warnings."""
         with np.errstate(all="ignore"):
@@ -60,6 +69,10 @@ class Kernels(Passes):
 
     def check_input(self, x: Array, name: str) -> None:
         """Refuse an array of this library that the kernels cannot work on."""
+
+    def reduced_precision(self, like: Array) -> str | None:
+        """Return the way to undo a setting under which float32 products keep fewer bits, if one is in force."""
+        return None
 
     # Reading values
 
@@ -159,13 +172,34 @@ class Kernels(Passes):
         values, vectors = self._eigh(identity_unless(ok, self.detach(a)))
         return namespace(a).where(ok[..., None], values, math.nan), vectors
 
-    def _eigh(self, a: Array) -> tuple[Array, Array]:
-        return namespace(a).linalg.eigh(a)
+    def _eigh(self, a: Array) -> tuple[Array, ...]:
+        return self._in_chunks(namespace(a).linalg.eigh, np.linalg.eigh, a, _MOST_EIGH_MEMBERS)
+
+    def _in_chunks(
+        self, factorise: Callable[[Array], Any], on_host: Callable[[Any], Any], a: Array, most: int
+    ) -> tuple[Array, ...]:
+        """Factorise at most so many matrices at once, or on the host if the device has no kernel for it."""
+        xp, members = namespace(a), math.prod(a.shape[:-2])
+        try:
+            if members <= most:
+                return tuple(factorise(a))
+            flat = xp.reshape(a, (members, *a.shape[-2:]))
+            parts = zip(*[factorise(flat[chunk, ...]) for chunk in blocks(members, most)], strict=True)
+            return tuple([xp.reshape(xp.concat(part), (*a.shape[:-2], *part[0].shape[1:])) for part in parts])
+        except NotImplementedError:
+            if (values := self.read(a)) is None:
+                raise
+            return tuple([constant(factor, a) for factor in on_host(values)])
 
     def svd(self, a: Array) -> tuple[Array, Array]:
         """Return the singular values, descending, and right singular vectors (as columns) of a square matrix."""
         xp, ok = namespace(a), all_finite(a)
-        _, values, right = xp.linalg.svd(identity_unless(ok, self.detach(a)), full_matrices=False)
+        _, values, right = self._in_chunks(
+            lambda chunk: xp.linalg.svd(chunk, full_matrices=False),
+            np.linalg.svd,
+            identity_unless(ok, self.detach(a)),
+            _MOST_EIGH_MEMBERS,
+        )
         return xp.where(ok[..., None], values, math.nan), right.mT
 
     def triangular_factor(self, a: Array) -> Array:
@@ -184,6 +218,10 @@ class Kernels(Passes):
         return max(tiling.SIZES.piece_rows, 2 * a.shape[-1])
 
     def _householder(self, a: Array) -> Array:
+        most = max(_MOST_QR_ELEMENTS // a.shape[-2] ** 2, 1)
+        return self._in_chunks(lambda chunk: [self._qr(chunk)], lambda host: [np.linalg.qr(host, "r")], a, most)[0]
+
+    def _qr(self, a: Array) -> Array:
         return namespace(a).linalg.qr(a)[1]
 
     # Groups
@@ -220,8 +258,23 @@ class Kernels(Passes):
 
     def group_sums(self, scores: Scores, groups: Groups) -> Array:
         """Sum the rows within each group: (..., n, k) to (..., G, k)."""
-        sums = self._sum_scores(Scores(scores.values, scores.scale, scores.basis), groups)
+        rows, runs = Scores(scores.values, scores.scale, scores.basis), self._short_runs(scores.values, groups)
+        if runs is None:
+            sums = self._sum_scores(rows, groups)
+        else:
+            sums = self._sum_by_code(self._sum_scores(rows, runs[0]), indices(runs[1], rows.values), groups.size)
         return maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))
+
+    def _short_runs(self, like: Array, groups: Groups) -> tuple[Groups, Array] | None:
+        """Split up groups that are too long for float32 to add in sequence; None if there can be none."""
+        longest = tiling.SIZES.piece_rows
+        if not (self.adds_groups_in_sequence and is_single(like)) or groups.codes.shape[0] <= longest:
+            return None
+        sizes = self.group_sizes(groups)
+        if is_numpy(sizes) and sizes.max() <= longest:
+            return None
+        # A group's sum is much smaller than its terms' sum of sizes, so the runs are shorter than other pieces.
+        return partitions.in_short_runs(groups.codes, sizes, max(longest // 4, 1))
 
     def _sum_scores(self, scores: Scores, groups: Groups) -> Array:
         codes = indices(groups.codes, scores.values)

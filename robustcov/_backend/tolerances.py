@@ -2,6 +2,9 @@
 
 import math
 
+PROMISED_ERROR = 1e-3
+"""The relative error of a standard error beyond which a warning says that digits were lost."""
+
 # The factorisation of X. A column's inflation is its uncentred variance inflation factor.
 
 
@@ -26,6 +29,14 @@ def collinear_condition(eps: float) -> float:
     return min(eps**-0.8, 0.01 / eps)
 
 
+def collinear_as_given(eps: float) -> float:
+    """The same for columns that were rounded to a coarser type than the call computes in.
+
+    Here digits are right for the numbers given, so only a dependence within their rounding counts.
+    """
+    return 0.25 / eps
+
+
 def safe_magnitude(largest_float: float) -> float:
     """Return the squared norm of a column, and the inverse, within which products of scores stay in range."""
     return largest_float ** (1 / 3)
@@ -45,9 +56,23 @@ def unit_leverage(eps: float) -> float:
     return 512 * eps
 
 
+def imprecise_leverage(eps: float) -> float:
+    """Return the distance from 1 within which the few roundings in a hat value spoil 1 − h."""
+    return 8 * eps / PROMISED_ERROR
+
+
 def given_leverage_excess(eps: float) -> float:
     """Return how far a hat value from elsewhere may exceed 1. Its source may have squared the condition number."""
     return math.sqrt(eps)
+
+
+def dropped_share(eps: float) -> tuple[float, float]:
+    """Return the range of a contrast's blind share which shows that a leverage was near 1, and not 1.
+
+    Such a direction takes about 1 − h of every contrast, and matters to all. A truly singular one takes
+    either a large share, or only rounding errors.
+    """
+    return (1000 * eps) ** 2, 100 * unit_leverage(eps)
 
 
 SERIES_LEVERAGE = 1 / 32
@@ -56,10 +81,53 @@ SERIES_LEVERAGE = 1 / 32
 CANCELLING_LEVERAGE = 0.9
 """The leverage above which a unit's pair with itself cannot be subtracted from a sum over all pairs."""
 
+# Least squares
+
+EXPLAINED_SHARE = 0.99
+"""The share of y's squares beyond which residuals lose a digit to cancellation, unless the fit is refined."""
+
+SHORT_COEFFICIENT = 2**-10
+"""The part of y to which a first fit is rounded. Its products with dummies and years are then exact."""
+
+
+def perfect_fit(eps: float) -> float:
+    """Return the norm of the residuals, over that of the terms of Xβ, at or below which they are rounding errors.
+
+    float32 has no digits to spare. In float64 the bound also covers fits by less stable methods.
+    """
+    return 3 * eps if eps > 1e-10 else 100 * eps
+
+
 # Covariances
 
+
+def zero_standard_error(eps: float) -> tuple[float, float]:
+    """Return the level at which a robust standard error, over the classical one, is rounding errors of zero.
+
+    It is the larger of a floor, for the errors of long sums, and a factor times the coefficient's condition.
+    """
+    return eps**0.7, 16 * eps
+
+
+NEARLY_ZERO = 8
+"""The multiple of that level below which a standard error has lost digits."""
+
+SUSPICIOUSLY_SMALL = 1e-6
+"""The same ratio, below which it is likelier to come from the tolerance of an iteration than from the errors."""
+
+
 BALANCED_MEAT = 1e-3
-"""The least eigenvalue of a meat, over their mean, at which the sandwich around it loses at most three digits."""
+"""The least eigenvalue of a meat, over their mean and σ², at which a sandwich loses at most three digits."""
+
+
+def cancelled_variance(eps: float) -> float:
+    """Return the variance, over the sum of the sizes of its terms, at or below which it is all rounding errors."""
+    return 4 * eps
+
+
+def imprecise_variance(eps: float) -> float:
+    """Return the same ratio, below which the variance has lost digits."""
+    return eps / PROMISED_ERROR
 
 
 def singular_covariance(eps: float, size: int) -> float:

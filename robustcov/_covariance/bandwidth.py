@@ -8,15 +8,16 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, namespace, ones
 from .._backend.kernels import detach, entry_point, lag_sum, reduce_rows, reduce_windows, series, sum_rows
-from .._backend.ops import at_least, column, divide_or_zero, join
-from .._backend.rows import Rows, Scores, transformed
+from .._backend.lags import close_gaps
+from .._backend.ops import add, at_least, column, divide_or_zero, join
+from .._backend.rows import Scores, Spread, transformed
 from .._backend.series import Series
 from .._data.arguments import coefficients, matrix
 from .._data.call import Call, begin
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._data.time import series_clock
-from .lag_weights import KERNELS, Kernel, listed_lags
+from .lag_weights import KERNELS, Kernel, listed_lags, span_and_gaps
 from .prewhiten import prewhiten
 
 RuleName: TypeAlias = Literal["andrews", "newey-west"]
@@ -28,13 +29,16 @@ _PILOT_RATES = {"bartlett": 2 / 9, "parzen": 4 / 25, "quadratic-spectral": 2 / 2
 class Sample(NamedTuple):
     """What a rule sees."""
 
-    rows: Rows
-    """The scores in X's own coordinates, after any prewhitening."""
+    series: Series
+    """The scores in X's own coordinates, after any prewhitening. Gaps count as periods of zero scores."""
     column_weights: Array
-    n: int
-    """The length of the series before prewhitening."""
     order: int
     """That of the VAR."""
+
+    @property
+    def n(self) -> int:
+        """The number of periods before prewhitening."""
+        return span_and_gaps(self.series)[0] + self.order
 
 
 def _plug_in(kernel: str, alpha: Array, n: int) -> Array:
@@ -42,25 +46,49 @@ def _plug_in(kernel: str, alpha: Array, n: int) -> Array:
     return xp.where(alpha == 0, 0.0, _CONSTANTS[kernel] * (n * xp.where(alpha == 0, 1.0, alpha)) ** power)
 
 
-def _neighbour_sums(window: Array) -> tuple[Array, Array]:
-    return sum_rows(window[..., :-1, :]), sum_rows(window[..., 1:, :])
+def _largest(window: Array) -> Array:
+    xp = namespace(window)
+    return xp.max(xp.abs(detach(window)), axis=-2)
 
 
-def _neighbour_products(means: list[Array], window: Array) -> tuple[Array, Array, Array]:
+def _unit_of(largest: Array) -> Array:
+    """Return a divisor, (..., 1, 1), that brings values up to `largest` near one. Squares of dollars can overflow."""
+    xp = namespace(largest)
+    largest = xp.max(largest, axis=-1, keepdims=True)[..., None]
+    return xp.where(largest > 0, largest, 1.0)
+
+
+def _neighbour_sums(window: Array) -> tuple[Array, Array, Array]:
+    return sum_rows(window[..., :-1, :]), sum_rows(window[..., 1:, :]), _largest(window)
+
+
+def _merge_sums(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    return a[0] + b[0], a[1] + b[1], namespace(a[2]).maximum(a[2], b[2])
+
+
+def _neighbour_products(means: list[Array], unit: Array, window: Array) -> tuple[Array, Array, Array]:
+    window = window / unit
     x, y = window[..., :-1, :] - means[0], window[..., 1:, :] - means[1]
     return sum_rows(x * x), sum_rows(x * y), sum_rows(y * y)
 
 
 def _andrews(sample: Sample, kernel: str) -> Array:
-    rows, weights, n, order = sample
+    (rows, positions), weights, order = sample
+    n, pairs = sample.n, sample.n - order - 1
     if rows.shape[-2] < 4:
         raise ValueError(f"an automatic bandwidth needs at least {4 + order} rows; got {n}: pass a fixed one")
-    xp = namespace(weights)
-    means = [total[..., None, :] / (rows.shape[-2] - 1) for total in reduce_windows(rows, _neighbour_sums, 1)]
-    xx, xy, yy = reduce_windows(rows, functools.partial(_neighbour_products, means), 1)
+    xp, rows = namespace(weights), rows if positions is None else Spread(rows, close_gaps(positions, 2))
+    *totals, largest = reduce_windows(rows, _neighbour_sums, 1, _merge_sums)
+    unit = _unit_of(xp.where(weights != 0, largest, 0.0))
+    means = [total[..., None, :] / unit / pairs for total in totals]
+    products = reduce_windows(rows, functools.partial(_neighbour_products, means, unit), 1)
+    if pairs_of_zeros := pairs - (rows.shape[-2] - 1):  # those inside gaps, which need not be laid out
+        x, y = (mean[..., 0, :] for mean in means)
+        products = add(products, (pairs_of_zeros * x * x, pairs_of_zeros * x * y, pairs_of_zeros * y * y))
+    xx, xy, yy = (xp.where(weights != 0, total, 0.0) for total in products)
     rho = divide_or_zero(xy, xx)
-    variance = at_least(yy - rho * xy, 0.0) * xp.astype(weights != 0, weights.dtype)
-    variance = divide_or_zero(variance, xp.max(detach(variance), axis=-1, keepdims=True))  # its square could overflow
+    variance = at_least(yy - rho * xy, 0.0)
+    variance = divide_or_zero(variance, xp.max(detach(variance), axis=-1, keepdims=True))  # its square could underflow
     rho = xp.where(variance == 0, 0.0, rho)
     share = weights * variance**2 / (1 - rho) ** 4
     smoothness = 4 * rho**2 / ((1 - rho) ** 2 * ((1 + rho) if kernel == "bartlett" else (1 - rho)) ** 2)
@@ -68,7 +96,7 @@ def _andrews(sample: Sample, kernel: str) -> Array:
 
 
 def _newey_west(sample: Sample, kernel: str) -> Array:
-    rows, weights, n, order = sample
+    ((rows, positions), weights, order), n = sample, sample.n
     if kernel not in _PILOT_RATES:
         raise ValueError(
             f"the Newey-West bandwidth is defined for the kernels {', '.join(_PILOT_RATES)}; got {kernel!r}"
@@ -76,7 +104,8 @@ def _newey_west(sample: Sample, kernel: str) -> Array:
     xp = namespace(weights)
     lags = arange(math.floor((3 if order else 4) * (n / 100) ** _PILOT_RATES[kernel]) + 1, weights, weights.dtype)
     summed = reduce_windows(transformed(rows, column(weights)), lambda block: [block], 0, operator.add)
-    u = Series(Scores(join(summed, axis=-2)))
+    summed = summed[0] if len(summed) == 1 else join(summed, axis=-2)
+    u = Series(Scores(summed / _unit_of(_largest(summed))), positions)
     level = lag_sum(u, listed_lags(xp.ones_like(lags)))[..., 0, 0]
     slope = lag_sum(u, listed_lags(lags if kernel == "bartlett" else lags**2))[..., 0, 0]
     return _plug_in(kernel, divide_or_zero(slope, level) ** 2, n)
@@ -112,8 +141,8 @@ def _bandwidth(rule: str, estfun: Any, kernel: str, prewhite: int, column_weight
     call, (psi,) = begin(matrix("estfun", estfun))
     weights = checked_column_weights(call, column_weights, rule)
     ordered = series(Scores(psi), None, series_clock(call, time))
-    rows = prewhiten(call, ordered, order).residuals if order else ordered.rows
-    sample = Sample(rows, ones((call.k,), psi) if weights is None else weights, call.n, order)
+    white = Series(prewhiten(call, ordered, order).residuals) if order else ordered
+    sample = Sample(white, ones((call.k,), psi) if weights is None else weights, order)
     return call.diagnostics.finish(RULES[rule](sample, kernel), 0)
 
 

@@ -7,23 +7,22 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 from .._backend import tiling, tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, indices, namespace, take
 from .._backend.groups import Groups
-from .._backend.kernels import entry_point, gram, group_sums, inverse, not_definite, sum_rows
+from .._backend.kernels import entry_point, gram, group_sums, inverse, not_definite, read, sum_rows
 from .._backend.ops import column, combine_pairwise, count, maybe_matmul, per_matrix
 from .._backend.products import group_grams, weighted_grams
 from .._backend.rows import Scores, all_rows
 from .._data.call import Call
+from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
 from .._design.design import Design
 from .._design.regression import Regression, regression
 from .cluster import require_clusters
-from .draws import MULTIPLIERS, Distribution, Draws, Seed, counts, exponentials
-from .jackknife import advise_of_count
+from .draws import COUNTS, EXPONENTIALS, MULTIPLIERS, Distribution, Draws, Seed
 from .sandwich import Meat, covariance
+from .trust import rows_or_clusters
 
 Method: TypeAlias = Literal["pairs", "wild", "fractional"]
-
-_UNIDENTIFIED = "leave a coefficient unidentified, as when a regressor is non-zero in few clusters"
 
 
 def resampled_clusters(call: Call, groups: Labels | None) -> Groups | None:
@@ -81,6 +80,20 @@ def _with_reweighted_design(design: Design, partition: Groups | None) -> _Estima
     return _Estimates(shifts, max(width // 8, math.prod(call.batch) * call.k**2))
 
 
+def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
+    cause = "leave a coefficient unidentified, as when a regressor is non-zero in few clusters"
+    instead = 'method="wild" or "fractional"'
+
+    def describe(has_lost: Array) -> str:
+        lost = total - read(diagnostics.with_batch_shape(kept, 0))
+        most = f"{'up to ' * bool(lost.ndim)}{lost[read(has_lost)].max():.0f}"
+        where = diagnostics.in_members(read(has_lost))
+        return f"{most} of the {total} draws{where} {cause}, and were left out: consider {instead}"
+
+    diagnostics.reject(kept < 2, f"nearly all of the {total} draws {cause}: choose {instead}")
+    diagnostics.advise_if(diagnostics.with_batch_shape(kept, 0) < total, 0, describe)
+
+
 def _sample_covariance(design: Design, partition: Groups | None, estimates: _Estimates, draws: Draws) -> Meat:
     """Return the sample covariance of the draws' estimates."""
     call = design.call
@@ -89,15 +102,12 @@ def _sample_covariance(design: Design, partition: Groups | None, estimates: _Est
         sums = cluster_sums(scores._replace(transform=None), partition)
 
         def moments(drawn: Array) -> tuple[Array, Array, Array]:
-            shifts, usable = estimates.shifts(drawn, drawn @ sums)
+            shifts, usable = estimates.shifts(drawn, gram(drawn.mT, sums))
             shifts = maybe_matmul(shifts, scores.transform)
             return count(usable, sums), sum_rows(shifts), gram(shifts)
 
         kept, first, second = combine_pairwise(moments(drawn) for drawn in draws)
-        instead = 'method="wild" or "fractional"'
-        call.diagnostics.reject(kept < 2, f"nearly all of the {draws.total} draws {_UNIDENTIFIED}: choose {instead}")
-        lost = f"{{count}} of the {draws.total} draws{{where}} {_UNIDENTIFIED}, and were left out: consider {instead}"
-        advise_of_count(call.diagnostics, draws.total - kept, lost)
+        _check_kept(call.diagnostics, kept, draws.total)
         return (second - gram(first[..., None, :]) / per_matrix(kept)) / per_matrix(kept - 1)
 
     return meat
@@ -106,9 +116,11 @@ def _sample_covariance(design: Design, partition: Groups | None, estimates: _Est
 def _bootstrap(fit: Regression, groups: Any, method: str, distribution: str, total: int, rng: Seed) -> Array:
     design, partition = fit.design(for_leverage=method != "wild"), resampled_clusters(fit.call, groups)
     estimates = _with_fixed_design(design) if method == "wild" else _with_reweighted_design(design, partition)
-    sampler = {"wild": MULTIPLIERS[distribution], "pairs": counts, "fractional": exponentials}[method]
+    sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
     draws = Draws(sampler, rng, total, fit.call.n if partition is None else partition.size, estimates.width, fit.X)
-    return covariance(design, fit.residuals, _sample_covariance(design, partition, estimates, draws))
+    return covariance(
+        design, fit.residuals, _sample_covariance(design, partition, estimates, draws), rows_or_clusters(partition)
+    )
 
 
 @entry_point

@@ -2,8 +2,9 @@
 
 import math
 
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import entry_point, map_rows
+from .._backend import tolerances
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import detach, entry_point, map_rows, row_dot
 from .._backend.linalg import regular_inverse
 from .._backend.ops import all_finite, column, congruent, diagonal, maybe_multiply, per_matrix
 from .._data.arguments import matrix, row_weights, square
@@ -11,9 +12,17 @@ from .._data.call import Call, begin
 from .._data.diagnostics import Diagnostics
 from .._design.design import Design
 from .._design.regression import regression
-from .sandwich import checked
 
 _REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
+
+
+def advise_of_zero_weights(diagnostics: Diagnostics, weights: Array) -> None:
+    diagnostics.advise_at(
+        weights == 0,
+        "row",
+        "the weight is zero in {}. The meat_* functions count every row of estfun, also in their clusters and lags, "
+        "so their sandwich would be off: drop these rows first, or call a vcov_* function",
+    )
 
 
 @entry_point
@@ -45,12 +54,7 @@ def estfun(X: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | N
     if not call.diagnostics.can_read:  # NaN stays in its rows, so that no row waits for all the others
         return scores
     if w is not None:
-        call.diagnostics.advise_at(
-            w == 0,
-            "row",
-            "the weight is zero in {}. The meat_* functions count every row of estfun and bread does not, "
-            "so their sandwich would be off: drop these rows first, or call a vcov_* function",
-        )
+        advise_of_zero_weights(call.diagnostics, w)
     return call.diagnostics.finish(scores)
 
 
@@ -112,7 +116,17 @@ def bread_from_hessian(hessian: ArrayT | HostData, n: ArrayLike) -> ArrayT:
     """
     call, (information,) = begin(square("hessian", hessian))
     rows = call.add_positive("n", n)
-    return call.diagnostics.finish(per_matrix(rows) * invert_information(call.diagnostics, information, "hessian"))
+    result = invert_information(call.diagnostics, information, "hessian", call.matrix_eps)
+    call.diagnostics.advise_at(
+        (diagonal(result) != 0)
+        & (
+            call.xp.abs(diagonal(result))
+            < tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(result, information)
+        ),
+        "parameter",
+        "hessian is so nearly singular that its inverse has lost digits for {}: centre the regressors, or pass float64",
+    )
+    return call.diagnostics.finish(per_matrix(rows) * result)
 
 
 @entry_point
@@ -138,6 +152,13 @@ def hat_values(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> Arr
     design = Design(call, regressors, w, for_leverage=True)
     call.diagnostics.require_finite(design.to_coef, 2)
     return call.diagnostics.conclude(design.hat(), 1)
+
+
+def size_of_terms(outer: Array, inner: Array) -> Array:
+    """Return the diagonal of |outer|·|inner|·|outer|', to which the rounding errors of outer·inner·outer' relate."""
+    xp = namespace(outer)
+    sizes = xp.abs(detach(outer))
+    return row_dot(sizes @ xp.abs(detach(inner)), sizes)
 
 
 @entry_point
@@ -167,9 +188,19 @@ def sandwich(bread: ArrayT | HostData, meat: ArrayLike, n: ArrayLike) -> ArrayT:
            [-0.041,  0.108]])
     """
     call, (outer, inner) = begin(square("bread", bread), square("meat", meat))
-    result = congruent(outer, inner) / per_matrix(call.add_positive("n", n))
-    remedy = f"the meat is not positive semi-definite; {_REMEDIES}"
-    return call.diagnostics.conclude(checked(call.diagnostics, result, remedy))
+    total = congruent(outer, inner)
+    variances, result = diagonal(total), total / per_matrix(call.add_positive("n", n))
+    if call.diagnostics.can_read:
+        noise = tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(outer, inner)
+        call.diagnostics.advise_at(
+            call.xp.abs(variances) < noise,
+            "coefficient",
+            "the variance of {} has lost digits, because the terms of bread·meat·bread' nearly cancel: centre the "
+            "regressors, pass float64, or call a vcov_* function, which also says if it is zero by construction",
+        )
+        negative = f"the variance is negative for {{}}: the meat is not positive semi-definite; {_REMEDIES}"
+        call.diagnostics.advise_at(variances < -noise, "coefficient", negative)
+    return call.diagnostics.finish(result)
 
 
 def root_of_variance(call: Call, variance: Array, noun: str) -> Array:

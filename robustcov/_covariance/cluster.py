@@ -20,6 +20,7 @@ from .._design.design import Design, residual_df
 from .._design.leverage import Request, adjust
 from .._design.regression import regression
 from .sandwich import covariance, finish_meat
+from .trust import advise_of_absorbed, clusters_of, without_vanished_sums
 
 PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
 Kind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
@@ -135,11 +136,13 @@ def vcov_cluster(
     absorbed = whole_number("absorbed", absorbed)
     fit = regression(X, residuals, weights)
     ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
+    if absorbed and kind in POWERS:
+        advise_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
     term = _leverage_term(design, POWERS[kind]) if kind in POWERS else _plain_term(design.weights)
     factor = functools.partial(correction, kind, n=design.n, df=design.df_beside(absorbed * (kind == "CR1S")))
     meat = _ClusterMeat(fit.call, ways, term, factor, multiway)
     remedy = None if fix else "pass fix=True to set negative eigenvalues to zero"
-    result = fit.diagnostics.conclude(covariance(design, fit.residuals, meat, remedy))
+    result = fit.diagnostics.conclude(covariance(design, fit.residuals, meat, clusters_of(ways), remedy))
     return without_negative_eigenvalues(result) if fix else result
 
 
@@ -179,4 +182,5 @@ def meat_cluster(
     call, (psi,) = begin(matrix("estfun", estfun))
     ways, df = all_ways(call, groups), residual_df(call, call.n, absorbed) if kind == "CR1S" else None
     meat = _ClusterMeat(call, ways, _plain_term(None), functools.partial(correction, kind, n=call.n, df=df), multiway)
-    return finish_meat(call, meat(Scores(psi)), call.n, "vcov_cluster with fix=True sets negative eigenvalues to zero")
+    total = without_vanished_sums(call, psi, meat(Scores(psi)), "cluster")
+    return finish_meat(call, total, call.n, "vcov_cluster with fix=True sets negative eigenvalues to zero")

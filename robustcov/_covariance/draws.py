@@ -5,29 +5,45 @@ A draw takes a fixed run of the generator's stream, so the answer does not depen
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._backend import tiling
-from .._backend.arrays import Array, constant
+from .._backend.arrays import Array, constant, namespace
 from .._backend.ops import blocks
 
 Distribution: TypeAlias = Literal["rademacher", "mammen", "webb", "normal"]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-Sampler = Callable[[np.random.Generator, int, int], Any]
-"""From a generator, a number of draws and a number of clusters to an array of that shape."""
-
 _ROOT5 = 5**0.5
 _MAMMEN = (_ROOT5 + 1) / (2 * _ROOT5)
-_WEBB = np.array([-(1.5**0.5), -1, -(0.5**0.5), 0.5**0.5, 1, 1.5**0.5])
 
-MULTIPLIERS: dict[str, Sampler] = {
-    "rademacher": lambda rng, b, size: 1.0 - 2.0 * (rng.random((b, size)) < 0.5),
-    "mammen": lambda rng, b, size: (1 + _ROOT5) / 2 - _ROOT5 * (rng.random((b, size)) < _MAMMEN),
-    "webb": lambda rng, b, size: _WEBB[(6 * rng.random((b, size))).astype(np.intp)],
-    "normal": lambda rng, b, size: rng.standard_normal((b, size)),
+
+class Sampler(NamedTuple):
+    draw: Callable[[np.random.Generator, tuple[int, int]], Any]
+    """From a generator to an array of draws by clusters."""
+    decode: Callable[[Array], Array] | None = None
+    """Turns small integers into weights, on the device. They cross in an eighth of the bytes."""
+
+
+def _bytes(values: Any) -> Any:
+    return values.astype(np.int8)
+
+
+def _webb(signed_square: Array) -> Array:
+    return signed_square / namespace(signed_square).sqrt(2 * abs(signed_square))
+
+
+_WEBB_SQUARES = np.array([-3, -2, -1, 1, 2, 3], np.int8)
+
+MULTIPLIERS = {
+    "rademacher": Sampler(lambda rng, shape: 1 - 2 * _bytes(rng.random(shape) < 0.5)),
+    "mammen": Sampler(
+        lambda rng, shape: _bytes(rng.random(shape) < _MAMMEN), lambda low: (1 + _ROOT5) / 2 - _ROOT5 * low
+    ),
+    "webb": Sampler(lambda rng, shape: _WEBB_SQUARES[_bytes(6 * rng.random(shape))], _webb),
+    "normal": Sampler(lambda rng, shape: rng.standard_normal(shape)),
 }
 
 PROBABILITIES = {
@@ -39,14 +55,14 @@ PROBABILITIES = {
 """The probabilities of each distribution's atoms."""
 
 
-def counts(rng: np.random.Generator, b: int, size: int) -> Any:
+def _counts(rng: np.random.Generator, shape: tuple[int, int]) -> Any:
     """Return how often each cluster occurs in samples drawn with replacement."""
-    picks = rng.integers(size, size=(b, size)) + size * np.arange(b)[:, None]
-    return np.bincount(picks.ravel(), minlength=b * size).reshape(b, size)
+    picks = rng.integers(shape[1], size=shape) + shape[1] * np.arange(shape[0])[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(shape)
 
 
-def exponentials(rng: np.random.Generator, b: int, size: int) -> Any:
-    return rng.standard_exponential((b, size))
+COUNTS = Sampler(_counts)
+EXPONENTIALS = Sampler(lambda rng, shape: rng.standard_exponential(shape))
 
 
 def generator(rng: Any) -> np.random.Generator:
@@ -72,10 +88,15 @@ class Draws:
         self._start = copy.deepcopy(self._rng)
 
     def __iter__(self) -> Iterator[Array]:
+        xp = namespace(self._like)
         rng, self._rng = self._rng, copy.deepcopy(self._start)
         for block in self._blocks:
             if self._sampler is None:
                 weights = 1 - 2 * (np.arange(block.start, block.stop)[:, None] >> np.arange(self._size) & 1)
             else:
-                weights = self._sampler(rng, block.stop - block.start, self._size)
-            yield constant(weights, self._like)
+                weights = self._sampler.draw(rng, (block.stop - block.start, self._size))
+            if weights.dtype == np.int8:
+                weights = xp.astype(constant(weights, self._like, xp.int8), self._like.dtype)
+            else:
+                weights = constant(weights, self._like)
+            yield self._sampler.decode(weights) if self._sampler and self._sampler.decode else weights

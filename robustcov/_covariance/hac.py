@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, ones
 from .._backend.kernels import entry_point, inverse, lag_sum, read, series
+from .._backend.lags import close_gaps
 from .._backend.ops import column, maybe_matmul
 from .._backend.products import long_sum
-from .._backend.rows import Rows, Scores, transformed
+from .._backend.rows import Scores, transformed
 from .._backend.series import LagWeights, Series
 from .._data.arguments import Argument, matrix, vector
 from .._data.call import Call, begin
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, whole_number
-from .._data.time import Times, TimeStep, series_clock
+from .._data.time import Times, series_clock
+from .._data.time_scale import TimeStep
 from .._design.regression import Regression, regression
 from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
-from .lag_weights import KERNELS, Kernel, kernel_lags, listed_lags
+from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
 from .prewhiten import prewhiten
 from .sandwich import Meat, adjusted, covariance, finish_meat, meat_divisor
+from .trust import INDEPENDENT_ROWS, Units
 
 REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
 
@@ -33,17 +36,21 @@ class _Automatic(NamedTuple):
     to_bandwidth: Callable[[Array], Array] | None = None
     """Rounds what the rule gives."""
 
-    def choose(self, call: Call, rows: Rows, order: int) -> LagWeights:
+    def choose(self, call: Call, scores: Series, order: int) -> LagWeights:
+        """Apply the rule on the time axis of the lags, where a break counts for no longer than the sample."""
         weights = ones((call.k,), call.like) if self.column_weights is None else self.column_weights
-        bandwidth, diagnostics = RULES[self.rule](Sample(rows, weights, call.n, order), self.kernel), call.diagnostics
+        if scores.positions is not None:
+            scores = scores._replace(positions=close_gaps(scores.positions, call.n))
+        sample, diagnostics = Sample(scores, weights, order), call.diagnostics
+        bandwidth = RULES[self.rule](sample, self.kernel)
         diagnostics.reject(
             call.xp.isinf(bandwidth), "the automatic bandwidth is infinite, because the scores have a unit root"
         )
         diagnostics.advise_if(
-            bandwidth > call.n,
+            bandwidth > sample.n,
             0,
             lambda too_wide: (
-                f"the automatic bandwidth exceeds the {call.n} rows{diagnostics.in_members(read(too_wide))}, "
+                f"the automatic bandwidth exceeds the {sample.n} periods{diagnostics.in_members(read(too_wide))}, "
                 "as it does for short series and near a unit root, and that biases variances towards zero: "
                 "pass a fixed bandwidth"
             ),
@@ -78,11 +85,12 @@ class _LongRunMeat:
     weights: Array = None
 
     def __call__(self, scores: Scores) -> Array:
+        self._check_reach(*span_and_gaps(self._in_order(scores)))
         if self.order:
             return self._prewhitened(scores)
         lags = self.lags
         if isinstance(lags, _Automatic):
-            lags = lags.choose(self.call, self._in_order(Scores(scores.values, scores.scale)).rows, 0)
+            lags = lags.choose(self.call, self._in_order(Scores(scores.values, scores.scale)), 0)
         return scores.rotate_sum(lag_sum(self._in_order(scores.before_rotation()), lags))
 
     def _prewhitened(self, scores: Scores) -> Array:
@@ -90,9 +98,20 @@ class _LongRunMeat:
         white, lags = prewhiten(self.call, ordered, self.order, scores.rotation), self.lags
         if isinstance(lags, _Automatic):
             to_own_coordinates = None if scores.basis is None else inverse(scores.basis)
-            lags = lags.choose(self.call, transformed(white.residuals, to_own_coordinates), self.order)
+            lags = lags.choose(
+                self.call, Series(transformed(white.residuals, to_own_coordinates), white.positions), self.order
+            )
         rows = transformed(white.recoloured, maybe_matmul(scores.rotation, scores.transform))
         return lag_sum(Series(rows, white.positions), lags)
+
+    def _check_reach(self, span: int, gaps: Any) -> None:
+        if isinstance(self.lags, LagWeights):
+            check_lags(self.call.diagnostics.advise, self.lags, span, gaps)
+        elif reaches_few(1, gaps):
+            self.call.diagnostics.advise(
+                "next to no rows are one time_step apart, so the automatic bandwidth sees no autocorrelation: "
+                'pass the step at which the series was observed, such as time_step="month"'
+            )
 
     def _in_order(self, scores: Scores) -> Series:
         return series(scores, self.weights, self.clock)
@@ -107,12 +126,14 @@ def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _A
     return lags._replace(column_weights=fit.call.own_members(lags.column_weights, 1))
 
 
-def covariance_over_time(fit: Regression, meat_of: Callable[[Regression], Meat], adjust: bool, remedy: str) -> Array:
+def covariance_over_time(
+    fit: Regression, meat_of: Callable[[Regression], tuple[Meat, Units]], adjust: bool, remedy: str
+) -> Array:
     """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
 
     def estimate(part: Regression) -> Array:
-        design = part.design()
-        return covariance(design, part.residuals, adjusted(design, meat_of(part), adjust), remedy)
+        design, (meat, units) = part.design(), meat_of(part)
+        return covariance(design, part.residuals, adjusted(design, meat, adjust), units, remedy)
 
     return fit.diagnostics.conclude(fit.on_present_rows(estimate))
 
@@ -120,8 +141,9 @@ def covariance_over_time(fit: Regression, meat_of: Callable[[Regression], Meat],
 def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
     order = whole_number("prewhite", prewhite)
 
-    def meat_of(part: Regression) -> Meat:
-        return _LongRunMeat(part.call, series_clock(part.call, time, step), _for_part(lags, part), order, part.weights)
+    def meat_of(part: Regression) -> tuple[Meat, Units]:
+        clock = series_clock(part.call, time, step)
+        return _LongRunMeat(part.call, clock, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
 
     return covariance_over_time(fit, meat_of, adjust, REMEDY)
 
@@ -165,7 +187,7 @@ def vcov_hac(
         column of X that is not the only one.
     time : numbers or dates, (n,), optional
         Orders the rows. Lags count distinct times.
-    time_step : number or duration, optional
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
         Lags count steps of this size instead, so that a gap is a run of periods with zero scores.
 
     Returns

@@ -14,8 +14,10 @@ from .._data.arguments import matrix, optional_vector, vector
 from .._data.call import begin
 from .._data.options import choice, whole_number
 from .._design.design import Design
+from .._design.leverage import check_gaps
 from .._design.regression import regression_with
-from .sandwich import Meat, covariance, finish_meat, meat_divisor
+from .sandwich import Meat, covariance, examine_sandwich, finish_meat, meat_divisor
+from .trust import INDEPENDENT_ROWS, POOLED, Units, advise_of_absorbed
 
 Kind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
 KINDS = get_args(Kind)
@@ -55,16 +57,16 @@ LEVERAGE_KINDS = tuple(_ROOT_OMEGA)
 
 
 def root_omega(design: Design, kind: str, hat: Array, rank: Array) -> Array:
-    """Return √ω of HC2 to HC5: the factor on each residual. It is zero, with a warning, where h = 1."""
+    """Return √ω of HC2 to HC5: the factor on each residual. It is zero where h = 1."""
     gap = 1 - hat
-    is_fitted = gap <= tolerances.unit_leverage(design.call.eps)
-    design.diagnostics.advise_at(
-        is_fitted,
-        "row",
-        f"the hat value is 1 in {{}}: such a row is fitted exactly and contributes nothing under {kind}, "
-        "so the variance of a coefficient that rests on it alone is understated",
-    )
-    return _ROOT_OMEGA[kind](_Leverage(hat, namespace(hat).where(is_fitted, math.inf, gap), rank / design.n))
+    check_gaps(design, gap, "a row")
+    gap = namespace(hat).where(gap <= tolerances.unit_leverage(design.call.eps), math.inf, gap)
+    return _ROOT_OMEGA[kind](_Leverage(hat, gap, rank / design.n))
+
+
+def units_of(kind: str, hat: Array = None) -> Units:
+    """The classical covariance pools all rows, so none is blind."""
+    return POOLED if kind == "const" else INDEPENDENT_ROWS._replace(hat=hat)
 
 
 def _meat_of_kind(design: Design, e: Array, kind: str, hat: Array, df: Array) -> Meat:
@@ -89,8 +91,8 @@ def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
 
 def _hc(
     X: Any, residuals: Any, kind: str, weights: Any, hat: Any, omega: Any, absorbed: int
-) -> tuple[Design, Array, Meat]:
-    """Return the design, the residuals and the meat for the arguments of `vcov_hc`."""
+) -> tuple[Design, Array, Meat, Units | None]:
+    """Return the design, the residuals, the meat and its units for the arguments of `vcov_hc`."""
     kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
     extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
     fit, (hat, diagonal) = regression_with(X, residuals, weights, *extras)
@@ -98,16 +100,18 @@ def _hc(
     uses_hat = callable(omega) or (omega is None and kind in LEVERAGE_KINDS)
     design = fit.design(for_leverage=uses_hat and hat is None)
     df = design.df_beside(absorbed)
+    if absorbed and uses_hat and hat is None:
+        advise_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
     if hat is not None:
         in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
         call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
     if omega is None:
-        return design, e, _meat_of_kind(design, e, kind, hat, df)
+        return design, e, _meat_of_kind(design, e, kind, hat, df), units_of(kind, hat)
     if callable(omega):
         df = call.scalar(df)
         found = omega(design.whiten(e), design.hat() if hat is None else hat, column(df) if df.ndim else df)
         diagonal = call.add(vector("omega", found + call.xp.zeros_like(e) if getattr(found, "ndim", 0) == 0 else found))
-    return design, e, _meat_of_diagonal(design, e, diagonal)
+    return design, e, _meat_of_diagonal(design, e, diagonal), None
 
 
 _REMEDY = "omega has negative entries"
@@ -158,8 +162,8 @@ def vcov_hc(
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    design, e, meat = _hc(X, residuals, kind, weights, hat, omega, absorbed)
-    return design.diagnostics.conclude(covariance(design, e, meat, _REMEDY))
+    design, e, meat, units = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY))
 
 
 @entry_point
@@ -182,7 +186,8 @@ def meat_hc(
     array([[2.1 , 4.35],
            [4.35, 9.67]])
     """
-    design, e, meat = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    design, e, meat, units = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    examine_sandwich(design, e, meat, units)
     return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
 
 

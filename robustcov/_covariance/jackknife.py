@@ -1,54 +1,31 @@
 """The jackknife covariance, from leverage instead of refits."""
 
-import math
 from typing import Literal, TypeAlias, get_args
 
-from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
-from .._backend.kernels import entry_point, gram, group_count, read, sum_rows
-from .._backend.ops import column, count, maybe_matmul, per_matrix
+from .._backend.kernels import entry_point, gram, group_count, sum_rows
+from .._backend.ops import column, maybe_matmul, per_matrix
 from .._backend.rows import Scores, all_rows
-from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, one_way
 from .._data.options import choice
 from .._design.design import Design
 from .._design.leverage import Request, adjust
 from .._design.regression import regression
 from .cluster import POWERS, require_clusters
+from .hc import root_omega
 from .sandwich import covariance
+from .trust import rows_or_clusters
 
 Center: TypeAlias = Literal["estimate", "mean"]
 
 
-def advise_of_count(diagnostics: Diagnostics, counted: Array, template: str) -> None:
-    """Warn where a count is positive. The template has the fields `count` and `where`."""
-
-    def describe(positive: Array) -> str:
-        found, positive = read(counted), read(positive)
-        most = f"{(found * positive).max():.0f}"
-        return template.format(count=f"up to {most}" if found.ndim else most, where=diagnostics.in_members(positive))
-
-    diagnostics.advise_if(counted > 0, 0, describe)
-
-
 def _shifts(design: Design, scores: Scores, groups: Groups | None) -> Array:
     """Return how far leaving out each row or cluster moves the estimate, in the coordinates of the scores."""
-    xp, tolerance = design.call.xp, tolerances.unit_leverage(design.call.eps)
     if groups is None:
-        gaps = 1 - design.hat()
-        shifts = all_rows(scores.scaled(column(1 / xp.where(gaps <= tolerance, math.inf, gaps))))
-    else:
-        adjusted = adjust(design, design.whitened_residuals_of(scores), groups, Request(POWERS["CR3"]))
-        gaps, shifts = adjusted.gaps[..., 0], maybe_matmul(adjusted.scores, scores.transform)
-    advise_of_count(
-        design.diagnostics,
-        count(gaps <= tolerance, gaps),
-        f"{{count}} of the {'rows' if groups is None else 'clusters'}{{where}} cannot be removed without leaving a "
-        "coefficient unidentified, as with fixed effects: the variances of such coefficients mean nothing, "
-        "and those of the others are right",
-    )
-    return shifts
+        return all_rows(scores.scaled(column(root_omega(design, "HC3", design.hat(), design.parameters))))
+    adjusted = adjust(design, design.whitened_residuals_of(scores), groups, Request(POWERS["CR3"]))
+    return maybe_matmul(adjusted.scores, scores.transform)
 
 
 @entry_point
@@ -98,4 +75,4 @@ def vcov_jackknife(
             total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(units)
         return total * per_matrix((units - 1) / units)
 
-    return fit.diagnostics.conclude(covariance(design, fit.residuals, meat))
+    return fit.diagnostics.conclude(covariance(design, fit.residuals, meat, rows_or_clusters(partition)))

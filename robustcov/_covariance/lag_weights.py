@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from .._backend.arrays import Array, ArrayT, HostData, index_type, namespace, take
 from .._backend.kernels import entry_point, read, read_any
 from .._backend.ops import at_least, at_most, column
-from .._backend.series import LagWeights
+from .._backend.series import LagWeights, Series
 from .._data.arguments import per_member
 from .._data.call import begin
 from .._data.messages import first_true
@@ -18,6 +20,9 @@ Kernel: TypeAlias = Literal["truncated", "bartlett", "parzen", "tukey-hanning", 
 
 _FARTHEST = 1e18
 """The quadratic spectral kernel is zero to rounding here, and the square is still a float32."""
+
+_FEW_PAIRS = 0.05
+"""The share of neighbouring rows that lags may reach by chance, when they are on the wrong scale."""
 
 _NARROWEST = 1e-15
 """An automatic bandwidth can be zero. This one, like that, leaves lag 0 alone."""
@@ -78,13 +83,13 @@ def _at_lags(kernel: str, lags: Array, bandwidth: Array) -> Array:
 
 def kernel_lags(kernel: str, bandwidth: Array, widest: float | None = None) -> LagWeights:
     """Return a kernel's lag weights. `widest` is the largest bandwidth, if it is known without reading."""
-    xp, reach = namespace(bandwidth), None
-    if kernel != "quadratic-spectral":
-        if widest is None and math.prod(bandwidth.shape):
-            widest = read(xp.max(xp.where(xp.isnan(bandwidth), 0.0, bandwidth)))
-        if widest is not None and widest < 2**53:
-            reach = math.floor(widest) if kernel == "truncated" else max(math.ceil(widest) - 1, 0)
-    return LagWeights(functools.partial(_at_lags, kernel), bandwidth, reach)
+    xp, lags = namespace(bandwidth), None
+    if widest is None and math.prod(bandwidth.shape):
+        widest = read(xp.max(xp.where(xp.isnan(bandwidth), 0.0, bandwidth)))
+    if widest is not None and widest < 2**53:
+        lags = math.floor(widest) if kernel == "truncated" else max(math.ceil(widest) - 1, 0)
+    reach = None if kernel == "quadratic-spectral" else lags
+    return LagWeights(functools.partial(_at_lags, kernel), bandwidth, reach, lags=lags)
 
 
 def _look_up(lags: Array, table: Array) -> Array:
@@ -95,4 +100,31 @@ def _look_up(lags: Array, table: Array) -> Array:
 
 def listed_lags(table: Array) -> LagWeights:
     """Return the lag weights that a (..., m) table gives for the lags 0 to m − 1."""
-    return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1)
+    return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1, lags=table.shape[-1] - 1)
+
+
+def reaches_few(lags: int, gaps: Any) -> bool:
+    """Whether so many lags reach next to none of the neighbouring rows, which lie these host gaps apart."""
+    return lags > 0 and gaps is not None and int(np.count_nonzero(gaps <= lags)) <= _FEW_PAIRS * len(gaps)
+
+
+def span_and_gaps(series: Series) -> tuple[int, Any]:
+    """Return the number of periods from the first row to the last, and the gaps between rows; None for no gaps."""
+    if series.positions is None:
+        return series.rows.shape[-2], None
+    return int(series.positions[-1] - series.positions[0]) + 1, np.diff(series.positions)
+
+
+def check_lags(advise: Callable[[str], None], weights: LagWeights, span: int, gaps: Any) -> None:
+    """Warn of lags that reach all pairs of rows, or none."""
+    if weights.lags is not None and weights.lags >= span:
+        advise(
+            f"{weights.lags} lags exceed the {span} periods of the sample, so all pairs of rows count nearly alike. "
+            "In a single series that shrinks the variances towards zero: pass fewer lags, or a smaller bandwidth. "
+            "Within the units of a panel it is clustering: call vcov_cluster"
+        )
+    elif weights.lags is not None and reaches_few(weights.lags, gaps):
+        advise(
+            f"{weights.lags} lags reach no pair of rows, or next to none, so autocorrelation is ignored: pass the "
+            "time_step at which the series was observed, and give all units of a panel the same time for a period"
+        )

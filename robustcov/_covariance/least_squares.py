@@ -2,11 +2,14 @@
 
 from typing import Generic, NamedTuple
 
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import entry_point
+from .._backend.kernels import detach, entry_point, known_to_hold, read_any, squared_norms
+from .._backend.ops import column
 from .._data.arguments import matrix, row_weights, vector
 from .._data.call import begin
 from .._design.design import Design
+from .._design.solution import fits_perfectly
 
 
 class Fit(NamedTuple, Generic[ArrayT]):
@@ -38,7 +41,7 @@ def least_squares(X: ArrayT | HostData, y: ArrayLike, *, weights: ArrayLike | No
     Returns
     -------
     Fit
-        `coef` (..., k) and `residuals` (..., n).
+        `coef` (..., k) and `residuals` (..., n). The residuals of a perfect fit are exactly zero.
 
     Examples
     --------
@@ -54,4 +57,35 @@ def least_squares(X: ArrayT | HostData, y: ArrayLike, *, weights: ArrayLike | No
 
 
 def _solve(design: Design, y: Array) -> tuple[Array, Array]:
-    return (design.to_coef @ design.projection)[..., 0], y - design.fitted(design.projection)
+    """Return the coefficients and the residuals.
+
+    Where the fit is much larger than the residuals, as when y has a large mean, its rounding errors would
+    swamp them and the small coefficients. Then a rough fit is taken out first, exactly, and the rest fitted.
+    """
+    coef, explained = (design.to_coef @ design.projection)[..., 0], squared_norms(design.projection[..., 0])
+    if known_to_hold(~(explained > tolerances.EXPLAINED_SHARE * design.response_squares)):
+        return coef, y - design.fitted(design.projection)
+    rough = _shortened(design, detach(coef))
+    rest = y - design.predicted(rough)
+    projection = design.project(rest)
+    coef, residuals = rough + (design.to_coef @ projection)[..., 0], rest - design.fitted(projection)
+    if design.diagnostics.can_read:
+        # Rounding errors look like data to whatever gets them next, which cannot see y. Zeros do not.
+        is_perfect = fits_perfectly(design, coef, squared_norms(design.whiten(residuals)))
+        if read_any([is_perfect]):
+            noise = (
+                detach(residuals)
+                if design.weights is None
+                else design.call.xp.where(design.weights != 0, detach(residuals), 0.0)
+            )
+            residuals = residuals - design.call.xp.where(column(is_perfect), noise, 0.0)
+    return coef, residuals
+
+
+def _shortened(design: Design, coef: Array) -> Array:
+    """Round coefficients to multiples of a power of two, each worth a small part of y."""
+    xp = design.call.xp
+    worth = column(xp.sqrt(detach(design.response_squares))) / xp.sqrt(detach(design.column_squares))
+    step = 2.0 ** xp.floor(xp.log2(worth * tolerances.SHORT_COEFFICIENT))
+    rounded = xp.round(coef / step) * step
+    return xp.where(xp.isfinite(rounded), rounded, 0.0)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from .._data.call import Call, begin
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._data.panel import Panel, to_panel
-from .._data.time import Times, TimeStep
+from .._data.time import Times
+from .._data.time_scale import TimeStep
 from .._design.regression import regression
 from .hac import REMEDY, covariance_over_time
-from .lag_weights import KERNELS, Kernel, kernel_lags
+from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
 from .sandwich import Meat, finish_meat, meat_divisor
+from .trust import INDEPENDENT_ROWS, Units, without_vanished_sums
 
 
 class _Lags(NamedTuple):
@@ -35,38 +38,50 @@ def _lags(kernel: str, lags: int | None) -> _Lags:
     return _Lags(choice("kernel", kernel, KERNELS), None if lags is None else whole_number("lags", lags))
 
 
-def _sum_over_periods(lags: _Lags, sums: Series) -> Array:
+def _sum_over_periods(lags: _Lags, advise: Callable[[str], None], sums: Series) -> Array:
     n_periods = sums.rows.shape[-2]
     if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
-    return lag_sum(sums, lags.weights(n_periods, sums.rows.values))
+    weights = lags.weights(n_periods, sums.rows.values)
+    check_lags(advise, weights, *span_and_gaps(sums))
+    return lag_sum(sums, weights)
 
 
-def _driscoll_kraay(call: Call, weights: Array, time: Labels, time_step: Any, lags: _Lags) -> Meat:
+def _driscoll_kraay(call: Call, weights: Array, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
     clock = Times(call, time, time_step)
-    return lambda scores: over_periods(scores, weights, clock, functools.partial(_sum_over_periods, lags))
+    reduce = functools.partial(_sum_over_periods, lags, clock.scale.advise)
+    units = Units("period", "cluster by unit with vcov_cluster", lambda: [clock.periods()[0]])
+    return lambda scores: over_periods(scores, weights, clock, reduce), units
 
 
-def _sum_within_units(panel: Panel, positions: Any, weights: LagWeights, scores: Scores) -> Array:
-    """Add up each unit's lag sum. `positions` are those of the periods, or None if they are consecutive."""
+def _sum_over_grid(panel: Panel, positions: Any, weights: LagWeights, scores: Scores) -> Array:
+    """Take the units as a batch of series."""
+    sums = lag_sum(Series(Scores(panel.grid(scores)), positions), weights)
+    xp, (*batch, units, k, _) = namespace(sums), sums.shape
+    return xp.reshape(sum_rows(xp.reshape(sums, (*batch, units, k * k))), (*batch, k, k))
+
+
+def _sum_along_units(order: Any, positions: Any, weights: LagWeights, scores: Scores) -> Array:
+    rows = Reordered(scores.before_rotation(), indices(order, scores.values))
+    return scores.rotate_sum(lag_sum(Series(rows, positions), weights))
+
+
+def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
+    """Add up each unit's lag sum."""
+    periods, positions = Times(call, time, time_step).periods()
+    panel, weights = to_panel(call, groups, periods), lags.weights(periods.size, call.like)
+    span = periods.size if positions is None else int(positions[-1]) + 1
     if panel.order is None:
-        sums = lag_sum(Series(Scores(panel.grid(scores)), positions), weights)
-        xp, (*batch, units, k, _) = namespace(sums), sums.shape
-        return xp.reshape(sum_rows(xp.reshape(sums, (*batch, units, k * k))), (*batch, k, k))
+        check_lags(call.diagnostics.advise, weights, span, None if positions is None else np.diff(positions))
+        return functools.partial(_sum_over_grid, panel, positions, weights), INDEPENDENT_ROWS
     # One long series, with the units set farther apart than any lag within one.
     times = panel.periods.codes[panel.order]
     times = times if positions is None else positions[times]
-    is_first = np.diff(panel.units.codes[panel.order], prepend=-1) != 0
+    is_first, gaps = np.diff(panel.units.codes[panel.order], prepend=-1) != 0, np.diff(times, prepend=0)
+    check_lags(call.diagnostics.advise, weights, span, gaps[~is_first])
     reach = weights.reach_within(int((times[np.roll(is_first, -1)] - times[is_first]).max()))
-    rows = Reordered(scores.before_rotation(), indices(panel.order, scores.values))
-    long_series = Series(rows, np.cumsum(np.where(is_first, reach + 1, np.diff(times, prepend=0))))
-    return scores.rotate_sum(lag_sum(long_series, weights._replace(reach=reach)))
-
-
-def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> Meat:
-    periods, positions = Times(call, time, time_step).periods()
-    weights = lags.weights(periods.size, call.like)
-    return functools.partial(_sum_within_units, to_panel(call, groups, periods), positions, weights)
+    positions = np.cumsum(np.where(is_first, reach + 1, gaps))
+    return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach)), INDEPENDENT_ROWS
 
 
 @entry_point
@@ -132,8 +147,9 @@ def meat_driscoll_kraay(
     array([[5.]])
     """
     call, (psi,) = begin(matrix("estfun", estfun))
-    meat = _driscoll_kraay(call, None, time, time_step, _lags(kernel, lags))
-    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
+    meat, _ = _driscoll_kraay(call, None, time, time_step, _lags(kernel, lags))
+    total = without_vanished_sums(call, psi, meat(Scores(psi)), "period")
+    return finish_meat(call, total, meat_divisor(call, adjust), REMEDY)
 
 
 @entry_point
@@ -184,5 +200,5 @@ def meat_panel_hac(
     array([[3.]])
     """
     call, (psi,) = begin(matrix("estfun", estfun))
-    meat = _panel_hac(call, groups, time, time_step, _lags(kernel, lags))
+    meat, _ = _panel_hac(call, groups, time, time_step, _lags(kernel, lags))
     return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)

@@ -16,7 +16,8 @@ from .._data.labels import Labels, checked_column, counted_groups
 from .._data.panel import Panel, to_panel
 from .._design.design import Design
 from .._design.regression import Regression, regression
-from .sandwich import Meat, checked, covariance
+from .sandwich import Meat, checked, covariance, examine_sandwich
+from .trust import POOLED
 
 _REMEDY = "pass fix=True to vcov_pcse to set negative eigenvalues to zero"
 
@@ -155,7 +156,9 @@ def vcov_pcse(
 
     def estimate(part: Regression) -> Array:
         design = part.design()
-        return covariance(design, part.residuals, _pcse(design, groups, time, pairwise), None if fix else _REMEDY)
+        return covariance(
+            design, part.residuals, _pcse(design, groups, time, pairwise), POOLED, None if fix else _REMEDY
+        )
 
     fit = regression(X, residuals, weights)
     result = fit.diagnostics.conclude(fit.on_present_rows(estimate))
@@ -183,7 +186,9 @@ def meat_pcse(
 
     def estimate(part: Regression) -> Array:
         design = part.design()
-        return _pcse(design, groups, time, pairwise)(design.estfun(part.residuals)) / per_matrix(design.n)
+        meat = _pcse(design, groups, time, pairwise)
+        examine_sandwich(design, part.residuals, meat, POOLED)
+        return meat(design.estfun(part.residuals)) / per_matrix(design.n)
 
     fit = regression(X, residuals, weights)
     return fit.diagnostics.conclude(checked(fit.diagnostics, fit.on_present_rows(estimate), _REMEDY))

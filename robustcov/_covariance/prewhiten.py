@@ -102,7 +102,7 @@ def prewhiten(call: Call, series: Series, order: int, to_orthonormal: Array = No
     rows, positions = _with_reached_gaps(series, order)
     crossed, products = reduce_windows(rows, functools.partial(_lagged_products, order, None), order)
     forward, back = eye(k, crossed), None
-    if not _is_well_conditioned(crossed, call.eps):
+    if not _is_well_conditioned(crossed, call.working_eps):
         forward, back, empty = _whitening(series.rows, to_orthonormal, call.eps)
         crossed, products = reduce_windows(rows, functools.partial(_lagged_products, order, forward), order)
         crossed = (

@@ -11,33 +11,50 @@ from .._backend.rows import Scores
 from .._data.call import Call
 from .._data.diagnostics import Diagnostics, any_not_finite
 from .._design.design import Design, residual_df
+from .trust import Units, coefficients_of, examine, zeroed
 
 Meat: TypeAlias = Callable[[Scores], Array]
 """From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
 
 
-def covariance(design: Design, residuals: Array, meat: Meat, remedy: str | None = None) -> Array:
+def covariance(design: Design, residuals: Array, meat: Meat, units: Units | None, remedy: str | None = None) -> Array:
     """Return (X'WX)⁻¹ · meat · (X'WX)⁻¹, checked. With a `remedy`, a negative variance gets a warning.
 
-    The sum is taken in the coordinates of Q, and the bread applied after, which is cheapest. If that sum
-    is much smaller in some directions than in others, the bread would mix the rounding errors of the
-    large ones into the small. Then the bread goes first, and the meat sums each row's influence.
+    The sum is taken in the coordinates of Q, and the bread applied after, which is cheapest. That will not do
+    if the sum is far smaller in some direction than in others, or than σ². The bread would mix the rounding
+    errors of the large into the small, and the small may be no estimate at all. Then the meat sums each
+    row's influence instead, and the result is examined. `units` is None for a meat that ignores the residuals.
     """
     diagnostics = design.diagnostics
-    if diagnostics.can_read:
-        total = meat(design.scores(residuals))
-        result, unbalanced = congruent(design.to_coef, total), _is_unbalanced(total)
-        if diagnostics.is_clear(unbalanced, any_not_finite(result)):
-            return result
-        if read_any([unbalanced & all_finite(total)]) is False:
-            return checked(diagnostics, result, remedy)
-    return checked(diagnostics, meat(design.influence(residuals)), remedy)
+
+    def of_influence(e: Array) -> Array:
+        return meat(design.influence(e))
+
+    if not diagnostics.can_read:
+        return checked(diagnostics, of_influence(residuals), remedy)
+    total = meat(design.scores(residuals))
+    result, is_unbalanced = congruent(design.to_coef, total), _is_unbalanced(design, total)
+    if diagnostics.is_clear(is_unbalanced, any_not_finite(result)):
+        return result
+    needs_care = read_any([is_unbalanced & all_finite(total)])
+    result = result if needs_care is False else of_influence(residuals)
+    if needs_care and units is not None:
+        subject = coefficients_of(design)
+        is_zero = examine(design, residuals, units, subject, diagonal(result), lambda e: diagonal(of_influence(e)))
+        result = zeroed(result, is_zero)
+    return checked(diagnostics, result, remedy)
 
 
-def _is_unbalanced(total: Array) -> Array:
+def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units | None) -> None:
+    """Give the warnings that the covariance around this meat would get."""
+    if design.diagnostics.can_read and units is not None:
+        covariance(design, residuals, meat, units)
+
+
+def _is_unbalanced(design: Design, total: Array) -> Array:
     k, xp = total.shape[-1], namespace(total)
-    floor = xp.sum(diagonal(total), axis=-1) * (tolerances.BALANCED_MEAT / k)
-    return not_definite(total - per_matrix(floor) * eye(k, total))
+    scale = xp.sum(diagonal(total), axis=-1) / k + design.response_squares / design.df
+    return not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
 
 
 def checked(diagnostics: Diagnostics, matrix: Array, remedy: str | None) -> Array:

@@ -16,10 +16,12 @@ from .._data.call import begin
 from .._data.labels import Labels
 from .._data.options import choice, positive_number
 from .._data.time import Times, series_clock
+from .._design.design import root_of_weights
 from .._design.regression import Regression, regression
 from .hac import covariance_over_time
 from .lag_weights import listed_lags
 from .sandwich import Meat
+from .trust import INDEPENDENT_ROWS, Units
 
 Method: TypeAlias = Literal["truncate", "smooth"]
 
@@ -126,15 +128,20 @@ def vcov_weave(
     Examples
     --------
     >>> import numpy as np, robustcov as rc
-    >>> rc.vcov_weave(np.ones(100), np.sin(np.arange(100) / 3)).round(4)
-    array([[0.0296]])
+    >>> y = np.sin(np.arange(100) / 3)
+    >>> rc.vcov_weave(np.ones(100), y - y.mean()).round(4)
+    array([[0.0295]])
     """
     options = _options(method, constant)
 
-    def meat_of(part: Regression) -> Meat:
-        clock, root = series_clock(part.call, time), None if part.weights is None else part.call.xp.sqrt(part.weights)
+    def meat_of(part: Regression) -> tuple[Meat, Units]:
+        clock, root = series_clock(part.call, time), root_of_weights(part.weights)
         lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), clock, *options))
-        return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
+
+        def meat(scores: Scores) -> Array:
+            return scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
+
+        return meat, INDEPENDENT_ROWS
 
     fit = regression(X, residuals, weights)
     return covariance_over_time(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")

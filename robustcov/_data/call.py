@@ -14,13 +14,14 @@ from .._backend.arrays import (
     indices,
     is_array,
     is_numpy,
+    is_single,
     namespace,
     take,
 )
-from .._backend.kernels import has_values
+from .._backend.kernels import has_values, reduced_precision
 from .._backend.ops import broadcast_shape
 from .arguments import NOUNS, Argument, in_standard_shape, per_member, vector
-from .convert import as_table, is_floating, is_frame, is_pandas, to_array
+from .convert import as_table, given_precision, is_floating, is_frame, is_pandas, to_array
 from .diagnostics import Diagnostics, Input
 
 
@@ -43,6 +44,19 @@ def _floating_type(arguments: list[Argument], arrays: list[Array], like: Array) 
     return xp.float64 if xp.float64 in types else xp.float32
 
 
+def _coarsest(precision: Any) -> float:
+    return max(precision, default=0.0) if isinstance(precision, list) else precision
+
+
+def _advice_on_rows(name: str, shape: tuple[int, ...], axes: str, first_name: str, first: tuple[int, ...]) -> str:
+    """Say so where a transpose would make the rows of an argument fit those of the first."""
+    if axes == "n" and len(shape) > 1 and len(first) > 1 and shape[-2] == first[-2]:
+        return f". A batch has its rows on the last axis: transpose {name}, as in {name}.T"
+    if len(first) > 1 and shape[-len(axes)] == first[-1]:
+        return f". If {first_name} has a column for each observation, transpose it"
+    return ""
+
+
 def _is_table(value: Any) -> bool:
     return hasattr(value, "to_numpy") or as_table(value) is not None
 
@@ -57,14 +71,29 @@ class Call:
         for i in native[1:]:
             self._check_library(arguments[i].name, arrays[i])
         self.dtype = _floating_type(arguments, arrays, self.like)
+        precisions = [given_precision(given.value, array) for given, array in zip(arguments, arrays, strict=True)]
         self.like = arrays[native[0]] = cast(self.like, self.like, self.dtype)
-        self.eps = epsilon(self.like)
+        self.working_eps = epsilon(self.like)
+        """That of the type in which the call computes."""
+        self.eps = max(self.working_eps, *[_coarsest(precision) for precision in precisions])
+        """That of the least precise input, which decisions by tolerance follow."""
+        self.matrix_eps = max(
+            [self.working_eps, *[_coarsest(p) for p, a in zip(precisions, arguments, strict=True) if a.axes[1:]]]
+        )
+        """That of the least precise matrix."""
+        self.column_eps = precisions[0] if isinstance(precisions[0], list) else None
+        """That of each column, where the first argument is a table."""
         self.diagnostics = Diagnostics(self.like, can_read=all(has_values(arrays[i]) for i in native))
         self._sizes: dict[str, int] = {}
         self._size_sources: dict[str, tuple[str, tuple[int, ...]]] = {}
         self._names: dict[str, tuple[Any, str]] = {}
         self._present_rows: Any = None
         self._members: Any = None
+        if self.diagnostics.can_read and is_single(self.like) and (remedy := reduced_precision(self.like)):
+            self.diagnostics.advise(
+                "float32 matrix products are set to keep about three digits (TF32 or bfloat16), so the result has "
+                f"lost digits: {remedy}, or pass float64"
+            )
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -132,6 +161,7 @@ class Call:
                 raise ValueError(
                     f"{name} has shape {shape} and {source[0]} has shape {source[1]}: "
                     f"they need the same number of {NOUNS[axis]} ({size} != {expected})"
+                    + (_advice_on_rows(name, shape, axes, *source) if axis == "n" else "")
                 )
             if size == 0:
                 raise ValueError(f"{name} has shape {shape}: it has no {NOUNS[axis]}")

@@ -11,6 +11,7 @@ from .._backend.arrays import Array, ArrayT, compiling, device, is_array, is_num
 from .._backend.kernels import check_input, has_values, is_on_host, read
 from .._backend.optional import instance_of
 from .convert import as_table, is_frame, refuse_unsized
+from .slips import slip_among
 
 
 class Factor(NamedTuple, Generic[ArrayT]):
@@ -27,12 +28,23 @@ class Factor(NamedTuple, Generic[ArrayT]):
 
 
 class Column(NamedTuple):
-    """One labelling. `meaning` says whether its values have distances, only an order, or neither."""
+    """One labelling. Its values have distances, only an order, only that of the alphabet, or none."""
 
     values: Array
-    meaning: Literal["distance", "order", "name"] = "distance"
+    meaning: Literal["distance", "order", "alphabet", "name"] = "distance"
     n_levels: int | None = None
     """Known for the codes of a `Factor`."""
+    local: Any = None
+    """The dates on the local calendar, for zoned times, whose values are in UTC, and for pandas' periods."""
+    slip: str | None = None
+    """What looks wrong with the labels."""
+
+    def rows(self, index: Any) -> "Column":
+        return self._replace(values=self.values[index], local=None if self.local is None else self.local[index])
+
+
+TEXT_CODES = np.dtype(np.intp, metadata={"labels": "text"})
+"""The type of a Factor's codes if they stand for text. A Factor has no field to say so."""
 
 
 def split(labels: Any, n: int | None = None) -> list[Any]:
@@ -60,17 +72,17 @@ def _has_rows(x: object) -> bool:
     return isinstance(x, (list, tuple, range)) or len(getattr(x, "shape", ())) > 0 or as_table(x) is not None
 
 
-def to_column(name: str, labels: Any, like: Array, *, wall_clock: bool = False) -> Column:
-    """Convert one labelling of data such as `like`. With `wall_clock`, zoned times become local times, not UTC."""
+def to_column(name: str, labels: Any, like: Array) -> Column:
+    """Convert one labelling of data such as `like`."""
     if isinstance(labels, Factor):
         return _from_factor(name, labels, like)
     if compiling():
         return Column(traced_constant(labels))
     refuse_unsized(name, labels)
     if hasattr(labels, "isna") and "pandas" in sys.modules:
-        return _from_pandas(name, labels, wall_clock)
+        return _from_pandas(name, labels)
     if (table := as_table(labels)) is not None:
-        return _from_series(name, table, wall_clock)
+        return _from_series(name, table)
     if isinstance(labels, np.ma.MaskedArray):
         _refuse_missing(name, np.ma.getmaskarray(labels))
     if is_array(labels) and not is_numpy(labels):
@@ -120,7 +132,8 @@ def _from_factor(name: str, factor: Factor[Any], like: Array) -> Column:
     size = int(factor.n_levels)
     if is_numpy(codes) and len(codes) and (codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= size):
         raise ValueError(invalid_codes(name, size))
-    return Column(codes, "order", size)
+    is_text = is_numpy(codes) and codes.dtype.metadata == TEXT_CODES.metadata
+    return Column(codes, "alphabet" if is_text else "order", size)
 
 
 def _from_numpy(name: str, values: Any) -> Column:
@@ -131,14 +144,33 @@ def _from_numpy(name: str, values: Any) -> Column:
         return _from_objects(name, values.tolist())
     elif kind in "cV":
         raise TypeError(f"{name} has the type {values.dtype}: labels must be real numbers, text or dates")
-    return Column(values, "name" if kind in "US" else "distance")
+    if kind not in "US":
+        return Column(values)
+    levels, codes = np.unique(values, return_inverse=True)
+    return _from_text(codes, levels.tolist() if kind == "U" else [])
+
+
+def _from_text(codes: Any, levels: list[Any]) -> Column:
+    return Column(codes, "name", slip=slip_among(levels))
 
 
 def _is_missing(label: Any) -> bool:
     return label is None or type(label).__name__ == "NAType" or label != label or label in (np.inf, -np.inf)
 
 
+def _in_utc(time: Any) -> Any:
+    return time.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
+
+
+def _from_zoned(times: list[Any]) -> Column:
+    """Python compares times of one zone by the wall clock, which shows an hour twice a year. So go by UTC."""
+    local = np.array([time.replace(tzinfo=None) for time in times], dtype="datetime64[us]")
+    return Column(np.array([_in_utc(time) for time in times], dtype="datetime64[us]"), local=local)
+
+
 def _from_objects(name: str, labels: list[Any]) -> Column:
+    if labels and all(isinstance(label, datetime.datetime) and label.tzinfo is not None for label in labels):
+        return _from_zoned(labels)
     levels = list(dict.fromkeys(labels))
     if any(map(_is_missing, levels)):
         _refuse_missing(name, np.array([_is_missing(label) for label in labels]))
@@ -149,37 +181,38 @@ def _from_objects(name: str, labels: list[Any]) -> Column:
     code_of = {level: code for code, level in enumerate(levels)}
     codes = np.fromiter(map(code_of.__getitem__, labels), np.intp, len(labels))
     if all(isinstance(level, (datetime.date, np.datetime64)) for level in levels):
-        naive = [t.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(t, "tzinfo", None) else t for t in levels]
-        dates = np.array(naive, dtype="datetime64")
+        dates = np.array([_in_utc(level) for level in levels], dtype="datetime64")
         if len(np.unique(dates)) == len(levels):
             return Column(dates[codes])
     elif all(isinstance(level, (int, float, np.number)) and -(2**53) < level < 2**53 for level in levels):
         return Column(np.array(levels)[codes])
     elif any(isinstance(level, (str, bytes)) for level in levels):
-        return Column(codes, "name")
+        return _from_text(codes, levels)
     return Column(codes, "order")
 
 
-def _from_pandas(name: str, labels: Any, wall_clock: bool) -> Column:
+def _from_pandas(name: str, labels: Any) -> Column:
     pandas = sys.modules["pandas"]
     _refuse_missing(name, np.asarray(labels.isna()))
     array = getattr(labels, "array", labels)
     if isinstance(array.dtype, pandas.CategoricalDtype):
-        levels = _from_pandas(name, array.categories, wall_clock)
+        array = array.remove_unused_categories()
+        levels = _from_pandas(name, array.categories)
         in_order = levels.meaning == "distance" and array.categories.is_monotonic_increasing
-        if array.ordered and not in_order:
-            return Column(np.asarray(array.codes), "order")
-        return Column(levels.values[array.codes], levels.meaning)
+        return Column(np.asarray(array.codes), "order") if array.ordered and not in_order else levels.rows(array.codes)
     if isinstance(array.dtype, pandas.PeriodDtype):
-        return Column(array.asi8)
+        return Column(array.asi8, local=np.asarray(array.to_timestamp()))
     if isinstance(array.dtype, pandas.DatetimeTZDtype):
-        array = array.tz_localize(None) if wall_clock else array.tz_convert(None)
+        return Column(np.asarray(array.tz_convert(None)), local=np.asarray(array.tz_localize(None)))
     if isinstance(array.dtype, pandas.StringDtype):
-        return Column(pandas.factorize(array, sort=True)[0], "name")
+        codes, levels = pandas.factorize(array, sort=True)
+        return _from_text(codes, levels.tolist())
+    if isinstance(array.dtype, pandas.ArrowDtype):
+        return _from_series(name, as_table(array.__arrow_array__()))
     return _from_numpy(name, np.asarray(array))
 
 
-def _from_series(name: str, labels: Any, wall_clock: bool) -> Column:
+def _from_series(name: str, labels: Any) -> Column:
     _refuse_missing(name, labels.is_null().to_numpy())
     native = labels.to_native()
     if labels.dtype == narwhals.Enum and hasattr(native, "to_physical"):
@@ -189,7 +222,9 @@ def _from_series(name: str, labels: Any, wall_clock: bool) -> Column:
             return Column(native.combine_chunks().indices.to_numpy(), "order")
         labels = as_table(native.cast(native.type.value_type))
     if labels.dtype in (narwhals.String, narwhals.Categorical):
-        return Column(labels.cast(narwhals.String).rank("dense").to_numpy(), "name")
-    if wall_clock and labels.dtype == narwhals.Datetime:
-        labels = labels.dt.replace_time_zone(None)
+        text = labels.cast(narwhals.String)
+        return _from_text(text.rank("dense").to_numpy(), text.unique().to_list())
+    if labels.dtype == narwhals.Datetime and labels.dtype.time_zone is not None:
+        utc = labels.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return Column(utc.to_numpy(), local=labels.dt.replace_time_zone(None).to_numpy())
     return _from_numpy(name, labels.to_numpy())

@@ -1,14 +1,18 @@
 """Turn one numeric argument, as people hold it, into an array."""
 
+import numbers
 import sys
 from typing import Any
 
 import narwhals.stable.v2 as narwhals
 import numpy as np
 
-from .._backend.arrays import Array, compiling, is_array, is_numpy, namespace, traced_constant
+from .._backend.arrays import Array, compiling, is_array, is_numpy, is_single, namespace, traced_constant
 from .._backend.kernels import check_input
 from .._backend.optional import instance_of
+
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+_LARGEST_SINGLE_INTEGER = 2**24
 
 
 def is_pandas(x: object) -> bool:
@@ -60,6 +64,18 @@ def to_array(name: str, value: Any) -> Array:
 def is_floating(x: Array) -> bool:
     xp = namespace(x)
     return bool(x.dtype == xp.float64 or x.dtype == xp.float32)
+
+
+def given_precision(value: Any, array: Array) -> Any:
+    """Return the eps of an argument as it was given, or for a table a list with each column's. Integers have 0."""
+    if not is_array(value) and is_frame(value):
+        dtypes = value.dtypes if is_pandas(value) else as_table(value).schema.dtypes()
+        return [_SINGLE_EPS if _is_float32(dtype) else 0.0 for dtype in dtypes]
+    return _SINGLE_EPS if is_single(array) else 0.0
+
+
+def _is_float32(dtype: Any) -> bool:
+    return str(dtype).lower() in ("float32", "float[pyarrow]")
 
 
 def _check_type(name: str, x: Array) -> None:
@@ -131,11 +147,20 @@ def _from_pandas(name: str, value: Any) -> Any:
             raise _not_numeric(name, column, dtype)
     if any(str(dtype) == "object" for _, dtype in dtypes):
         return _from_objects(name, value.to_numpy(dtype=object))
-    floats = {str(dtype).lower() for _, dtype in dtypes if dtype.kind == "f"}
-    target = np.float32 if floats == {"float32"} else np.float64
+    floats = [dtype for _, dtype in dtypes if dtype.kind == "f"]
+    is_single = bool(floats) and all(map(_is_float32, floats))
+    if is_single and value.ndim == 2:
+        integers = [value.iloc[:, j] for j, (_, dtype) in enumerate(dtypes) if dtype.kind in "iu"]
+        is_single = all(map(_fits_float32, integers))
+    target = np.float32 if is_single else np.float64
     if all(isinstance(dtype, np.dtype) for _, dtype in dtypes):
         return value.to_numpy(dtype=target if floats or value.ndim == 2 else None)
     return value.to_numpy(dtype=target, na_value=np.nan)
+
+
+def _fits_float32(integers: Any) -> bool:
+    ends = [end for end in (integers.min(), integers.max()) if isinstance(end, numbers.Real)]  # not missing
+    return all(abs(float(end)) <= _LARGEST_SINGLE_INTEGER for end in ends)
 
 
 def _from_table(name: str, table: Any) -> Any:
@@ -145,5 +170,6 @@ def _from_table(name: str, table: Any) -> Any:
         if not (dtype.is_numeric() or dtype == narwhals.Boolean) or str(dtype) == "Float16":
             raise _not_numeric(name, column, dtype)
     single = {str(dtype) for dtype in schema.values() if dtype.is_float()} == {"Float32"}
+    single = single and all(_fits_float32(table[column]) for column, dtype in schema.items() if dtype.is_integer())
     target = narwhals.Float32 if single else narwhals.Float64
     return (table.cast(target) if is_series else table.select(narwhals.all().cast(target))).to_numpy()

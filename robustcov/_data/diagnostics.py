@@ -4,10 +4,11 @@ Values are not checked up front. NaN, infinity and the root of a negative weight
 result, and only a bad result starts a search of the inputs. Masks are collected, and read together.
 """
 
+import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +104,16 @@ class Diagnostics:
         """Like `advise_if`, with "{}" in a template standing for the places along the last axis, as "rows 3, 7"."""
         self.advise_if(mask, 1, lambda found: template.replace("{}", self.places(found, noun, name_of)))
 
+    @contextlib.contextmanager
+    def muted(self) -> Iterator[None]:
+        """Forget whatever is collected inside, for a computation that only serves a check."""
+        collected: list[list[Any]] = [self._rejections, self._must_be_finite, self._doubts, self._advice]
+        lengths, unread = [len(items) for items in collected], list(self._unread)
+        yield
+        for items, length in zip(collected, lengths, strict=True):
+            del items[length:]
+        self._unread = unread
+
     # Wording
 
     def in_members(self, mask: Any) -> str:
@@ -133,30 +144,29 @@ class Diagnostics:
         masks = [~all_finite(*probe) for probe in self._must_be_finite] + [bad for bad, _ in self._rejections]
         return functools.reduce(operator.or_, masks) if masks else None
 
-    def resolve_doubts(self) -> None:
-        """Turn the doubts that hold into advice."""
-        failed = self.failures()
-        failed = failed if failed is not None and read_any([failed]) else None
-        for mask, core_ndim, describe in self._doubts:
-            mask = mask if failed is None else mask & ~_per_member(failed, core_ndim)
-            if read_any([mask]) and (message := describe(mask)):
+    def look_closer(self) -> bool | None:
+        """Turn the doubts that hold into advice. Return whether any member failed; None if that cannot be known."""
+        xp, failed, doubts = self._xp, self.failures(), self._doubts
+        masks = [mask if failed is None else mask & ~_per_member(failed, core_ndim) for mask, core_ndim, _ in doubts]
+        flags = [xp.any(mask) for mask in (masks if failed is None else [*masks, failed])]
+        found = read(xp.stack(flags)) if flags and self.can_read else None
+        self._failed, self._doubts = failed, []
+        if found is None:
+            return None
+        for holds, mask, (_, _, describe) in zip(found, masks, doubts, strict=False):
+            if holds and (message := describe(mask)):
                 self.advise(message)
-        self._doubts = []
+        if failed is None or not found[-1]:
+            self._failed = None
+        return self._failed is not None
 
     def report(self) -> None:
         """Raise the error, or give the warnings."""
-        if not self.is_clear():
-            self._failed = self.failures()
-            found = None if self._failed is None else read(self._failed)
-            if found is not None and found.any():
-                cause, is_shared = self.cause()
-                if is_shared or not self.batch:
-                    raise ValueError(cause)
-                self.advise(f"the result is NaN for {members(np.broadcast_to(found, self.batch))}: {cause}")
-            elif found is not None:
-                self._failed = None
-            if self._doubts:
-                self.resolve_doubts()
+        if not self.is_clear() and self.look_closer():
+            cause, is_shared = self.cause()
+            if is_shared or not self.batch:
+                raise ValueError(cause)
+            self.advise(f"the result is NaN for {members(np.broadcast_to(read(self._failed), self.batch))}: {cause}")
         for message in dict.fromkeys(self._advice):
             warn(message)
 

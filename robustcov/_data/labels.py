@@ -30,11 +30,15 @@ from .._backend.kernels import (
 )
 from .arguments import vector
 from .call import Call
-from .columns import Column, Factor, invalid_codes, missing_label, split, to_column
+from .columns import TEXT_CODES, Column, Factor, invalid_codes, missing_label, split, to_column
 from .diagnostics import Diagnostics
 from .messages import first_true
+from .slips import are_one_hot
 
 Labels: TypeAlias = ArrayLike | Factor[Any]
+
+_MOST_WAYS = 8
+_ONE_HOT = "one-hot columns of a single labelling, for which pass each row's label instead"
 
 
 @entry_point
@@ -70,12 +74,15 @@ def factorize(labels: ArrayT | HostData) -> Factor[ArrayT]:
     diagnostics = Diagnostics(constant(0, like, namespace(like).float32), can_read=True)
     groups = code_labels(like, _checked_values(diagnostics, "labels", column))
     diagnostics.report()
-    return Factor(indices(groups.codes + 0, like), groups.size)  # + 0 copies codes that are the labels themselves
+    codes = indices(groups.codes + 0, like)  # + 0 copies codes that are the labels themselves
+    return Factor(codes.view(TEXT_CODES) if column.meaning in ("name", "alphabet") else codes, groups.size)
 
 
 def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Array:
-    """Check labels that were not brought to the host, where that has been done."""
+    """Pass on what looks like a slip, and check the labels that were not checked on their way to the host."""
     values, size = column.values, column.n_levels
+    if column.slip is not None:
+        diagnostics.advise(f"{name} {column.slip}")
     if is_numpy(values) or screens_own_rows(values):
         return values
     xp = namespace(values)
@@ -89,18 +96,19 @@ def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Arra
     return xp.astype(values, index_type(values)) if values.dtype == xp.bool else values
 
 
-def checked_column(call: Call, name: str, labels: Labels, *, wall_clock: bool = False) -> Column:
+def checked_column(call: Call, name: str, labels: Labels) -> Column:
     """Convert a single labelling, check it against the data, and keep the rows that are present."""
     ways = split(labels, call.given_rows)
     if len(ways) != 1:
         raise ValueError(f"{name} has {len(ways)} labellings, and this function takes one")
-    column = to_column(name, ways[0], call.like, wall_clock=wall_clock)
+    column = to_column(name, ways[0], call.like)
     call.match(vector(name, ways[0]), tuple(column.values.shape))
     if not is_numpy(column.values):
         if namespace(column.values) is not call.xp:
             raise TypeError(f"{name} is lazy or traced, and the data are not of its library: pass it as a NumPy array")
         column = column._replace(values=cast(column.values, call.like, column.values.dtype))
-    return column._replace(values=call.own_rows(_checked_values(call.diagnostics, name, column), 0))
+    values = _checked_values(call.diagnostics, name, column)
+    return column._replace(values=call.own_rows(values, 0), local=call.own_rows(column.local, 0))
 
 
 def to_groups(call: Call, column: Column) -> Groups:
@@ -128,7 +136,15 @@ def all_ways(call: Call, labels: Labels) -> list[Groups]:
     ways = split(labels, call.given_rows)
     if not ways:
         raise ValueError("groups has no labelling")
-    return [one_way(call, way, "groups" if len(ways) == 1 else f"groups[{i}]") for i, way in enumerate(ways)]
+    if len(ways) > _MOST_WAYS:
+        raise ValueError(
+            f"groups has {len(ways)} labellings, and the most is {_MOST_WAYS}, since every set of them is crossed. "
+            f"If they are {_ONE_HOT}"
+        )
+    found = [one_way(call, way, "groups" if len(ways) == 1 else f"groups[{i}]") for i, way in enumerate(ways)]
+    if are_one_hot(found):
+        call.diagnostics.advise(f"groups has {len(ways)} labellings, which cluster multiway. They look like {_ONE_HOT}")
+    return found
 
 
 def label_of_row(call: Call, labels: Labels, row: int) -> str:

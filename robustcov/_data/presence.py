@@ -42,7 +42,7 @@ def on_present_rows(call: Call, weights: Array, estimate: Callable[[Call], Array
 
     for part in parts:
         part.diagnostics.require_finite(zeros(part.batch, weights), 0)  # it gives the failures the part's shape
-        part.diagnostics.resolve_doubts()
+        part.diagnostics.look_closer()
     failed = [part.diagnostics.failures() for part in parts]
     diagnostics.reject(
         assemble(failed),

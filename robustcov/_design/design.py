@@ -1,10 +1,19 @@
 """A design: the weighted columns that a fit projects on, as an orthonormal basis Q with √w·X = QR."""
 
 from .._backend import tolerances
-from .._backend.arrays import Array
-from .._backend.kernels import gram, map_rows, read, squared_norms
-from .._backend.ops import column, count, divide_or_zero, maybe_matmul, maybe_multiply, per_matrix, transpose
-from .._backend.products import predict
+from .._backend.arrays import Array, namespace
+from .._backend.kernels import detach, gram, map_rows, may_carry_gradient, read, reduce_rows, squared_norms
+from .._backend.ops import (
+    column,
+    count,
+    divide_or_zero,
+    maybe_matmul,
+    maybe_multiply,
+    per_matrix,
+    root_or_zero,
+    transpose,
+)
+from .._backend.products import predict, project
 from .._backend.rows import Scores
 from .._data.call import Call
 from .factorisation import factorise
@@ -23,6 +32,13 @@ def residual_df(call: Call, n: Array, absorbed: int = 0) -> Array:
     return df
 
 
+def root_of_weights(weights: Array) -> Array:
+    """Return √w, or None. The slope of the root is infinite at zero, where an absent row has no gradient."""
+    if weights is None:
+        return None
+    return root_or_zero(weights) if may_carry_gradient(weights) else namespace(weights).sqrt(weights)
+
+
 def _basis_rows(x: Array, root: Array, preconditioner: Array, rotation: Array) -> Array:
     return maybe_multiply(maybe_matmul(x, preconditioner) @ rotation, root)
 
@@ -33,6 +49,10 @@ def _hat_values(x: Array, root: Array, preconditioner: Array, rotation: Array) -
 
 def _fitted_values(x: Array, preconditioner: Array, solution: Array) -> Array:
     return predict(maybe_matmul(x, preconditioner), solution)
+
+
+def _moments(x: Array, v: Array, preconditioner: Array) -> Array:
+    return project(maybe_matmul(x, preconditioner), v)
 
 
 class Design:
@@ -53,12 +73,12 @@ class Design:
         for_leverage: bool = False,
     ) -> None:
         self.call, self.diagnostics, self.weights = call, call.diagnostics, weights
-        self.root_weights = None if weights is None else call.xp.sqrt(column(weights))
+        self.root_weights = root_of_weights(column(weights))
         """A column, or None."""
         self.n = call.n if weights is None else count(weights != 0, X)
         """The rows that count: a plain number, or one for each batch member."""
         self.df = residual_df(call, self.n)
-        tolerable = tolerances.tolerable_inflation(call.eps, for_leverage=for_leverage)
+        tolerable = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
         self._X, self._factors = X, factorise(call, name, X, self.root_weights, column(response), tolerable)
         self.to_coef = maybe_matmul(self._factors.preconditioner, self._factors.rotation)
         """R⁻¹, which takes coordinates in Q to coefficients."""
@@ -83,6 +103,19 @@ class Design:
         """The diagonal of X'WX."""
         return self._factors.column_squares
 
+    def directions(self, contrasts: Array) -> tuple[Array, Array]:
+        """Return unit vectors t, (..., q, k), and lengths, (..., q), with X(X'X)⁻¹c = length · Qt for each contrast."""
+        xp, directions = self.call.xp, contrasts @ self.to_coef
+        largest = xp.max(xp.abs(detach(directions)), axis=-1, keepdims=True)  # the squares could overflow
+        lengths = xp.sqrt(squared_norms(directions / largest)) * largest[..., 0]
+        return directions / column(lengths), lengths
+
+    def condition(self, contrasts: Array) -> Array:
+        """Return the factor, (..., q), by which each contrast's X(X'X)⁻¹c amplifies the rounding errors of X."""
+        xp = self.call.xp
+        sizes = column(xp.sqrt(self.column_squares)) * self.to_coef
+        return detach(xp.sum(xp.abs(self.directions(contrasts)[0] @ sizes.mT), axis=-1))
+
     def df_beside(self, absorbed: int) -> Array:
         """Return the residual degrees of freedom if more parameters were projected out beforehand."""
         return residual_df(self.call, self.n, absorbed) if absorbed else self.df
@@ -103,6 +136,15 @@ class Design:
         """Return the unweighted fitted values, (..., n), for a column of coordinates in Q."""
         small = [self._factors.preconditioner, self._factors.rotation @ coordinates]
         return map_rows([self._X], _fitted_values, small)[..., 0]
+
+    def predicted(self, coef: Array) -> Array:
+        """Return X·coef."""
+        return map_rows([self._X], predict, [column(coef)])[..., 0]
+
+    def project(self, v: Array) -> Array:
+        """Return Q'√w·v, (..., k, 1)."""
+        rows = [self._X, column(maybe_multiply(v, self.weights))]
+        return transpose(self._factors.rotation) @ reduce_rows(rows, _moments, [self._factors.preconditioner])
 
     def basis_rows(self) -> Scores:
         """Return Q, to be formed block by block."""

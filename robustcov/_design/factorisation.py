@@ -11,9 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import tolerances
-from .._backend.arrays import Array, epsilon, namespace
-from .._backend.kernels import as_one_step, detach, inverse, inverse_root, read, reduce_rows, squared_norms
-from .._backend.ops import all_finite, diagonal, maybe_matmul, maybe_multiply, per_matrix, transpose
+from .._backend.arrays import Array, constant, eye, namespace, take
+from .._backend.kernels import (
+    as_one_step,
+    detach,
+    inverse,
+    inverse_root,
+    known_to_hold,
+    read,
+    reduce_rows,
+    squared_norms,
+)
+from .._backend.ops import all_finite, column, diagonal, maybe_matmul, maybe_multiply, per_matrix, transpose
 from .._backend.products import project, scaled_gram, tall_triangular_factor
 from .._data.call import Call
 from .._data.messages import listing
@@ -48,47 +57,97 @@ def _one_pass(X: Array, root: Array, v: Array, preconditioner: Array) -> Factori
 def factorise(call: Call, name: str, X: Array, root: Array, v: Array, tolerable_inflation: float) -> Factorisation:
     """Factorise in one pass over the rows if the conditioning allows, and reject members with collinear columns."""
     first = _one_pass(X, root, v, None)
-    inflation = _read_inflation(first)
-    if inflation <= tolerable_inflation:
+    xp, inflation = call.xp, _first_inflation(first)
+    worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
+    if worst is not None and worst <= tolerable_inflation:
         return first
-    is_repairable = inflation < tolerances.repairable_inflation(call.eps)
-    preconditioner = detach(first.rotation) if is_repairable else _householder_inverse(call, name, X, root)
-    return _one_pass(X, root, v, preconditioner)._replace(column_squares=first.column_squares)
+    repairable = min(
+        tolerances.repairable_inflation(call.working_eps), _condition_limit(call, call.matrix_eps) ** 2 / 4
+    )
+    if worst is not None and worst < repairable:
+        preconditioner = detach(first.rotation)
+    elif worst is None or inflation.ndim == 1:
+        preconditioner = _householder_inverse(call, name, tall_triangular_factor(X, root))
+    else:
+        is_hard = ~xp.all(inflation < repairable, axis=-1)
+        factor = _householder_of_members(X, root, is_hard)
+        preconditioner = xp.where(per_matrix(is_hard), _householder_inverse(call, name, factor), detach(first.rotation))
+        has_answer = all_finite(preconditioner)
+        if known_to_hold(~has_answer | xp.all(inflation <= tolerable_inflation, axis=-1)):
+            return first._replace(rotation=xp.where(per_matrix(has_answer), first.rotation, math.nan))
+    second = _one_pass(X, root, v, preconditioner)._replace(column_squares=first.column_squares)
+    _advise_of_lost_digits(call, name, second)
+    return second
 
 
-def _read_inflation(first: Factorisation) -> float:
-    """Return the largest uncentred variance inflation factor in the batch; NaN where it is unknown.
+def _first_inflation(first: Factorisation) -> Array:
+    """Return each column's uncentred variance inflation factor.
 
     Columns so large or small that products of scores could leave the floating range count as inflated.
     """
-    xp, size = namespace(first.rotation), first.column_squares
-    if math.prod(size.shape) == 0:
-        return 1.0
+    xp, size = namespace(first.rotation), detach(first.column_squares)
     edge = tolerances.safe_magnitude(float(xp.finfo(size.dtype).max))
-    worst = read(xp.max(xp.where((size < edge) & (size > 1 / edge), size * squared_norms(first.rotation), math.inf)))
-    return math.nan if worst is None else float(worst)
+    return xp.where((size < edge) & (size > 1 / edge), size * squared_norms(detach(first.rotation)), math.inf)
 
 
-def _householder_inverse(call: Call, name: str, X: Array, root: Array) -> Array:
-    """Return R⁻¹ by Householder reflections, or NaN for a member with collinear columns."""
-    factor = tall_triangular_factor(X, root)
-    result, collinear = _invert_factor(factor)
-    call.diagnostics.reject(collinear, lambda: _name_dependent(call, name, read(factor)[read(collinear)][0]))
+def _advise_of_lost_digits(call: Call, name: str, factors: Factorisation) -> None:
+    """Applying the preconditioner rounds each row by eps times the root of a column's inflation."""
+    if call.diagnostics.can_read:
+        sizes = column(call.xp.sqrt(detach(factors.column_squares)))
+        inflation = squared_norms(sizes * (factors.preconditioner @ detach(factors.rotation)))
+        call.diagnostics.advise_at(
+            (inflation > (tolerances.PROMISED_ERROR / call.working_eps) ** 2) & (inflation < math.inf),
+            "column",
+            f"{name} is so nearly collinear in {{}} that the result has lost digits in "
+            f"float{call.xp.finfo(call.dtype).bits}: centre these columns, or pass float64",
+            call.column_name,
+        )
+
+
+def _householder_of_members(X: Array, root: Array, chosen: Array) -> Array:
+    """Return the Householder factor of the batch members that a mask picks, and the identity for the others."""
+    xp, batch, k = namespace(X), tuple(chosen.shape), X.shape[-1]
+    flat = xp.reshape(chosen, (-1,))
+    index = xp.nonzero(flat)[0]
+
+    def of_chosen(a: Array) -> Array:
+        if a is None or a.ndim == 2:
+            return a
+        return take(xp.reshape(xp.broadcast_to(a, batch + tuple(a.shape[-2:])), (-1, *a.shape[-2:])), index)
+
+    factors = xp.concat([eye(k, X)[None, ...], tall_triangular_factor(of_chosen(X), of_chosen(root))])
+    ones = xp.astype(flat, index.dtype)
+    return xp.reshape(take(factors, xp.cumulative_sum(ones, dtype=index.dtype) * ones), (*batch, k, k))
+
+
+def _condition_limit(call: Call, given_eps: float) -> float:
+    limit = tolerances.collinear_condition(call.working_eps)
+    return min(limit, tolerances.collinear_as_given(given_eps)) if given_eps > call.working_eps else limit
+
+
+def _householder_inverse(call: Call, name: str, factor: Array) -> Array:
+    """Invert a Householder factor, with NaN for a member whose columns are collinear."""
+    by_column = call.column_eps if call.column_eps and len(call.column_eps) == factor.shape[-1] else [call.matrix_eps]
+    limits = [_condition_limit(call, eps) for eps in by_column]
+    result, collinear = _invert_factor(factor, limits)
+    call.diagnostics.reject(
+        collinear, lambda: _name_dependent(call, name, read(factor)[read(collinear)][0], min(limits))
+    )
     return result
 
 
 @as_one_step
-def _invert_factor(factor: Array) -> tuple[Array, Array]:
+def _invert_factor(factor: Array, limits: list[float]) -> tuple[Array, Array]:
     xp = namespace(factor)
     size = xp.max(xp.abs(factor), axis=-2, keepdims=True)
     scaled = inverse(factor / size)
-    regular = xp.max(xp.abs(scaled), axis=(-2, -1)) < tolerances.collinear_condition(epsilon(factor))
+    regular = xp.all(xp.max(xp.abs(scaled), axis=-1) < constant(limits, factor), axis=-1)
     return xp.where(per_matrix(regular), scaled / transpose(size), math.nan), all_finite(factor) & ~regular
 
 
-def _name_dependent(call: Call, name: str, factor: Array) -> str:
+def _name_dependent(call: Call, name: str, factor: Array, limit: float) -> str:
     """Name the columns that make a triangular factor on the host singular."""
-    limit, bits = tolerances.collinear_condition(epsilon(factor)), 8 * factor.dtype.itemsize
+    bits = 32 if call.matrix_eps > np.finfo(np.float64).eps else 64
     factor = factor.astype(np.float64)
     _, values, right = np.linalg.svd(factor / np.maximum(np.abs(factor).max(axis=0), np.finfo(float).tiny))
     null = right[values <= max(values[-1], values[0] / limit)]

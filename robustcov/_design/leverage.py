@@ -6,13 +6,13 @@ eigendecomposition, and the rest a short power series.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, epsilon, namespace, take
+from .._backend.arrays import Array, epsilon, namespace, take, zeros
 from .._backend.groups import Groups, Stack
-from .._backend.kernels import gram, group_sums, read, row_dot, stacks
+from .._backend.kernels import eigh, gram, group_sums, known_to_hold, read, row_dot, stacks
 from .._backend.linalg import matrix_function
 from .._backend.ops import column, diagonal, take_rows
 from .._backend.products import group_grams
@@ -72,20 +72,64 @@ def adjust(design: Design, whitened: Array, groups: Groups, request: Request) ->
     xp, k = namespace(whitened), design.parameters
     columns = k if request.directions is None else max(k, request.directions.shape[-2])
     layout = stacks(whitened, groups, math.prod(design.call.batch) * columns)
+    tolerance = tolerances.unit_leverage(design.call.eps)
     if layout is None:
         q = design.basis()
         sums = group_sums(Scores(q, column(whitened)), groups)[..., None, :]
-        parts = [_adjust_stack(_Clusters(group_grams(q, groups), sums), request, None if request.power else 0)]
-    else:
-        parts = [
-            _adjust_stack(clusters, request, terms)
-            for lay_out in layout
-            for clusters, terms in _plan(_gather(design, whitened, lay_out()), request.power, groups.size)
-        ]
-    if len(parts) == 1:
-        return parts[0]
+        return _adjust_stack(_Clusters(group_grams(q, groups), sums), request, None if request.power else 0, tolerance)
+    parts = [
+        _adjust_stack(clusters, request, terms, tolerance)
+        for lay_out in layout
+        for clusters, terms in _plan(_gather(design, whitened, lay_out()), request.power, groups.size)
+    ]
     fields = zip(zip(*parts, strict=True), (-2, -2, -3, -3), strict=True)
-    return Adjusted(*[None if pieces[0] is None else xp.concat(pieces, axis=axis) for pieces, axis in fields])
+    result = (
+        parts[0]
+        if len(parts) == 1
+        else Adjusted(*[None if pieces[0] is None else xp.concat(pieces, axis=axis) for pieces, axis in fields])
+    )
+    if request.power:
+        check_gaps(design, result.gaps[..., 0], "a cluster")
+    return result
+
+
+def check_gaps(design: Design, gaps: Array, unit: str) -> None:
+    """Warn where 1 − h is not zero, but too near it to divide by."""
+    eps, diagnostics = design.call.working_eps, design.diagnostics
+
+    def describe(is_small: Array) -> str:
+        xp = namespace(gaps)
+        found = read(xp.any(is_small & (gaps > tolerances.unit_leverage(design.call.eps)), axis=-1))
+        return (
+            ""
+            if not found.any()
+            else (
+                f"the leverage of {unit}{diagnostics.in_members(found)} is so near 1 that the result has lost "
+                f"digits in float{xp.finfo(gaps.dtype).bits}: look for an outlier in X, or pass float64"
+            )
+        )
+
+    if diagnostics.can_read:
+        diagnostics.advise_if(gaps < tolerances.imprecise_leverage(eps), 1, describe)
+
+
+def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
+    """Return the part of ‖Qt‖², (..., q), that lies where some I − H_gg is singular, for unit directions t."""
+    xp, tolerance = namespace(directions), tolerances.unit_leverage(design.call.eps)
+    shares = xp.zeros_like(directions[..., 0])
+    traces = group_sums(Scores(column(design.hat())), groups)
+    if known_to_hold(~(traces > 1 - tolerance)):
+        return shares
+    width = math.prod(design.call.batch) * max(design.parameters, directions.shape[-2])
+    for lay_out in stacks(directions, groups, width) or []:
+        stack = _gather(design, zeros((design.call.n,), directions), lay_out())
+        for (leverage, _, q), terms in _by_weight(stack):
+            if terms is None:
+                values, vectors = eigh(leverage)
+                along = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
+                is_blind = xp.astype(1 - values <= tolerance, values.dtype)[..., None, :]
+                shares = shares + xp.sum(along**2 * is_blind, axis=(-3, -1))
+    return shares
 
 
 def _gather(design: Design, whitened: Array, stack: Stack) -> _Clusters:
@@ -98,11 +142,15 @@ def _gather(design: Design, whitened: Array, stack: Stack) -> _Clusters:
     return _Clusters(q @ q.mT, e, q) if size < q.shape[-1] else _Clusters(gram(q, q), gram(e.mT, q))
 
 
-def _plan(clusters: _Clusters, power: float, total: int) -> Iterator[tuple[_Clusters, int | None]]:
+def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:
+    """Return the clusters of a stack, with the number of series terms that they need; None for eigenvalues."""
+    if power == 0:
+        return [(clusters, 0)]
+    return [(clusters, None)] if total <= _FEW_CLUSTERS else _by_weight(clusters)
+
+
+def _by_weight(clusters: _Clusters) -> Iterator[tuple[_Clusters, int | None]]:
     """Split a stack into its light clusters, with their number of series terms, and its heavy ones."""
-    if power == 0 or total <= _FEW_CLUSTERS:
-        yield clusters, None if power else 0
-        return
     xp, count = namespace(clusters.leverage), clusters.leverage.shape[-3]
     traces = xp.sum(diagonal(clusters.leverage), axis=-1)
     traces = xp.max(xp.reshape(xp.where(xp.isfinite(traces), traces, 0.0), (-1, count)), axis=0)
@@ -120,8 +168,8 @@ def _plan(clusters: _Clusters, power: float, total: int) -> Iterator[tuple[_Clus
     yield clusters.select(order[light:]), None
 
 
-def _by_eigenvalues(vectors: list[Array], leverage: Array, power: float) -> tuple[list[Array], Array]:
-    xp, tolerance = namespace(leverage), tolerances.unit_leverage(epsilon(leverage))
+def _by_eigenvalues(vectors: list[Array], leverage: Array, power: float, tolerance: float) -> tuple[list[Array], Array]:
+    xp = namespace(leverage)
 
     def function(values: Array) -> tuple[Array, Array]:
         gap = xp.where(1 - values <= tolerance, math.inf, 1 - values)
@@ -141,7 +189,7 @@ def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
     return total
 
 
-def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None) -> Adjusted:
+def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tolerance: float) -> Adjusted:
     """Multiply by (I − leverage)^power: by so many terms of its series, or if None by its eigenvalues."""
     leverage, residuals, q = clusters
     vectors = [residuals]
@@ -149,7 +197,7 @@ def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None) -> A
         t = request.directions[..., None, :, :]
         vectors.append(t if q is None else t @ q.mT)
     if terms is None:
-        powered, gaps = _by_eigenvalues(vectors, leverage, request.power)
+        powered, gaps = _by_eigenvalues(vectors, leverage, request.power, tolerance)
     else:
         powered = [_by_series(v, leverage, request.power, terms) for v in vectors]
         gaps = namespace(leverage).ones_like(leverage[..., 0, :1])

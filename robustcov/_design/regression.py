@@ -9,6 +9,7 @@ from .._data.call import Call, begin
 from .._data.diagnostics import Diagnostics
 from .._data.presence import on_present_rows
 from .design import Design
+from .solution import check_solution
 
 
 class Regression(NamedTuple):
@@ -22,7 +23,12 @@ class Regression(NamedTuple):
         return self.call.diagnostics
 
     def design(self, *, for_leverage: bool = False) -> Design:
-        return Design(self.call, self.X, self.weights, for_leverage=for_leverage)
+        """Factorise, and check on the way that the residuals are this fit's."""
+        checked = self.residuals if self.diagnostics.can_read else None
+        design = Design(self.call, self.X, self.weights, checked, for_leverage=for_leverage)
+        if checked is not None:
+            check_solution(design)
+        return design
 
     def on_present_rows(self, estimate: Callable[["Regression"], Array]) -> Array:
         """Return `estimate`, a matrix for each batch member, of the rows whose weight is not zero."""

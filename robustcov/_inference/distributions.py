@@ -27,8 +27,8 @@ def _critical_values(df: Any, alpha: float) -> Any:
 
 def t_test(statistic: Array, df: Array, alpha: float) -> tuple[Array, Array]:
     """Return two-sided p-values and critical values."""
-    given = [statistic, namespace(df).broadcast_to(df, statistic.shape)]
-    both = on_host(given, lambda t, v: np.stack([t_tails(t, v), _critical_values(v, alpha)]), (2, *statistic.shape))
+    given = namespace(df).stack([statistic, namespace(df).broadcast_to(df, statistic.shape)])  # it takes one read
+    both = on_host([given], lambda a: np.stack([t_tails(a[0], a[1]), _critical_values(a[1], alpha)]), given.shape)
     return both[0, ...], both[1, ...]
 
 

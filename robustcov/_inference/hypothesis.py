@@ -1,13 +1,14 @@
 """The linear hypotheses that every test starts from, and the table that it ends with."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, eye, namespace
-from .._backend.kernels import detach, squared_norms
 from .._backend.ops import column
+from .._covariance.trust import Subject
 from .._data.arguments import Argument
 from .._data.call import Call
-from .._design.design import Design
 from .results import CoefTable
 
 
@@ -18,10 +19,17 @@ class Hypotheses(NamedTuple):
     """(..., q)"""
     distance: Array
     """The estimate less the null."""
+    coef: Array
+    noun: str = "contrast"
+    name_of: Callable[[int], str] = str
 
     def of_part(self, call: Call) -> "Hypotheses":
         """Keep the batch members of a part of the call."""
-        return Hypotheses(*[call.own_members(field, ndim) for field, ndim in zip(self, (2, 1, 1), strict=True)])
+        arrays = [call.own_members(field, ndim) for field, ndim in zip(self, (2, 1, 1, 1), strict=False)]
+        return Hypotheses(*arrays)._replace(noun=self.noun, name_of=self.name_of)
+
+    def subject(self, outcome: str) -> Subject:
+        return Subject(self.matrix, self.noun, self.name_of, outcome)
 
 
 def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hypotheses:
@@ -34,20 +42,15 @@ def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hy
     elif values.ndim == 0 or values.shape[-1] == 1:
         values = xp.broadcast_to(values, (*values.shape[:-1], rows.shape[-2]))
     estimate = (rows @ column(coef))[..., 0]
-    return Hypotheses(rows, estimate, estimate - call.add(Argument("null", values, "q")))
+    return Hypotheses(rows, estimate, estimate - call.add(Argument("null", values, "q")), coef, name.removesuffix("s"))
 
 
 def contrasts(call: Call, coef: Array, contrast: Any, null: Any) -> Hypotheses:
     """Return hypotheses to test one by one: by default, one for each coefficient."""
-    return hypotheses(call, coef, "contrast", eye(call.k, call.like) if contrast is None else contrast, null)
-
-
-def unit_directions(design: Design, matrix: Array) -> tuple[Array, Array]:
-    """Return unit vectors t, (..., q, k), and lengths, (..., q), with X(X'X)⁻¹c = length · Qt for each contrast."""
-    xp, directions = namespace(matrix), matrix @ design.to_coef
-    largest = xp.max(xp.abs(detach(directions)), axis=-1, keepdims=True)
-    lengths = xp.sqrt(squared_norms(directions / largest)) * largest[..., 0]
-    return directions / column(lengths), lengths
+    if contrast is not None:
+        return hypotheses(call, coef, "contrast", contrast, null)
+    each = hypotheses(call, coef, "contrast", eye(call.k, call.like), null)
+    return each._replace(noun="coefficient", name_of=call.column_name)
 
 
 class Reference(NamedTuple):
@@ -59,15 +62,22 @@ class Reference(NamedTuple):
     below: Array
     above: Array
 
+    def without(self, untestable: Array) -> "Reference":
+        """Give the contrasts of a mask, which may be None, a standard error of zero and no test."""
+        if untestable is None:
+            return self
+        xp = namespace(untestable)
+        rest = [xp.where(untestable, math.nan, field + 0 * self.std_error) for field in self[1:]]
+        return Reference(xp.where(untestable, 0 * self.std_error, self.std_error), *rest)
+
 
 def finish_table(call: Call, tested: Hypotheses, found: Reference) -> CoefTable[Any]:
-    """Report on a call whose variances have been checked, and assemble its table."""
-    call.diagnostics.require_finite(tested.distance, 1)
+    """Report on a call whose estimates and variances have been checked, and assemble its table."""
     call.diagnostics.report()
     fields = (
         tested.estimate,
         found.std_error,
-        tested.distance / found.std_error,
+        tested.distance / call.xp.where(found.std_error == 0, math.nan, found.std_error),
         found.df + call.xp.zeros_like(tested.estimate),
         found.p_value,
         tested.estimate - found.below * found.std_error,

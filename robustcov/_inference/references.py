@@ -21,6 +21,7 @@ class Variance(NamedTuple):
     estimate: Array
     form: QuadraticForm
     residual_df: Array
+    may_be_blind: Array
     g: Array = None
     omega: Array = None
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from .._backend import tiling, tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
@@ -10,17 +10,19 @@ from .._backend.kernels import entry_point, group_count, row_dot, squared_norms
 from .._backend.ops import blocks, column, divide_or_zero, per_matrix
 from .._backend.products import long_sum
 from .._covariance import cluster, hc
+from .._covariance.trust import Units, clusters_of
 from .._data.arguments import coefficients
 from .._data.call import Call
 from .._data.labels import Labels, one_way
 from .._data.options import choice, significance
 from .._design.design import Design
 from .._design.leverage import Request, adjust
-from .._design.regression import regression_with
-from .hypothesis import Hypotheses, Reference, contrasts, finish_table, unit_directions
+from .._design.regression import Regression, regression_with
+from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
 from .references import METHODS, TABULATED, Variance
 from .results import CoefTable
+from .screening import has_singular_cluster, may_be_blind, untestable
 from .spectrum import MOST_NODES
 
 ClusterMethod: TypeAlias = Literal["normal", "t", "satterthwaite", "saddlepoint", "exact"]
@@ -34,50 +36,57 @@ def _contrast_elements(call: Call, method: str, per_unit: int, units: int) -> in
     return math.prod(call.batch) * (per_unit * units + matrices * call.k**2)
 
 
+class _Estimator(NamedTuple):
+    variance_of: Callable[[Array, Array], Variance]
+    """From residuals and unit directions."""
+    units: Units
+    at_once: int
+    """How many contrasts fit in memory."""
+
+
 def _table(
-    design: Design,
-    tested: Hypotheses,
-    method: str,
-    alpha: float,
-    at_once: int,
-    variance_of: Callable[[Array], Variance],
+    fit: Regression, design: Design, tested: Hypotheses, estimator: _Estimator, method: str, alpha: float
 ) -> CoefTable[Any]:
-    """Test the contrasts, `at_once` at a time, with the variances that `variance_of` gives for directions."""
-    call, xp, diagnostics = design.call, design.call.xp, design.diagnostics
-    directions, lengths = unit_directions(design, tested.matrix)
-    parts = []
-    for chunk in blocks(directions.shape[-2], at_once):
-        variance = variance_of(directions[..., chunk, :])
+    call, xp, diagnostics = fit.call, fit.call.xp, fit.diagnostics
+    directions, lengths = design.directions(tested.matrix)
+    chunks = blocks(directions.shape[-2], estimator.at_once)
+
+    def std_errors_of(e: Array) -> Array:
+        estimates = [estimator.variance_of(e, directions[..., chunk, :]).estimate for chunk in chunks]
+        return xp.sqrt(xp.concat(estimates, axis=-1)) * lengths
+
+    def test(chunk: slice) -> list[Array]:
+        variance = estimator.variance_of(fit.residuals, directions[..., chunk, :])
         std_error = xp.sqrt(variance.estimate) * lengths[..., chunk]
         t = diagnostics.with_batch_shape(xp.abs(tested.distance[..., chunk] / std_error), 1)
-        blind = variance.form._replace(variances=None).trace() < tolerances.unit_leverage(call.eps)
-        blind = blind if variance.form.variances is None else blind | (variance.estimate == 0)
-        found = METHODS[method](variance, t, alpha)
-        parts.append([std_error, blind, *(xp.where(blind, math.nan, field) for field in found)])
-    std_error, blind, df, p_value, critical = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
-    diagnostics.require_finite(std_error, 1)
-    diagnostics.advise_at(
-        blind,
-        "contrast",
-        "the residuals hold no information on the variance of {}, so the test is NaN: "
-        "it rests on rows or clusters that are fitted exactly",
+        # This much can be seen without reading a value: no error reaches the estimate, or none did.
+        expected = variance.form._replace(variances=None).trace()
+        is_empty = (expected < tolerances.unit_leverage(call.eps)) | (variance.estimate == 0)
+        return [std_error, is_empty, is_empty | variance.may_be_blind, *METHODS[method](variance, t, alpha)]
+
+    std_error, is_empty, is_suspect, df, p_value, critical = (
+        xp.concat(field, axis=-1) for field in zip(*map(test, chunks), strict=True)
+    )
+    is_zero = untestable(design, fit.residuals, estimator.units, tested, std_error, std_errors_of, is_suspect)
+    found = Reference(std_error, df, p_value, critical, critical).without(
+        is_empty if is_zero is None else is_empty | is_zero
     )
     if method == "rothenberg":
         diagnostics.advise_at(
-            (xp.isnan(p_value) | xp.isnan(critical)) & xp.isfinite(df),
+            (xp.isnan(found.p_value) | xp.isnan(found.above)) & xp.isfinite(found.df),
             "contrast",
             "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
             'so the p-value or the interval is NaN: choose variance="model" or another method',
         )
-    return finish_table(call, tested, Reference(std_error, df, p_value, critical, critical))
+    return finish_table(call, tested, found)
 
 
-def _omega(design: Design, kind: str, q: Array) -> Array:
+def _omega(design: Design, kind: str, hat: Array) -> Array:
     """Return ω, which is zero in the rows that are absent."""
     xp = design.call.xp
     if kind in hc.LEVERAGE_KINDS:
-        return hc.root_omega(design, kind, squared_norms(q), design.parameters) ** 2
-    present = xp.ones_like(q[..., 0]) if design.weights is None else xp.astype(design.weights != 0, q.dtype)
+        return hc.root_omega(design, kind, hat, design.parameters) ** 2
+    present = xp.ones_like(hat) if design.weights is None else xp.astype(design.weights != 0, hat.dtype)
     return present * column(design.n / design.df) if kind == "HC1" else present
 
 
@@ -137,19 +146,21 @@ def hc_test(
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
     fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
     call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
-    q, squares = design.basis(), design.whiten(fit.residuals)[..., None, :] ** 2
-    omega = _omega(design, kind, q)
-    variances = divide_or_zero(squares, column(long_sum(squares) / call.n)) if is_empirical else None
+    xp, q = call.xp, design.basis()
+    hat = squared_norms(q)
+    omega = _omega(design, kind, hat)
+    has_fitted_row = xp.any(hat >= 1 - tolerances.unit_leverage(call.eps), axis=-1, keepdims=True)
 
-    def variance_of(directions: Array) -> Variance:
-        g = directions @ q.mT
-        d = omega[..., None, :] * (call.xp.ones_like(g) / per_matrix(design.df) if kind == "const" else g**2)
+    def variance_of(e: Array, directions: Array) -> Variance:
+        g, squares = directions @ q.mT, design.whiten(e)[..., None, :] ** 2
+        d = omega[..., None, :] * (xp.ones_like(g) / per_matrix(design.df) if kind == "const" else g**2)
+        variances = divide_or_zero(squares, column(long_sum(squares) / call.n)) if is_empirical else None
         form = QuadraticForm(d, q[..., None, :, :], variances)
-        return Variance(row_dot(d, squares), form, column(design.df), g, omega)
+        return Variance(row_dot(d, squares), form, column(design.df), has_fitted_row, g, omega)
 
     per_row = call.k if is_empirical or method in TABULATED else 1
     at_once = tiling.items_per_tile(_contrast_elements(call, method, per_row, call.n), 2)
-    return _table(design, tested, method, alpha, at_once, variance_of)
+    return _table(fit, design, tested, _Estimator(variance_of, hc.units_of(kind), at_once), method, alpha)
 
 
 @entry_point
@@ -201,12 +212,13 @@ def cluster_test(
     clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
     factor = column(cluster.correction(kind, clusters, design.n, design.df))
 
-    def variance_of(directions: Array) -> Variance:
-        request = Request(cluster.POWERS.get(kind, 0), directions)
-        adjusted = adjust(design, design.whiten(fit.residuals), partition, request)
-        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, call.xp.moveaxis(adjusted.loadings, -3, -2))
+    def variance_of(e: Array, directions: Array) -> Variance:
+        adjusted = adjust(design, design.whiten(e), partition, Request(cluster.POWERS.get(kind, 0), directions))
+        loadings = call.xp.moveaxis(adjusted.loadings, -3, -2)
+        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, loadings)
         estimate = factor * squared_norms(directions @ adjusted.scores.mT)
-        return Variance(estimate, form._replace(d=form.d * column(factor)), column(clusters - 1))
+        is_suspect = has_singular_cluster(design, adjusted) if kind in cluster.POWERS else may_be_blind(loadings)
+        return Variance(estimate, form._replace(d=form.d * column(factor)), column(clusters - 1), is_suspect)
 
     at_once = tiling.items_per_tile(_contrast_elements(call, method, call.k, partition.size), 8)
-    return _table(design, tested, method, alpha, at_once, variance_of)
+    return _table(fit, design, tested, _Estimator(variance_of, clusters_of([partition]), at_once), method, alpha)

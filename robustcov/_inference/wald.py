@@ -5,9 +5,9 @@ from typing import Any
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import eigh, entry_point, inverse, row_dot
+from .._backend.kernels import eigh, entry_point, inverse, read, row_dot
 from .._backend.ops import column, congruent, diagonal, divide_or_zero
-from .._covariance.building_blocks import root_of_variance
+from .._covariance.building_blocks import root_of_variance, size_of_terms
 from .._data.arguments import Argument, coefficients, per_member, square
 from .._data.call import Call, begin
 from .._data.options import significance
@@ -24,6 +24,18 @@ def _df_by_contrast(call: Call, given: Any) -> Array:
     if df.ndim > 1:
         call.add(per_member("df", df[..., 0]))
     return df
+
+
+def _without_rounding_errors(call: Call, variance: Array, size: Array) -> Array:
+    """Return zero for a contrast's variance that has cancelled altogether, and warn of one that nearly has."""
+    is_cancelled = call.xp.abs(variance) <= tolerances.cancelled_variance(call.matrix_eps) * size
+    call.diagnostics.advise_at(
+        ~is_cancelled & (call.xp.abs(variance) < tolerances.imprecise_variance(call.matrix_eps) * size),
+        "contrast",
+        "the variance of {} has lost digits, because its terms nearly cancel: centre the regressors, pass float64, "
+        "or give the contrast to hc_test or cluster_test",
+    )
+    return call.xp.where(is_cancelled, 0.0, variance)
 
 
 @entry_point
@@ -68,10 +80,20 @@ def coef_test(
     tested = contrasts(call, beta, contrast, null)
     degrees = _df_by_contrast(call, df)
     variance = row_dot(tested.matrix @ covariance, tested.matrix)
+    call.diagnostics.require_finite(tested.distance, 1)
     call.diagnostics.require_finite(variance, 1)
+    if contrast is not None and call.diagnostics.can_read:
+        variance = _without_rounding_errors(call, variance, size_of_terms(tested.matrix, covariance))
+    call.diagnostics.advise_at(
+        variance == 0,
+        tested.noun,
+        "the variance of {} is zero, or its terms cancel to rounding, so its test is NaN: the covariance holds no "
+        "information on it, as after a perfect fit or with too few clusters",
+        tested.name_of,
+    )
     std_error = root_of_variance(call, variance, "contrast")
     p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), degrees, alpha)
-    return finish_table(call, tested, Reference(std_error, degrees, p_value, critical, critical))
+    return finish_table(call, tested, Reference(std_error, degrees, p_value, critical, critical).without(variance == 0))
 
 
 def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) -> Array:
@@ -80,10 +102,19 @@ def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) 
     `size` bounds the standard errors of the restrictions, and so sets the scale of rounding errors.
     """
     scaled = divide_or_zero(covariance, size[..., :, None] * size[..., None, :])
+    least = eigh(scaled)[0][..., 0]
     call.diagnostics.reject(
-        eigh(scaled)[0][..., 0] <= tolerances.singular_covariance(call.eps, covariance.shape[-1]),
+        least <= tolerances.singular_covariance(call.matrix_eps, covariance.shape[-1]),
         "the covariance is singular or not positive definite in the tested directions: drop redundant "
-        "restrictions, and note that G clusters support at most G − 1 of them",
+        "restrictions and those whose variance is zero, and note that G clusters support at most G − 1 of them",
+    )
+    call.diagnostics.advise_if(
+        least < tolerances.imprecise_variance(call.matrix_eps),
+        0,
+        lambda mask: (
+            f"the covariance is so nearly singular in the tested directions{call.diagnostics.in_members(read(mask))} "
+            "that the statistic has lost digits: centre the regressors, or pass float64"
+        ),
     )
     standardised = distance / size
     return row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised)
@@ -131,7 +162,7 @@ def wald_test(
     chi2(2) = 10, p = 0.00674
     """
     call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
-    xp, (matrix, _, distance) = call.xp, hypotheses(call, beta, "restrictions", restrictions, null)
+    xp, (matrix, _, distance, *_) = call.xp, hypotheses(call, beta, "restrictions", restrictions, null)
     degrees, q = call.add(per_member("df", math.inf if df is None else df)), matrix.shape[-2]
     call.diagnostics.reject(~(degrees > 0), "df must be positive")
     size = (xp.abs(matrix) @ column(xp.sqrt(xp.abs(diagonal(covariance)))))[..., 0]

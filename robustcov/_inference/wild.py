@@ -11,14 +11,16 @@ from .._backend.ops import blocks, column, per_matrix
 from .._covariance.bootstrap import cluster_sums, resampled_clusters
 from .._covariance.cluster import correction
 from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed
+from .._covariance.trust import rows_or_clusters
 from .._data.arguments import coefficients
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels
 from .._data.options import choice, significance, whole_number
 from .._design.design import Design
 from .._design.regression import Regression, regression_with
-from .hypothesis import Hypotheses, Reference, contrasts, finish_table, unit_directions
+from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
+from .screening import may_be_blind, untestable
 from .wild_search import NullPath, invert_test
 
 
@@ -52,7 +54,7 @@ def _test(
     call, xp, design = fit.call, fit.call.xp, fit.design(for_leverage=True)
     partition = resampled_clusters(call, groups)
     sums = cluster_sums(design.scores(fit.residuals), partition)
-    directions, lengths = unit_directions(design, tested.matrix)
+    directions, lengths = design.directions(tested.matrix)
     clusters, members = sums.shape[-2], math.prod(call.batch)
     plain = xp.sqrt(squared_norms(directions @ sums.mT))
     tau = call.diagnostics.with_batch_shape(tested.distance / (plain * lengths), 1)
@@ -67,12 +69,20 @@ def _test(
     for chunk in blocks(tau.shape[-1], at_once):
         t = directions[..., chunk, :]
         path = sums[..., None, :, :] / per_matrix(plain[..., chunk]), _moves(design, partition, t), column(t)
-        parts.append(invert_test(draws, alpha, NullPath(*map(detach, path)), detach(tau[..., chunk])))
-    p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
+        parts.append(
+            [may_be_blind(path[1]), *invert_test(draws, alpha, NullPath(*map(detach, path)), detach(tau[..., chunk]))]
+        )
+    is_suspect, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
 
     inflation = column(xp.sqrt(correction("CR1S", call.scalar(clusters), design.n, design.df)))
     df = column(design.df if partition is None else clusters - 1) + xp.zeros_like(tau)
+
+    def std_errors_of(e: Array) -> Array:
+        return xp.sqrt(squared_norms(directions @ cluster_sums(design.scores(e), partition).mT)) * lengths * inflation
+
     found = Reference(plain * lengths * inflation, df, p_value, below / inflation, above / inflation)
+    units = rows_or_clusters(partition)
+    found = found.without(untestable(design, fit.residuals, units, tested, found.std_error, std_errors_of, is_suspect))
     return xp.stack([call.diagnostics.with_batch_shape(field, 1) for field in found], axis=-1)
 
 
@@ -131,5 +141,4 @@ def wild_bootstrap_test(
         lambda part: _test(part, tested.of_part(part.call), groups, distribution, total, alpha, rng)
     )
     found = Reference(*(fields[..., i] for i in range(len(Reference._fields))))
-    fit.diagnostics.require_finite(found.std_error, 1)
     return finish_table(fit.call, tested, found)

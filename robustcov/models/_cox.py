@@ -1,20 +1,23 @@
 """Cox's proportional hazards model, by running sums over the rows in order of time."""
 
 import math
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, namespace, ones
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, is_numpy, namespace, ones
 from .._backend.groups import Groups, run_starts
 from .._backend.kernels import detach, entry_point, gram, group_sums, inverse, running_sums, sum_rows
-from .._backend.ops import column, divide_or_zero, join, maybe_multiply, take_rows
+from .._backend.ops import column, diagonal, divide_or_zero, join, maybe_multiply, take_rows
 from .._backend.rows import Scores
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
 from .._data.call import begin
+from .._data.convert import is_floating, to_array
 from .._data.labels import Labels, one_way
 from .._data.options import choice
 from .._design.design import Design
-from ._parts import Parts, bread_from_basis, finish_parts, observed_events
+from ._parts import Parts, bread_from_basis, finish_likelihood, observed_events
 
 Ties: TypeAlias = Literal["efron", "breslow"]
 
@@ -33,6 +36,18 @@ def _centred(x: Array, weights: Array, strata: Groups | None) -> Array:
     return xp.where(size < original * tolerances.CANCELLED_BY_CENTRING, 0 * x, x)
 
 
+def _unrounded(given: Any, times: Array) -> Array:
+    """Return values in the order of the given times, which the call's floating type may have rounded into ties."""
+    xp, exact = namespace(times), to_array("time", given)
+    if namespace(exact) is xp and exact.dtype == times.dtype:
+        return times
+    if is_numpy(exact):
+        exact = np.unique(exact, return_inverse=True)[1]
+    elif is_floating(exact):
+        return times
+    return xp.reshape(indices(exact, times), times.shape)
+
+
 def _sorted_by(keys: list[Array]) -> Array:
     """Return the order (..., n) of the rows by several columns, of which the first counts most."""
     xp, order = namespace(keys[0]), None
@@ -45,17 +60,18 @@ def _sorted_by(keys: list[Array]) -> Array:
 def _sums_from_end(values: Array, starts: Array) -> Array:
     """Return the sums from each row to the end of its run."""
     xp = namespace(values)
-    ends = xp.roll(starts, -1, axis=-2)
-    return xp.flip(running_sums(xp.flip(values, axis=-2), xp.flip(ends, axis=-2)), axis=-2)
+    backwards = values.shape[-2] - 1 - arange(values.shape[-2], values)  # dpnp miscomputes on the views of `flip`
+    ends = take_rows(xp.roll(starts, -1, axis=-2), backwards)
+    return take_rows(running_sums(take_rows(values, backwards), ends), backwards)
 
 
 def _score_residuals(
     z: Array, risk: Array, w: Array, dead: Array, strata: Array, ties: Array, efron: bool
-) -> tuple[Array, Array]:
-    """Return the weighted score residuals and the information, for rows from the latest time to the earliest.
+) -> tuple[Array, Array, Array]:
+    """Return the weighted score residuals, and the two matrices whose difference is the information.
 
-    `strata` and `ties` mark the first row of each stratum and of each set of tied events. Rows censored at
-    an event's time come before it, and so are at risk.
+    Rows run from the latest time to the earliest. `strata` and `ties` mark the first row of each stratum and of
+    each set of tied events. Rows censored at an event's time come before it, and so are at risk.
     """
     xp, row = namespace(z), column(arange(z.shape[-2], z))
     done, left = running_sums(xp.ones_like(row), ties) - 1, _sums_from_end(xp.ones_like(row), ties) - 1
@@ -79,7 +95,7 @@ def _score_residuals(
     exposure = risk * (exposure - over_ties(gone * hazards) if efron else exposure)
     del hazards
     residuals = dead * (z - over_ties(mean) / tied) - exposure[..., :1] * z + exposure[..., 1:]
-    return w * residuals, gram(z * (w * exposure[..., :1]), z) - gram(mean * step, mean)
+    return w * residuals, gram(z * (w * exposure[..., :1]), z), gram(mean * step, mean)
 
 
 @entry_point
@@ -130,12 +146,13 @@ def coxph(
         row_weights(weights),
         optional_vector("offset", offset),
     )
-    xp, times = call.xp, column(detach(times))
+    xp = call.xp
     partition = None if strata is None else one_way(call, strata, "strata")
     w = maybe_multiply(ones((call.n, 1), regressors), column(given_weights))
     dead = xp.astype(column(observed_events(call, events)) & (w > 0), call.dtype)
     call.diagnostics.reject(xp.all(dead == 0, axis=(-2, -1)), "event has no observed event")
-    call.diagnostics.require_rows("time", xp.isfinite(times[..., 0]), "must be finite")
+    call.diagnostics.require_rows("time", xp.isfinite(times), "must be finite")
+    times = column(_unrounded(time, detach(times)))
 
     x = _centred(regressors, w, partition)
     design = Design(call, x, given_weights, name="X, less its means (the baseline hazard is the constant),")
@@ -150,6 +167,7 @@ def coxph(
     new_stratum = run_starts(stratum)
     new_tie = new_stratum | run_starts(times) | run_starts(dead) | (dead == 0)
     to_coef = detach(design.to_coef)
-    scores, information = _score_residuals(z @ to_coef, risk, w, dead, new_stratum, new_tie, efron)
+    scores, moments, means = _score_residuals(z @ to_coef, risk, w, dead, new_stratum, new_tie, efron)
     estfun = take_rows(scores, xp.argsort(order, axis=-1)) @ inverse(to_coef)
-    return finish_parts(call, estfun, bread_from_basis(call, to_coef, information))
+    bread = bread_from_basis(call, to_coef, moments - means, xp.max(diagonal(moments), axis=-1))
+    return finish_likelihood(call, Parts(estfun, bread, None, None), given_weights)

@@ -1,6 +1,6 @@
 """Derivatives of a caller's function: automatic under PyTorch and JAX, numerical elsewhere.
 
-All go forward along the k parameters, so the cost is linear in the number of rows.
+All go along the k parameters, so the cost is linear in the number of rows.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,12 @@ class Differentiator:
         """
         xp, identity = namespace(self._params), eye(self._params.shape[-1], self._params)
         if self._autodiff:
-            return self.jacobian(self._autodiff.grad(lambda params: xp.sum(function(params)))), identity
+            gradient = self._autodiff.grad(lambda params: xp.sum(function(params)))
+            # Several of PyTorch's losses have no forward derivative of their backward pass. The Hessian is
+            # symmetric and batch members are apart, so pulling one direction back through all gives its row.
+            pull_back = self._autodiff.vjp(gradient, self._params)[1]
+            directions = xp.moveaxis(identity + zeros((*self._params.shape[:-1], 1, 1), self._params), -2, 0)
+            return xp.moveaxis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2), identity
         steps = column(xp.concat(self._steps, axis=-1))
         changes = jacobian * steps.mT
         largest = xp.max(xp.abs(changes), axis=(-2, -1), keepdims=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, namespace
-from .._backend.kernels import entry_point, sum_rows
+from .._backend.kernels import detach, entry_point, has_values, sum_rows
 from .._backend.ops import congruent
 from .._covariance.building_blocks import invert_information
 from .._data.arguments import coefficients, matrix, square
@@ -12,6 +12,7 @@ from .._data.call import begin
 from .._data.convert import to_array
 from ._derivatives import Differentiator
 from ._parts import Parts, finish_parts
+from ._smoothness import has_kink, has_step
 
 
 def _checked(
@@ -42,10 +43,21 @@ def _checked(
 
 
 def _parts(
-    name: str, finite: Array, estfun: Array, information: Array, precision: float, basis: Array = None
+    name: str,
+    is_rough: Array | bool,
+    finite: Array,
+    estfun: Array,
+    information: Array,
+    precision: float,
+    basis: Array = None,
 ) -> Parts[Any]:
     call, (estfun, information) = begin(matrix("estfun", estfun), square("hessian", information))
     call.diagnostics.require_rows(f"the value of {name}", finite, "must be finite at params")
+    call.diagnostics.reject(
+        is_rough,
+        f"{name} has {'a kink' if name == 'loss' else 'a step'} near params, as in quantile regression, so its "
+        "derivatives do not give the bread: smooth it, or bootstrap the fit itself",
+    )
     bread = call.n * invert_information(
         call.diagnostics, information, f"the derivative of the summed {name}", precision
     )
@@ -58,6 +70,7 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Part
 
     The estimating functions are minus the gradients of the rows' losses, and the bread inverts the Hessian
     of their sum. PyTorch and JAX differentiate automatically; other backends use finite differences.
+    A loss with a kink, such as that of quantile regression, is refused.
 
     Parameters
     ----------
@@ -82,14 +95,15 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Part
     derivatives, finite = Differentiator(solution, values), namespace(solution).isfinite(found)
     gradients = derivatives.jacobian(values)
     hessian, basis = derivatives.hessian_of_sum(values, gradients)
-    return _parts("loss", finite, -gradients, hessian, derivatives.precision, basis)
+    is_rough = has_values(gradients) and has_kink(lambda at: detach(values(at)), detach(solution), detach(gradients))
+    return _parts("loss", is_rough, finite, -gradients, hessian, derivatives.precision, basis)
 
 
 @entry_point
 def from_estimating_function(psi: Callable[[Array], Array], params: ArrayT | HostData) -> Parts[ArrayT]:
     """Return the parts of any estimator that solves Σ psi(params) = 0, such as instrumental variables.
 
-    The bread inverts minus the Jacobian of that sum, and need not be symmetric.
+    The bread inverts minus the Jacobian of that sum, and need not be symmetric. A `psi` with a step is refused.
 
     Parameters
     ----------
@@ -114,4 +128,5 @@ def from_estimating_function(psi: Callable[[Array], Array], params: ArrayT | Hos
     xp = namespace(solution)
     derivatives = Differentiator(solution, lambda at: xp.reshape(values(at), (*solution.shape[:-1], -1)))
     jacobian = derivatives.jacobian(lambda at: sum_rows(values(at)))
-    return _parts("psi", xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)
+    is_rough = has_values(found) and has_step(lambda at: detach(values(at)), detach(solution), detach(found))
+    return _parts("psi", is_rough, xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)

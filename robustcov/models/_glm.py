@@ -12,7 +12,7 @@ from .._data.call import Call, begin
 from .._data.options import choice
 from .._design.design import Design
 from ._links import Link, Mean, mean_of
-from ._parts import Parts, finish_parts, linear_predictor
+from ._parts import Parts, finish_likelihood, linear_predictor
 
 Family: TypeAlias = Literal[
     "gaussian", "binomial", "poisson", "gamma", "inverse-gaussian", "negative-binomial", "quasipoisson", "quasibinomial"
@@ -74,7 +74,7 @@ def _regression_parts(design: Design, residuals: Array, dispersed: bool) -> Part
             dispersion == 0, "the fit is perfect, so the dispersion is zero and the scores are undefined"
         )
         estfun, bread = estfun / per_matrix(dispersion), bread * per_matrix(dispersion)
-    return finish_parts(call, estfun, bread, residuals, weights)
+    return finish_likelihood(call, Parts(estfun, bread, residuals, weights), weights)
 
 
 @entry_point

@@ -18,7 +18,7 @@ from .._data.arguments import coefficients, matrix, row_weights, vector
 from .._data.call import begin
 from .._data.options import choice
 from .._design.design import Design
-from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_parts, linear_predictor, observed_events
+from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_likelihood, linear_predictor, observed_events
 from ._special import logistic, normal_hazards
 
 Distribution: TypeAlias = Literal["weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic"]
@@ -63,11 +63,15 @@ def _parts(design: Design, scale: Array, z: Array, observed: Array, slope: Array
     of_scale = maybe_multiply(-slope * z - call.xp.astype(observed, z.dtype), design.weights)
     estfun = join([all_rows(design.estfun(-slope / column(scale))), column(of_scale)], axis=-1)
     q, mixed = design.basis(), curvature * z + slope
-    cross = -gram(q, column(design.whiten(mixed)))
-    corner = -per_matrix(long_sum(maybe_multiply(mixed * z, design.weights)))
+    # The unit of log σ that puts its information on the scale of Q's.
+    unit = ones((1, 1), z) * per_matrix(call.n if design.weights is None else long_sum(design.weights)) ** -0.5
+    cross = -gram(q, column(design.whiten(mixed))) * unit
+    corner = -per_matrix(long_sum(maybe_multiply(mixed * z, design.weights))) * unit**2
     information = _in_blocks([gram(q * column(-curvature), q), cross], [cross.mT, corner])
-    to_params = _in_blocks([design.to_coef * per_matrix(scale), zeros((k, 1), z)], [zeros((1, k), z), ones((1, 1), z)])
-    return finish_parts(call, estfun, bread_from_basis(call, to_params, information))
+    to_params = _in_blocks([design.to_coef * per_matrix(scale), zeros((k, 1), z)], [zeros((1, k), z), unit])
+    return finish_likelihood(
+        call, Parts(estfun, bread_from_basis(call, to_params, information), None, None), design.weights
+    )
 
 
 def _in_blocks(*rows: list[Array]) -> Array:
@@ -178,4 +182,5 @@ def survreg(
     if dist != "exponential":
         return _parts(design, sigma, z, observed, slope, curvature)
     call.diagnostics.reject(sigma != 1, "scale must be 1 under dist='exponential'")
-    return finish_parts(call, all_rows(design.estfun(-slope)), bread_from_curvature(design, -curvature))
+    parts = Parts(all_rows(design.estfun(-slope)), bread_from_curvature(design, -curvature), None, None)
+    return finish_likelihood(call, parts, w)

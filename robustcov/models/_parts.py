@@ -2,15 +2,18 @@
 
 from typing import Any, Generic, NamedTuple
 
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayT
-from .._backend.kernels import detach, gram, reduce_rows, sum_rows
-from .._backend.ops import column, congruent, transpose
+from .._backend.kernels import detach, eigh, gram, inverse, reduce_rows, sum_rows
+from .._backend.ops import column, congruent, diagonal, transpose
 from .._backend.products import predict
-from .._covariance.building_blocks import invert_information
+from .._covariance.building_blocks import advise_of_zero_weights
 from .._data.call import Call
 from .._design.design import Design
+from .._design.solution import CLEARLY_OFF
 
-_CLEARLY_OFF = 0.1  # a Newton step, in standard errors
+_SEPARATED = 10
+"""The usual standard error, over the robust one, that no misspecification explains."""
 
 
 class Parts(NamedTuple, Generic[ArrayT]):
@@ -44,9 +47,18 @@ def observed_events(call: Call, event: Array) -> Array:
     return event == 1
 
 
-def bread_from_basis(call: Call, to_params: Array, information: Array) -> Array:
-    """Return the bread from the information in well-conditioned coordinates, which `to_params` maps back."""
-    return call.n * congruent(to_params, invert_information(call.diagnostics, information, "the information matrix"))
+def bread_from_basis(call: Call, to_params: Array, information: Array, size: Array = None) -> Array:
+    """Return the bread from the information in well-conditioned coordinates, which `to_params` maps back.
+
+    There an eigenvalue is zero if it is at the rounding level of the largest, or of the `size` of terms that cancel.
+    """
+    xp, values = call.xp, call.xp.abs(eigh(information)[0])
+    noise = tolerances.singular_covariance(call.working_eps, values.shape[-1])
+    call.diagnostics.reject(
+        xp.min(values, axis=-1) <= noise * (xp.max(values, axis=-1) if size is None else detach(size)),
+        "the information matrix is singular: some parameters are collinear or not identified, as under separation",
+    )
+    return call.n * congruent(to_params, inverse(information))
 
 
 def bread_from_curvature(design: Design, curvature: Array) -> Array:
@@ -62,18 +74,51 @@ def _influence_sums(estfun: Array, bread: Array) -> tuple[Array, Array]:
 
 def finish_parts(call: Call, estfun: Array, bread: Array, residuals: Array = None, weights: Array = None) -> Parts[Any]:
     """Name the cause of a bad result, and warn where the estimating functions clearly do not sum to zero."""
-    xp, diagnostics = call.xp, call.diagnostics
-    scaled = detach(bread) / xp.max(xp.abs(detach(bread)), axis=-1, keepdims=True)
-    step, variance = reduce_rows([detach(estfun)], _influence_sums, [scaled])
-    diagnostics.require_finite(bread, 2)
-    diagnostics.require_finite(step, 1)
-    diagnostics.advise_at(
-        xp.abs(step) > _CLEARLY_OFF * xp.sqrt(variance),
+    _check_solution(call, *_newton_step(call, estfun, bread)[:2])
+    return _conclude(call, Parts(estfun, bread, residuals, weights))
+
+
+def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None) -> Parts[Any]:
+    """Like `finish_parts`, for a model whose bread / n is its usual covariance, which shows separation.
+
+    A coefficient that runs off to infinity is never a solution, while its usual variance grows without bound.
+    """
+    step, robust, usual = _newton_step(call, parts.estfun, parts.bread)
+    is_separated = (step > CLEARLY_OFF * robust) & (usual > _SEPARATED * robust) & (step < CLEARLY_OFF * usual)
+    call.diagnostics.advise_at(
+        is_separated,
+        "parameter",
+        "the data are separated: the outcome is predicted perfectly in some rows, so {} would be infinite, and no "
+        "standard error holds. Drop those rows and the regressors that pick them out, or fit with a penalty",
+        call.column_name,
+    )
+    _check_solution(call, call.xp.where(is_separated, 0.0, step), robust)
+    if prior_weights is not None:
+        advise_of_zero_weights(call.diagnostics, prior_weights)
+    return _conclude(call, parts)
+
+
+def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array, Array]:
+    """Return the size of a Newton step, and the robust and the usual standard errors, each parameter on its scale."""
+    xp, bread = call.xp, detach(bread) / call.n
+    scale = xp.max(xp.abs(bread), axis=-1)
+    step, variance = reduce_rows([detach(estfun)], _influence_sums, [bread / column(scale)])
+    call.diagnostics.require_finite(bread, 2)
+    call.diagnostics.require_finite(step, 1)
+    return xp.abs(step), xp.sqrt(variance), xp.sqrt(xp.abs(diagonal(bread))) / scale
+
+
+def _check_solution(call: Call, step: Array, std_error: Array) -> None:
+    call.diagnostics.advise_at(
+        step > CLEARLY_OFF * std_error,
         "parameter",
         "the coefficients are not a solution of this model: one Newton step moves {} by over "
-        f"{_CLEARLY_OFF} standard errors. The sandwich does not hold after a penalised or unconverged fit, "
-        "or with other weights, offset or link than the fit had",
+        f"{CLEARLY_OFF} standard errors. The sandwich does not hold after a penalised or unconverged fit, under "
+        "separation, or with other weights, offset or link than the fit had",
     )
-    diagnostics.report()
-    residuals, weights = (None if a is None else diagnostics.complete(a, 1) for a in (residuals, weights))
-    return Parts(diagnostics.complete(estfun, 2), diagnostics.complete(bread, 2), residuals, weights)
+
+
+def _conclude(call: Call, parts: Parts[Any]) -> Parts[Any]:
+    call.diagnostics.report()
+    fields = zip(parts, (2, 2, 1, 1), strict=True)
+    return Parts(*[None if field is None else call.diagnostics.complete(field, ndim) for field, ndim in fields])

@@ -14,22 +14,33 @@ from .._data.call import begin
 from .._design.design import Design
 from ._cox import coxph
 from ._glm import glm
-from ._parts import Parts, bread_from_curvature, finish_parts
+from ._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
 
-_INSTEAD = (
-    "Pass the design and residuals to a vcov_* function, the rows' loss to models.from_loss, or their scores "
-    "to a meat_* function and the Hessian to bread_from_hessian"
+_OTHER_ROUTES = {
+    "IV2SLS": "Pass its exog and resid to a vcov_* function, with its instrument as instruments",
+    "GLS": "Pass its wexog and wresid, which are whitened, to a vcov_* function",
+    "QuantReg": "Its loss has a kink, so no sandwich from derivatives holds: keep its own errors, or bootstrap the fit",
+}
+_ANY_MODEL = (
+    "If the fit maximises a smooth likelihood of independent rows, with no penalty or constraint, "
+    "pass minus each row's log-likelihood to models.from_loss"
 )
 
 
 def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts[Any]:
-    """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ'."""
+    """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ' of a likelihood."""
     X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
     call, (X, score, curvature) = begin(matrix("X", X), vector("score", score), vector("curvature", curvature))
-    estfun, bread = X * score[:, None], bread_from_curvature(Design(call, X), curvature)
-    if ((curvature > 0) | ((curvature == 0) & (score == 0))).all():
-        return finish_parts(call, estfun, bread, np.where(curvature > 0, score / curvature, 0), curvature)
-    return finish_parts(call, estfun, bread)
+    if np.any(repeats != 1):
+        call.diagnostics.advise(
+            "the fit has freq_weights, so each of its rows is repeated that often in the parts: "
+            "repeat X and any labels too, with numpy.repeat"
+        )
+    parts = Parts(X * score[:, None], bread_from_curvature(Design(call, X), curvature), None, None)
+    is_absent = (curvature == 0) & (score == 0)
+    if ((curvature > 0) | is_absent).all():
+        parts = parts._replace(residuals=np.where(curvature > 0, score / curvature, 0), weights=curvature)
+    return finish_likelihood(call, parts, 1.0 - is_absent)
 
 
 def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
@@ -46,9 +57,9 @@ def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
     repeats = np.asarray(model.freq_weights)
     if (repeats % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
-    scale, observed = float(results.scale), getattr(model, "_optim_hessian", None) != "eim"
+    scale = float(results.scale)
     score = model.score_factor(params, scale=scale) / repeats
-    curvature = model.hessian_factor(params, scale=scale, observed=observed) / repeats
+    curvature = model.hessian_factor(params, scale=scale, observed=True) / repeats
     parts = _from_factors(model.exog, score, curvature, repeats.astype(int))
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
@@ -61,18 +72,20 @@ def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
     call, (estfun, hessian) = begin(
         matrix("estfun", model.score_obs(params)), square("hessian", -model.hessian(params))
     )
-    return finish_parts(call, estfun, call.n * invert_information(call.diagnostics, hessian, "the Hessian"))
+    bread = call.n * invert_information(call.diagnostics, hessian, "the Hessian")
+    return finish_likelihood(call, Parts(estfun, bread, None, None))
 
 
 def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
     u = (model.endog - model.exog @ params) / results.scale
-    parts = _from_factors(model.exog, model.M.psi(u), model.M.psi_deriv(u) / results.scale)
-    return parts._replace(residuals=None, weights=None)
+    call, (X, score) = begin(matrix("X", model.exog), vector("score", model.M.psi(u)))
+    bread = bread_from_curvature(Design(call, X), model.M.psi_deriv(u) / results.scale)
+    return finish_parts(call, X * score[:, None], bread)
 
 
 def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
     if model.entry is not None and np.any(np.asarray(model.entry) != 0):
-        raise ValueError(f"the PHReg fit has delayed entry, which models.coxph does not cover. {_INSTEAD}")
+        raise ValueError("the PHReg fit has delayed entry, which models.coxph does not cover")
     status = np.ones(len(model.endog)) if model.status is None else model.status
     return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset)
 
@@ -88,6 +101,14 @@ _READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts[Any]]] = {
     ("robust.robust_linear_model", "RLM"): _robust,
     ("duration.hazard_regression", "PHReg"): _hazards,
 }
+
+
+def _refuse_restricted(results: Any) -> None:
+    """Such a fit does not solve its model's score equations, even where it nearly does."""
+    if getattr(results, "k_constr", 0) or hasattr(results, "results_constrained"):
+        raise ValueError("results comes from fit_constrained: write the constraints into the regressors, and refit")
+    if "Regularized" in type(results).__name__ or hasattr(results, "trimmed") or getattr(results, "regularized", False):
+        raise ValueError("results comes from fit_regularized, after which no sandwich holds: refit without the penalty")
 
 
 @entry_point
@@ -121,7 +142,9 @@ def from_statsmodels(results: Any) -> Parts[NDArray[np.float64]]:
         if type(model) is getattr(sys.modules.get(f"statsmodels.{module}"), name, None):
             if model.exog is None:
                 raise ValueError("results has lost its data to remove_data(): refit the model")
+            _refuse_restricted(results)
             return reader(model, np.asarray(results.params), results)
+    instead = _OTHER_ROUTES.get(type(model).__name__, _ANY_MODEL)
     known = ", ".join(name for _, name in _READERS)
     found = type(results).__name__ if model is None else f"a fit of {type(model).__name__}"
-    raise TypeError(f"results must come from fit() of statsmodels' {known}; got {found}. {_INSTEAD}")
+    raise TypeError(f"results must come from fit() of statsmodels' {known}; got {found}. {instead}")

@@ -116,3 +116,11 @@ def test_bad_values_are_nan_or_raise_when_computed():
             rc.vcov_newey_west(d.X, d.e, lags=1, time=d.t).compute()
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         rc.bread(d.X[d.e > 0])
+
+
+def test_chunks_of_another_library_are_refused_at_the_call():
+    torch = pytest.importorskip("torch")
+    X = chunked().X
+    X._meta = torch.empty((0, 0), dtype=torch.float64)  # as chunks on a device would have it
+    with pytest.raises(TypeError, match="chunks are of the type Tensor from torch, and only NumPy chunks"):
+        rc.bread(X)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robustcov as rc
-from tests.helpers import assert_close, regression
+from tests.helpers import any_residuals, assert_close, regression, with_dummies
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 
@@ -31,7 +31,7 @@ STATIC = {
 }
 WITH_THE_HOST = {
     "weave": lambda X, e, w: rc.vcov_weave(X, e.cumsum(0), method="smooth"),
-    "gaps": lambda X, e, w: rc.vcov_hac(X, e, bandwidth=3, time=np.arange(24) ** 3, time_step=1),
+    "gaps": lambda X, e, w: rc.vcov_hac(X, e, bandwidth=3, time=np.arange(24) ** 3 // 50 + np.arange(24), time_step=1),
     "bootstrap": lambda X, e, w: rc.vcov_bootstrap(X, e, G, method="fractional", draws=5, rng=0),
     "hc_test": lambda X, e, w: rc.hc_test(X, e, w[:3]).df,
     "cluster_test": lambda X, e, w: rc.cluster_test(X, e, w[:3], G).df,
@@ -40,7 +40,7 @@ WITH_THE_HOST = {
 }
 ALL = STATIC | WITH_THE_HOST
 
-pytestmark = pytest.mark.filterwarnings("ignore:the coefficients are not a solution")
+pytestmark = [pytest.mark.filterwarnings("ignore:the coefficients are not a solution"), any_residuals, with_dummies]
 
 
 @pytest.fixture(autouse=True)

@@ -186,6 +186,30 @@ def test_what_cannot_run_gets_one_line(capsys, arguments):
 def test_json_output(capsys, tmp_path):
     assert main(["--only", "^bread$", "--seed", "3", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
-    assert (printed["passed"], printed["seed"], printed["outcomes"][0]["function"]) == (8, 3, "bread")
+    assert (printed["passed"], printed["seed"], printed["outcomes"][0]["function"]) == (9, 3, "bread")
     assert main(["--only", "^bread$", "--seed", "3", "--json", str(tmp_path / "out.json")]) == 0
     assert json.loads((tmp_path / "out.json").read_text()) == printed
+
+
+def test_the_report_names_the_device_and_the_versions_and_can_show_speed(capsys, monkeypatch):
+    monkeypatch.setattr("robustcov_conformance._speed._ROWS", 20_000)
+    arguments = ["--backend", "strict", "--device", "device1", "--dtype", "float32", "-k", "^bread-known$", "--speed"]
+    assert main([*arguments, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert "device1" in printed["device_name"]
+    assert (printed["versions"]["numpy"], printed["versions"]["array_api_strict"]) == (
+        np.__version__,
+        strict.__version__,
+    )
+    assert [row["call"] for row in printed["speed"]][:2] == ["vcov_hc, HC1", "vcov_hc, HC3"]
+    assert main(["--dtype", "float32", *arguments[-3:]]) == 0
+    assert re.search(r"vcov_cluster, float32 +[\d.]+ ms +[\d.]+ ms +[\d.]+x", capsys.readouterr().out)
+
+
+def test_the_scale_check_sees_a_long_float32_sum(monkeypatch):
+    def in_sequence(X, weights):
+        return np.linalg.inv(np.cumsum(weights[:, None, None] * X[:, :, None] * X[:, None, :], axis=0)[-1] / len(X))
+
+    monkeypatch.setattr(rc, "bread", in_sequence)
+    (check,) = checks(dtype="float32", only="^bread-scale$")
+    assert "differs from NumPy in float64" in check.run().message

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import robustcov as rc
 from robustcov_conformance._dense import linear
-from tests.helpers import assert_close, peak_bytes, regression
+from tests.helpers import assert_close, peak_bytes, regression, with_dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore:the variance is negative")
 
@@ -22,19 +22,20 @@ def test_backends_agree_with_the_dense_formula(on, seed, kind, ways, multiway):
         np.column_stack([np.arange(d.n) * 5 % 7, d.unit, d.t][:ways]),
         {"kind": kind, "multiway": multiway},
     )
-    expected = linear.vcov_cluster(d.X, d.e, groups, weights=d.w, **options)
-    assert_close(on(rc.vcov_cluster, d.X, d.e, groups, weights=d.w, **options), expected, 1e-9)
-    meat = on(rc.meat_cluster, rc.estfun(d.X, d.e, weights=d.w), groups, **options)
+    expected = linear.vcov_cluster(d.X, d.we, groups, weights=d.w, **options)
+    assert_close(on(rc.vcov_cluster, d.X, d.we, groups, weights=d.w, **options), expected, 1e-9)
+    meat = on(rc.meat_cluster, rc.estfun(d.X, d.we, weights=d.w), groups, **options)
     assert_close(rc.sandwich(rc.bread(d.X, weights=d.w), meat, d.n), expected, 1e-9)
 
 
 @pytest.mark.parametrize("kind", ["CR2", "CR3"])
+@with_dummies
 def test_many_small_clusters_beside_heavy_ones(on, kind):
     rows = np.arange(900)
     groups = np.where(rows < 200, rows % 2, np.where(rows < 500, rows // 6 + 2, rows))
     d = regression(X=np.column_stack([regression(900).X, groups == 1, rows == 800]))
-    expected = linear.vcov_cluster(d.X, d.e, groups, kind, d.w)
-    assert_close(on(rc.vcov_cluster, d.X, d.e, groups, kind=kind, weights=d.w), expected)
+    expected = linear.vcov_cluster(d.X, d.we, groups, kind, d.w)
+    assert_close(on(rc.vcov_cluster, d.X, d.we, groups, kind=kind, weights=d.w), expected)
 
 
 def test_singletons_are_hc(d):
@@ -42,6 +43,7 @@ def test_singletons_are_hc(d):
         assert_close(rc.vcov_cluster(d.X, d.e, range(d.n), kind=cluster), rc.vcov_hc(d.X, d.e, kind=hc))
 
 
+@with_dummies
 def test_cr2_after_absorbing_nested_effects_equals_dummies(d):
     dummies = np.eye(8)[d.g]
     full = regression(X=np.column_stack([d.X[:, 1:], dummies]))

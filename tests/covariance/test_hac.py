@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import robustcov as rc
 from robustcov_conformance._dense import series
-from tests.helpers import assert_close, peak_bytes, regression
+from tests.helpers import assert_close, peak_bytes, regression, with_dummies
 
 KERNELS = ["truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"]
 
@@ -20,7 +20,7 @@ def test_long_series_equal_a_loop_over_lags(lags):
     assert_close(rc.meat_hac(psi, kernel="bartlett", bandwidth=lags + 1, adjust=False), (half + half.T) / len(psi))
 
 
-@pytest.mark.filterwarnings("ignore:the variance is negative")
+@pytest.mark.filterwarnings("ignore:the variance is negative", "ignore:.* lags (exceed|reach)")
 @given(
     seed=st.integers(0, 99),
     n=st.sampled_from([5, 300, 900]),
@@ -125,6 +125,7 @@ def test_a_column_of_zero_scores_changes_nothing(on, d, options):
     assert not on(rc.meat_hac, 0 * psi, **options).any()
 
 
+@with_dummies
 def test_prewhitening_with_a_dummy_for_one_row(d):
     full = regression(X=np.column_stack([np.arange(d.n) == 20, d.X]))
     inverse = np.linalg.inv(np.delete(d.X, 20, axis=0).T @ np.delete(d.X, 20, axis=0))
@@ -138,7 +139,7 @@ def test_unit_roots_are_named():
         rc.variance_of_mean(walk, prewhite=1)
     with pytest.raises(ValueError, match="unit root"):
         rc.meat_hac(np.ones(50), prewhite=1, bandwidth=2)
-    with pytest.warns(rc.RobustCovWarning, match="bandwidth exceeds the 100 rows"):
+    with pytest.warns(rc.RobustCovWarning, match="bandwidth exceeds the 100 periods"):
         rc.variance_of_mean(np.arange(100.0) ** 2)
 
 

@@ -14,15 +14,15 @@ KINDS = ["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
 @given(seed=st.integers(0, 999), kind=st.sampled_from(KINDS), weighted=st.booleans())
 def test_backends_agree_with_the_dense_formula(on, seed, kind, weighted):
     d = regression(seed=seed)
-    options = {"kind": kind, "weights": d.w if weighted else None}
-    assert_close(on(rc.vcov_hc, d.X, d.e, **options), linear.vcov_hc(d.X, d.e, **options))
+    e, options = d.we if weighted else d.e, {"kind": kind, "weights": d.w if weighted else None}
+    assert_close(on(rc.vcov_hc, d.X, e, **options), linear.vcov_hc(d.X, e, **options))
 
 
 @given(n=st.integers(9, 80), k=st.integers(1, 6), kind=st.sampled_from(KINDS))
 def test_vcov_is_the_sandwich_of_its_meat(n, k, kind):
     d = regression(n, k)
-    meat = rc.meat_hc(d.X, d.e, kind=kind, weights=d.w)
-    assert_close(rc.sandwich(rc.bread(d.X, weights=d.w), meat, n), rc.vcov_hc(d.X, d.e, kind=kind, weights=d.w))
+    meat = rc.meat_hc(d.X, d.we, kind=kind, weights=d.w)
+    assert_close(rc.sandwich(rc.bread(d.X, weights=d.w), meat, n), rc.vcov_hc(d.X, d.we, kind=kind, weights=d.w))
 
 
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3"])
@@ -34,7 +34,7 @@ def test_weighted_kinds_equal_statsmodels(d, kind):
 @pytest.mark.parametrize("kind", KINDS[3:])
 def test_a_hat_value_of_one_contributes_nothing(on, d, kind):
     d = regression(X=np.column_stack([d.X, np.arange(d.n) == 7]))
-    with pytest.warns(rc.RobustCovWarning, match="hat value is 1 in row 7:"):
+    with pytest.warns(rc.RobustCovWarning, match=r"coefficient 3 rests on a row .*hat value is 1 in row 7\)"):
         result = on(rc.vcov_hc, d.X, d.e, kind=kind)
     assert_close(result, linear.vcov_hc(d.X, d.e, kind))
 
@@ -49,9 +49,9 @@ def test_absorbed_effects_with_given_hat_values_equal_dummies(d, kind):
 
 
 def test_omega_replaces_the_diagonal(on, d):
-    hc1 = rc.vcov_hc(d.X, d.e, kind="HC1", weights=d.w)
-    assert_close(on(rc.vcov_hc, d.X, d.e, omega=lambda e, h, df: e**2 * 48 / df, weights=d.w), hc1)
-    assert_close(on(rc.vcov_hc, d.X, d.e, omega=d.w * d.e**2 * 48 / 45, weights=d.w), hc1)
+    hc1 = rc.vcov_hc(d.X, d.we, kind="HC1", weights=d.w)
+    assert_close(on(rc.vcov_hc, d.X, d.we, omega=lambda e, h, df: e**2 * 48 / df, weights=d.w), hc1)
+    assert_close(on(rc.vcov_hc, d.X, d.we, omega=d.w * d.we**2 * 48 / 45, weights=d.w), hc1)
     assert_close(on(rc.vcov_hc, d.X, d.e, omega=lambda e, h, df: 2.0), 2 * np.linalg.inv(d.X.T @ d.X))
 
 

@@ -17,8 +17,8 @@ def unbalanced(units, periods, share=0.8):
 def test_more_units_than_periods_in_several_tiles(on, tile, pairwise):
     tile(300)
     d, unit, time = unbalanced(50, 5)
-    expected = series.vcov_pcse(d.X, d.e, d.w, groups=unit, time=time, pairwise=pairwise)
-    assert_close(on(rc.vcov_pcse, d.X, d.e, unit, time.astype(str), pairwise=pairwise, weights=d.w), expected)
+    expected = series.vcov_pcse(d.X, d.we, d.w, groups=unit, time=time, pairwise=pairwise)
+    assert_close(on(rc.vcov_pcse, d.X, d.we, unit, time.astype(str), pairwise=pairwise, weights=d.w), expected)
 
 
 @pytest.mark.parametrize("pairwise", [False, True])
@@ -71,7 +71,8 @@ def test_units_that_enter_and_leave_around_a_gap(kernel, gap):
 
 
 def test_all_lags_of_a_truncated_kernel_are_clusters(d):
-    result = rc.vcov_panel_hac(d.X, d.e, d.unit, d.t, lags=10**6, kernel="truncated", adjust=False)
+    with pytest.warns(rc.RobustCovWarning, match="lags exceed the 8 periods.*call vcov_cluster"):
+        result = rc.vcov_panel_hac(d.X, d.e, d.unit, d.t, lags=10**6, kernel="truncated", adjust=False)
     assert_close(result, rc.vcov_cluster(d.X, d.e, d.unit, kind="CR0"))
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import robustcov as rc
 from robustcov_conformance._dense import linear
-from tests.helpers import assert_close, peak_bytes, regression
+from tests.helpers import assert_close, peak_bytes, regression, with_dummies
 
 METHODS = [{"method": "pairs"}, {"method": "fractional"}] + [
     {"method": "wild", "distribution": name} for name in ("rademacher", "mammen", "webb", "normal")
@@ -15,7 +15,7 @@ METHODS = [{"method": "pairs"}, {"method": "fractional"}] + [
 def test_bootstraps_equal_refits_whatever_the_block_size(on, d, tile, options, clustered):
     tile(2000)
     options = options | {"groups": d.g % 7 if clustered else None, "draws": 124, "rng": 5, "weights": d.w}
-    assert_close(on(rc.vcov_bootstrap, d.X, d.e, **options), linear.vcov_bootstrap(d.X, d.e, **options))
+    assert_close(on(rc.vcov_bootstrap, d.X, d.we, **options), linear.vcov_bootstrap(d.X, d.we, **options))
 
 
 def test_many_clusters_of_a_wide_design_are_weighted_by_row(d, tile):
@@ -45,6 +45,7 @@ def test_memory_is_free_of_the_number_of_draws():
     assert many < 1.2 * few
 
 
+@with_dummies
 def test_unidentified_draws_are_counted_and_left_out(d):
     d = regression(X=np.column_stack([d.X, d.g == 0]))
     lost = np.sum((np.random.default_rng(0).integers(8, size=(99, 8)) != 0).all(axis=1))
@@ -63,11 +64,12 @@ def test_the_jackknife_equals_refits(on, d, center, clustered):
     assert_close(on(rc.vcov_jackknife, d.X, e, groups, center=center, weights=d.w), expected)
 
 
-def test_the_jackknife_counts_clusters_that_cannot_go(d):
+def test_the_jackknife_names_what_rests_on_clusters_that_cannot_go(d):
     d = regression(X=np.column_stack([d.X[:, 1:], np.eye(8)[d.g]]))
-    with pytest.warns(rc.RobustCovWarning, match="^8 of the clusters cannot be removed"):
+    with pytest.warns(rc.RobustCovWarning, match="coefficients 2, 3, 4, 5, 6, 7, 8, 9 rests on a cluster"):
         result = rc.vcov_jackknife(d.X, d.e, d.g)
     refits = np.array([np.linalg.lstsq(d.X[d.g != g], d.e[d.g != g])[0][:2] for g in range(8)])
     assert_close(result[:2, :2], 7 / 8 * refits.T @ refits)
-    with pytest.warns(rc.RobustCovWarning, match="^1 of the rows cannot be removed"):
-        rc.vcov_jackknife(np.column_stack([d.X, np.arange(d.n) == 0]), d.e)
+    d = regression(X=np.column_stack([d.X[:, :2], np.arange(d.n) == 0]))
+    with pytest.warns(rc.RobustCovWarning, match="coefficient 2 rests on a row"):
+        rc.vcov_jackknife(d.X, d.e)

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 import robustcov as rc
-from tests.helpers import assert_close
+from tests.helpers import any_residuals, assert_close
 
 CALLS = {
     "least_squares": lambda X, e, d, **kw: rc.least_squares(X, e, **kw).coef + 1,
@@ -66,6 +66,7 @@ def test_containers_give_the_same_plain_array(d, convert):
     assert_close(result, rc.vcov_cluster(d.X, d.e, d.g), 1e-13)
 
 
+@any_residuals
 def test_one_dimensional_and_integer_designs(on, d):
     x = np.arange(d.n) % 7
     assert_close(on(rc.vcov_hc, on.array(x), d.e), rc.vcov_hc(x[:, None] * 1.0, d.e))
@@ -76,6 +77,7 @@ def test_host_settings_and_lists_follow_the_data(on, d):
     assert_close(table.p_value, rc.hc_test(d.X, d.e, d.coef, null=[3, 2, 1]).p_value[::-1])
 
 
+@any_residuals
 def test_floating_types(d):
     X, e = d.X.astype("f4"), d.e.astype("f4")
     assert rc.vcov_hc(X, e, weights=np.arange(1, d.n + 1)).dtype == np.float32
@@ -179,6 +181,7 @@ def test_batch_axes_broadcast(d, call):
 
 
 @every_call
+@any_residuals
 def test_rows_of_weight_zero_are_absent(d, call):
     weights = np.stack([d.w * (d.g != 2), d.w, d.w * (np.arange(d.n) % 11 != 3), d.w * (d.g != 2)])
     together = call(d.X, d.e, d, weights=weights)
@@ -259,3 +262,10 @@ def test_importing_loads_no_optional_library():
 def test_importing_leaves_the_slow_parts_of_scipy_for_later():
     code = "import robustcov, sys; print(set(sys.modules) & {'scipy.interpolate', 'scipy.optimize', 'scipy.stats'})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_transpose_is_advised_where_it_would_fit(d):
+    with pytest.raises(ValueError, match=r"rows on the last axis: transpose y"):
+        rc.least_squares(d.X, np.ones((d.n, 4)))
+    with pytest.raises(ValueError, match="If X has a column for each observation, transpose it"):
+        rc.least_squares(d.X.T, d.y)

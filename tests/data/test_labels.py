@@ -38,7 +38,7 @@ ORDERED = {
 NAMES = {
     "text": lambda g: [f"firm {v}" for v in g],
     "numpy text": lambda g: g.astype(str),
-    "mixed": lambda g: [[1, "1", 2, "2", 3.5, "x", (), "y"][v] if v != 6 else 9 for v in g],
+    "mixed": lambda g: [[1, "a", 2, "b", 3.5, "x", (), "y"][v] if v != 6 else 9 for v in g],
     "pandas text": lambda g: pd.Series(g).astype(str),
     "categorical": lambda g: pd.Categorical.from_codes(g, list("abcdefghijk")),
     "arrow text": lambda g: pa.chunked_array([g[:9].astype(str), g[9:].astype(str)]),
@@ -125,3 +125,30 @@ def test_factorize_ranks_integers(labels):
     levels = sorted(set(labels))
     codes, size = rc.factorize(np.array(labels))
     assert (codes.tolist(), size) == ([levels.index(label) for label in labels], len(levels))
+
+
+@pytest.mark.parametrize(
+    ("convert", "message"),
+    [
+        (lambda g: [int(v) if row % 2 else str(v) for row, v in enumerate(g)], "both 0 and '0'"),
+        (lambda g: pd.Series(np.where(g == 3, np.nan, g)).map(str), "the text 'nan'"),
+        (lambda g: np.where(g == 3, "<NA>", g.astype(str)), "the text '<NA>'"),
+        (lambda g: pl.Series(np.where(np.arange(48) < 9, g / 1, g.astype(str))), r"both '\d.0' and '\d'"),
+        (lambda g: pd.Categorical([f"{v} " if row == 0 else f"{v}" for row, v in enumerate(g)]), r"both '\d ' and"),
+        (lambda g: np.eye(4, dtype=bool)[g % 4], "one-hot columns"),
+        (lambda g: pd.get_dummies(g % 4, drop_first=True), "one-hot columns"),
+    ],
+)
+def test_labels_that_look_like_a_slip(d, convert, message):
+    with pytest.warns(rc.RobustCovWarning, match=f"^groups has .*{message}"):
+        rc.vcov_cluster(d.X, d.e, convert(d.g), fix=True)
+
+
+def test_labels_that_only_resemble_a_slip(d):
+    rc.vcov_cluster(d.X, d.e, np.array(["NA", "Nan", "01", "1", "1.10", "1.1", "a", "A"])[d.g])
+    rc.meat_cluster(d.X, (d.g % 2, d.t % 2))
+
+
+def test_over_eight_ways_is_an_error(d):
+    with pytest.raises(ValueError, match=r"9 labellings, and the most is 8.*one-hot"):
+        rc.vcov_cluster(d.X, d.e, np.eye(9)[d.g])

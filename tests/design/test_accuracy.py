@@ -67,11 +67,11 @@ def test_row_blocks_add_up(on):
     d = regression(n=100_003, k=4)
     X = d.X + np.array([0, 500, 0, 0])
     q, r = np.linalg.qr(X * np.sqrt(d.w)[:, None])
-    influence = q * (np.sqrt(d.w) * d.e)[:, None] @ np.linalg.inv(r).T
+    influence = q * (np.sqrt(d.w) * d.we)[:, None] @ np.linalg.inv(r).T
     scaled = influence / (1 - (q**2).sum(axis=1, keepdims=True))
-    assert_close(on(rc.vcov_hc, X, d.e, weights=d.w), scaled.T @ scaled)
+    assert_close(on(rc.vcov_hc, X, d.we, weights=d.w), scaled.T @ scaled)
     sums = np.stack([np.bincount(d.g, column) for column in influence.T])
-    assert_close(on(rc.vcov_cluster, X, d.e, d.g, weights=d.w, kind="CR0"), sums @ sums.T, 1e-9)
+    assert_close(on(rc.vcov_cluster, X, d.we, d.g, weights=d.w, kind="CR0"), sums @ sums.T, 1e-9)
 
 
 def test_hc3_needs_less_than_half_of_x():

@@ -8,7 +8,7 @@ import scipy.stats
 
 import robustcov as rc
 from robustcov_conformance._dense import inference
-from tests.helpers import ROOT, assert_close, assert_fields, peak_bytes, regression, shared_file
+from tests.helpers import ROOT, assert_close, assert_fields, peak_bytes, regression, shared_file, with_dummies
 
 METHODS = ["normal", "t", "satterthwaite", "kauermann-carroll", "kauermann-carroll-ci", "rothenberg", "saddlepoint"]
 VARIANTS = [{"method": m, "variance": v} for m in METHODS for v in ("model", "empirical")] + [{"method": "exact"}]
@@ -99,8 +99,8 @@ def test_the_saddlepoint_is_smooth_through_one():
 
 def test_empirical_degrees_of_freedom_in_several_tiles(on):
     d = regression(700)
-    expected = inference.hc_test(d.X, d.e, d.coef, "HC3", variance="empirical", weights=d.w)
-    assert_fields(on(rc.hc_test, d.X, d.e, d.coef, kind="HC3", variance="empirical", weights=d.w), expected)
+    expected = inference.hc_test(d.X, d.we, d.coef, "HC3", variance="empirical", weights=d.w)
+    assert_fields(on(rc.hc_test, d.X, d.we, d.coef, kind="HC3", variance="empirical", weights=d.w), expected)
 
 
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "saddlepoint", "variance": "empirical"}])
@@ -117,7 +117,7 @@ def test_rothenberg_says_when_it_turns_down():
 
 def test_a_contrast_without_residual_information_is_nan(d):
     d = regression(X=np.column_stack([d.g == 0, d.g != 0]) * 1.0)
-    with pytest.warns(rc.RobustCovWarning, match="no information on the variance of contrast 0"):
+    with pytest.warns(rc.RobustCovWarning, match="no information on the variance of coefficient 0"):
         assert np.isnan(rc.cluster_test(d.X, d.e, d.coef, d.g).p_value).tolist() == [True, False]
     with pytest.raises(ValueError, match="singular"):
         rc.cluster_wald_test(d.X, d.e, d.coef, d.g, [1, 0])
@@ -130,6 +130,7 @@ def test_exact_has_no_empirical_form(d):
 
 @pytest.mark.parametrize("method", ["satterthwaite", "saddlepoint", "exact"])
 @pytest.mark.parametrize("kind", ["CR1", "CR2", "CR3"])
+@with_dummies
 def test_cluster_fixed_effects_with_weights(on, d, kind, method):
     X = np.column_stack([d.X[:, 1:], np.eye(8)[d.g]])
     coef, e = rc.least_squares(X, d.y, weights=d.w)

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import robustcov as rc
 from robustcov import models
 from robustcov_conformance._dense import models as dense
-from tests.helpers import assert_close, assert_fields, peak_bytes, regression
+from tests.helpers import any_residuals, assert_close, assert_fields, peak_bytes, regression
 
 D = regression(60)
 B = np.array([1.5, 0.1, -0.15])
@@ -152,6 +152,7 @@ def test_cox_memory_is_linear():
 
 @pytest.mark.parametrize("index", [8, 30, 200])
 @pytest.mark.parametrize("link", ["probit", "logit", "cloglog"])
+@any_residuals
 def test_far_tails_of_binary_models(on, link, index):
     offset, y = np.zeros(D.n), EVENT.copy()
     offset[:4], y[:4] = [index, index, -index, -index], [0, 1, 0, 1]

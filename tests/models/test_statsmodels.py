@@ -48,7 +48,8 @@ def test_the_bread_is_the_usual_covariance(name):
 
 def test_frequency_weights_repeat_rows():
     results = sm.GLM(COUNTS, D.X, F.Poisson(), freq_weights=D.g + 1).fit(cov_type="HC0")
-    parts = models.from_statsmodels(results)
+    with pytest.warns(rc.RobustCovWarning, match="freq_weights, so each of its rows is repeated"):
+        parts = models.from_statsmodels(results)
     assert_close(rc.sandwich(parts.bread, rc.meat(parts.estfun), (D.g + 1).sum()), results.cov_params(), 1e-7)
 
 
@@ -67,8 +68,37 @@ def test_phreg(ties):
 
 
 def test_other_results_say_what_to_pass():
-    for results in (sm.GEE(D.y, D.X, D.g).fit(), sm.GLS(D.y, D.X, D.w).fit(), sm.OLS(D.y, D.X), None):
+    for results in (sm.GEE(D.y, D.X, D.g).fit(), sm.OLS(D.y, D.X), None):
         with pytest.raises(TypeError, match=r"OLS, WLS, GLM.*from_loss"):
             models.from_statsmodels(results)
     with pytest.raises(ValueError, match="delayed entry"):
         models.from_statsmodels(sm.PHReg(POSITIVE, D.X[:, 1:], entry=POSITIVE / 2).fit())
+
+
+def test_the_advice_for_other_estimators_is_their_own():
+    from statsmodels.sandbox.regression.gmm import IV2SLS
+
+    for model, advice in [
+        (sm.GLS(D.y, D.X, D.w), "wexog and wresid"),
+        (IV2SLS(D.y, D.X, D.X), "as instruments"),
+        (sm.QuantReg(D.y, D.X), "kink"),
+    ]:
+        with pytest.raises(TypeError, match=advice) as caught:
+            models.from_statsmodels(model.fit())
+        assert "from_loss" not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "method", "options"),
+    [
+        ("GLM poisson", "fit_constrained", {"constraints": "x1 = 0.3"}),
+        ("Poisson", "fit_constrained", {"constraints": "x2 = 0", "disp": 0}),
+        ("OLS", "fit_regularized", {"alpha": 1e-5}),
+        ("OLS", "fit_regularized", {"alpha": 0.1, "refit": True}),
+        ("Probit", "fit_regularized", {"alpha": 1e-5, "disp": 0}),
+    ],
+)
+def test_restricted_fits_are_refused_by_name(name, method, options):
+    with pytest.raises(ValueError, match=f"comes from {method}"):
+        models.from_statsmodels(getattr(MODELS[name](), method)(**options))

@@ -8,7 +8,7 @@ import array_api_extra
 import numpy as np
 
 from .._numpy import NUMPY
-from ..arrays import Array, namespace
+from ..arrays import Array, is_numpy, namespace
 from ..groups import Groups
 from ..ops import add, transpose
 from ..rows import Rows, Scores
@@ -46,6 +46,12 @@ class DaskKernels(Kernels):
         return super().run(like, function, args, kwargs)
 
     def check_input(self, x: Array, name: str) -> None:
+        if not is_numpy(x._meta):
+            raise TypeError(
+                f"{name} is a Dask array whose chunks are of the type {type(x._meta).__name__} from "
+                f"{type(x._meta).__module__}, and only NumPy chunks are supported: call .compute() on it, "
+                "or bring the chunks to the host with .map_blocks"
+            )
         if np.isnan(x.shape).any():
             raise ValueError(f"{name} has chunks of unknown size: call .compute_chunk_sizes() first")
 

@@ -1,0 +1,38 @@
+"""Labels that are valid, but more likely a slip than meant."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from .._backend.arrays import indices, is_numpy, namespace
+from .._backend.groups import Groups
+from .._backend.kernels import has_values, known_to_hold
+
+_MISSING_AS_TEXT = frozenset(["", "nan", "NaN", "NAN", "NaT", "<NA>", "None", "null", "NULL"])
+"""What missing values turn into as text. "NA" is left out, since it is also a country and a region."""
+
+
+def slip_among(levels: Sequence[Any]) -> str | None:
+    """Describe a slip among distinct labels of which some are text."""
+    texts = {level for level in levels if isinstance(level, str)}
+    if missing := texts & _MISSING_AS_TEXT:
+        return f"has the text {min(missing)!r}, which looks like a missing value: drop those rows before the fit"
+    others = [level for level in levels if isinstance(level, numbers.Real)] if len(texts) < len(levels) else []
+    twins: list[tuple[Any, str]] = [
+        (number, text) for number in others for text in (str(number), f"{number:g}", f"{number}.0") if text in texts
+    ]
+    twins += [(text, text.strip()) for text in texts if text != text.strip() and text.strip() in texts]
+    twins += [(text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts]
+    if not twins:
+        return None
+    first, second = min(twins, key=repr)
+    return f"has both {first!r} and {second!r}, which count as different labels: convert them all alike"
+
+
+def are_one_hot(ways: Sequence[Groups]) -> bool:
+    """Whether labellings each have two levels, of which no row has the higher in more than one."""
+    if len(ways) < 2 or any(way.size != 2 or not has_values(way.codes) for way in ways):
+        return False
+    like = next((way.codes for way in ways if not is_numpy(way.codes)), ways[0].codes)
+    codes = namespace(like).stack([indices(way.codes, like) for way in ways])
+    return known_to_hold(namespace(like).sum(codes, axis=0) <= 1)
