@@ -29,6 +29,8 @@ nav:
   - Estimators:
       - hc.md
       - clusters.md
+      - fixed-effects.md
+      - instruments.md
       - time-series.md
       - panels.md
       - small-samples.md

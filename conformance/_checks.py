@@ -74,7 +74,7 @@ def _relabelled(given: Data, in_order: bool) -> Data:
     """Rename clusters, as text; draws follow the labels' order, so random methods keep it. Move times."""
     result = dict(given)
     for name, value in given.items():
-        if name in ("groups", "strata"):
+        if name in ("groups", "strata", "fixed_effects"):
             result[name] = np.char.zfill((value + 100 if in_order else value * 37 % 9973).astype(str), 6)
         elif name == "labels" or (name == "time" and is_label(value)):
             result[name] = value * (1 if "time_step" in given else 7) + 10**6
@@ -99,7 +99,8 @@ def check_laws(example: Example, backend: Backend) -> None:
     if columns:
         # Automatic bandwidths and the repair of eigenvalues depend on the columns' relative units.
         automatic = entry.name.startswith("bandwidth") or entry.name in ("meat_hac", "vcov_hac", "vcov_newey_west")
-        units = np.full(columns[0], 3.0) if automatic or first.get("fix") else 3.0 * 10.0 ** -np.arange(columns[0])
+        k = min(columns)  # instruments, and a model's parameters, have more
+        units = np.full(k, 3.0) if automatic or first.get("fix") else 3.0 * 10.0 ** -np.arange(k)
         law("new units", functools.partial(rescaled, units=units), functools.partial(rescaled, units=units))
     if len(example.members) > 1:
         alone = [single.results(backend)[0] for single in example.one_by_one()]

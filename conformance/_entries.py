@@ -45,8 +45,13 @@ class Entry(NamedTuple):
     on_dask: Callable[[Data], bool] = _never
     """Whether a call with these arguments must work on Dask arrays. If not, it must refuse them."""
     batches: bool = True
+    terms: Sequence[Data] = ({},)
+    """Alternatives for fixed effects and instruments, of which the first is the default. They override options."""
     digits: float = 16
     """The method's own accuracy, where it interpolates, integrates, differentiates or starts from another's fit."""
+
+    def works_on_dask(self, given: Data) -> bool:
+        return self.on_dask(given) and "fixed_effects" not in given
 
 
 def one_of(**option: Sequence[Any]) -> list[Data]:
@@ -117,19 +122,29 @@ _DISTRIBUTIONS = [
     {"dist": "exponential", "scale": 1},
 ]
 
+_CROSSED, _NESTED = {"effects": ("unit", "second_way")}, {"effects": ("groups",)}
+_MIXED, _TWO_STAGES = {"effects": ("groups", "second_way")}, {"instrumented": True}
+_TERMS: list[Data] = [{}, _CROSSED, _CROSSED | _TWO_STAGES]
+_CLUSTER_TERMS: list[Data] = [{}, _NESTED, _MIXED, _TWO_STAGES, _MIXED | _TWO_STAGES]
+_REFIT_TERMS: list[Data] = [
+    *(terms | {"ways": 1} for terms in _CLUSTER_TERMS[1:]),
+    _CROSSED | _TWO_STAGES | {"ways": 0},
+]
+
 ENTRIES = [
-    Entry("least_squares", on_dask=_always),
-    Entry("estfun", "estfun", on_dask=_always),
-    Entry("bread", "vcov", definite=True, on_dask=_always),
+    Entry("least_squares", on_dask=_always, terms=[*_TERMS, _TWO_STAGES]),
+    Entry("estfun", "estfun", on_dask=_always, terms=_TERMS),
+    Entry("bread", "vcov", definite=True, on_dask=_always, terms=_TERMS),
     Entry("bread_from_hessian", "bread", on_dask=_always),
-    Entry("hat_values", "rows", on_dask=_always),
+    Entry("hat_values", "rows", on_dask=_always, terms=_TERMS),
     Entry("sandwich", "vcov", definite=True, on_dask=_always),
     Entry("standard_errors", "coef", on_dask=_always),
     Entry("factorize"),
+    Entry("demean", "estfun", terms=[_CROSSED, _NESTED]),
     Entry("meat", "meat", [_ADJUST], definite=True, on_dask=_always),
     Entry("vcov_opg", "vcov", [_ADJUST], definite=True, on_dask=_always),
-    Entry("meat_hc", "meat", _HC, definite=True, on_dask=_always),
-    Entry("vcov_hc", "vcov", _HC, definite=True, on_dask=_always),
+    Entry("meat_hc", "meat", _HC, definite=True, on_dask=_always, terms=_TERMS),
+    Entry("vcov_hc", "vcov", _HC, definite=True, on_dask=_always, terms=[*_TERMS, _MIXED, _TWO_STAGES]),
     Entry("meat_cluster", "meat", [_CR, _WAYS], samples.clustered, definite=True, on_dask=_always),
     Entry(
         "vcov_cluster",
@@ -138,13 +153,14 @@ ENTRIES = [
         samples.clustered,
         definite=True,
         on_dask=_without_leverage,
+        terms=_CLUSTER_TERMS,
     ),
     Entry("kernel_weights", "rows", [_KERNELS], on_dask=_always),
     Entry("bandwidth_andrews", "free", [_KERNELS, _PREWHITE], samples.series),
     Entry("bandwidth_newey_west", "free", [_KERNELS[:3], _PREWHITE], samples.series),
     Entry("weights_lumley", "lags", [_LUMLEY], samples.series),
     Entry("meat_hac", "meat", _HAC, samples.series, definite=True, on_dask=_with_fixed_lags),
-    Entry("vcov_hac", "vcov", _HAC, samples.series, definite=True, on_dask=_with_fixed_lags),
+    Entry("vcov_hac", "vcov", _HAC, samples.series, definite=True, on_dask=_with_fixed_lags, terms=_TERMS),
     Entry(
         "vcov_newey_west",
         "vcov",
@@ -152,17 +168,25 @@ ENTRIES = [
         samples.series,
         definite=True,
         on_dask=_with_fixed_lags,
+        terms=_TERMS,
     ),
-    Entry("vcov_weave", "vcov", [_LUMLEY, _ADJUST], samples.series),
+    Entry("vcov_weave", "vcov", [_LUMLEY, _ADJUST], samples.series, terms=_TERMS),
     Entry("variance_of_mean", "variance", _HAC, samples.series, on_dask=_with_fixed_lags),
-    Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True),
-    Entry("vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True),
-    Entry("meat_driscoll_kraay", "meat", _PANEL_HAC, samples.periods, definite=True, on_dask=_always),
-    Entry("vcov_driscoll_kraay", "vcov", _PANEL_HAC, samples.periods, definite=True, on_dask=_always),
-    Entry("meat_panel_hac", "meat", _PANEL_HAC, samples.panel, definite=True),
-    Entry("vcov_panel_hac", "vcov", _PANEL_HAC, samples.panel, definite=True),
+    Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True, terms=_TERMS),
     Entry(
-        "vcov_jackknife", "vcov", [_RESAMPLED, one_of(center=["estimate", "mean"])], samples.clustered, definite=True
+        "vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True, terms=_TERMS
+    ),
+    Entry("meat_driscoll_kraay", "meat", _PANEL_HAC, samples.periods, definite=True, on_dask=_always),
+    Entry("vcov_driscoll_kraay", "vcov", _PANEL_HAC, samples.periods, definite=True, on_dask=_always, terms=_TERMS),
+    Entry("meat_panel_hac", "meat", _PANEL_HAC, samples.panel, definite=True),
+    Entry("vcov_panel_hac", "vcov", _PANEL_HAC, samples.panel, definite=True, terms=_TERMS),
+    Entry(
+        "vcov_jackknife",
+        "vcov",
+        [_RESAMPLED, one_of(center=["estimate", "mean"])],
+        samples.clustered,
+        definite=True,
+        terms=[{}, *_REFIT_TERMS],
     ),
     Entry(
         "vcov_bootstrap",
@@ -174,18 +198,35 @@ ENTRIES = [
         ],
         samples.clustered,
         definite=True,
+        terms=[
+            {},
+            _NESTED | _TWO_STAGES | {"method": "pairs", "ways": 1},
+            _MIXED | {"method": "wild"},
+            *(terms | {"method": "fractional"} for terms in _REFIT_TERMS[1:]),
+        ],
     ),
     Entry("coef_test", options=[_HYPOTHESES, one_of(df=[None, 7.5])], on_dask=_always, digits=12),
     Entry("wald_test", options=[_HYPOTHESES[:2], one_of(df=[None, 7.5, 20])], on_dask=_always, digits=12),
-    Entry("hc_test", options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES], digits=8),
-    Entry("cluster_test", options=[_METHODS, _CR_ALL, _HYPOTHESES], digits=8),
-    Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12),
+    Entry(
+        "hc_test",
+        options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES],
+        digits=8,
+        terms=[*_TERMS, _MIXED | {"method": "satterthwaite"}],
+    ),
+    Entry(
+        "cluster_test",
+        options=[_METHODS, _CR_ALL, _HYPOTHESES],
+        digits=8,
+        terms=[{}, *(terms | {"kind": "CR2"} for terms in _CLUSTER_TERMS[1:]), _MIXED | {"kind": "CR1"}],
+    ),
+    Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12, terms=_CLUSTER_TERMS),
     Entry(
         "wild_bootstrap_test",
         "free",
         [_MULTIPLIERS, _RESAMPLED, _HYPOTHESES, [{"draws": 299, "rng": 1}]],
         samples.clustered,
         digits=10,
+        terms=[{}, _NESTED, _MIXED, _CROSSED | {"ways": 0}],
     ),
     Entry("models.glm", options=[_GLMS], sample=samples.glm),
     Entry("models.tobit", options=[[{"left": -0.5}, {"left": -1, "right": 1}]], sample=samples.censored, digits=13),

@@ -13,12 +13,13 @@ import numpy as np
 import robustcov
 from robustcov._backend import tiling
 
+from . import _dense
 from ._arguments import distance, is_label, is_numeric, kind_of
 from ._backends import Backend
-from ._dense import formula, linear
+from ._dense import linear
 from ._entries import Entry
 from ._problems import Data, Layout, Problem, members
-from ._samples import derived
+from ._samples import derived, with_terms
 
 
 class Mismatch(AssertionError):
@@ -43,7 +44,8 @@ def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
     result = []
     for data in members(problem):
         chosen = dict(options)
-        given = (entry.sample(data, chosen) if entry.sample else {}) | chosen
+        data, terms = with_terms(data, chosen)
+        given = (entry.sample(data, chosen) if entry.sample else {}) | chosen | terms
         given |= {name: derived(name, data) for name in named if name not in given}
         result.append({name: value for name, value in given.items() if value is not None})
     return result
@@ -75,6 +77,8 @@ class Example:
 
     @classmethod
     def of(cls, entry: Entry, problem: Problem, options: Data, dtype: str) -> "Example":
+        if "effects" in options:  # they take degrees of freedom, and a singleton takes a cluster
+            problem = problem._replace(n=problem.n + 30, singletons=problem.singletons / 4)
         problem = problem if entry.batches else problem._replace(batch=())
         return cls(entry, arguments(entry, problem, options), dtype, problem.batch, problem.layout)
 
@@ -134,7 +138,7 @@ class Example:
 
     def _dense(self, member: Data) -> Data:
         with np.errstate(all="ignore"):
-            return fields(self.entry, formula(self.entry.name)(**member))
+            return fields(self.entry, _dense.expected(self.entry.name, member))
 
     @functools.cached_property
     def expected(self) -> list[Data]:
@@ -177,4 +181,11 @@ def _conditioning(member: Data) -> tuple[float, float]:
         size = np.sqrt(np.abs(square.diagonal()))
         return float(np.linalg.cond(square / np.outer(size, size))), 1.0
     X = linear.whiten(X, X[:, 0], member.get("weights"))[0]
-    return float(np.linalg.cond(X / np.linalg.norm(X, axis=0))), float(1 - linear.hat_values(X).max())
+    condition, hat = float(np.linalg.cond(X / np.linalg.norm(X, axis=0))), linear.hat_values(X)
+    terms = {name: member[name] for name in ("fixed_effects", "instruments", "weights") if name in member}
+    if set(terms) - {"weights"} and "params" not in member:
+        # Projections amplify errors by how much smaller they leave the columns. A row fitted exactly is dropped.
+        bread = _dense.expected("bread", {"X": member["X"]} | terms) / len(X)
+        condition += float(np.sqrt(np.sum(X**2, axis=0) @ np.diag(bread)))
+        hat = _dense.expected("hat_values", {"X": member["X"]} | terms)
+    return condition, float(1 - hat[hat < 1 - 1e-12].max())

@@ -34,7 +34,7 @@ class Outcome:
 NOT_APPLICABLE = "not applicable: on NumPy it would compare the code with itself"
 
 Choices = tuple[int, ...]
-"""Which alternative an example takes from each of an entry's lists of options."""
+"""Which alternative an example takes from each of an entry's lists of options, and from its terms."""
 
 
 class _Examples:
@@ -42,20 +42,28 @@ class _Examples:
 
     def __init__(self, entry: Entry, dtype: str, seed: int, count: int) -> None:
         self._entry, self._dtype, self.seed, self.count = entry, dtype, seed, count
+        self._alternatives = [*entry.options, entry.terms]
         self._made: dict[tuple[Problem, Choices], tuple[str, Example]] = {}
 
     def fixed(self) -> Iterator[tuple[str, Example]]:
         """Yield every alternative once, then a hard and a large problem."""
         lengths = [len(alternatives) for alternatives in self._entry.options]
-        rounds = [tuple(i % length for length in lengths) for i in range(max(lengths, default=1))]
-        for i, choices in enumerate(rounds):
-            yield self._make(Problem(self.seed + i, shuffled=i % 2 == 1), choices)
-        yield self._make(HARD._replace(seed=self.seed), rounds[0])
-        yield self._make(LARGE._replace(seed=self.seed), rounds[min(1, len(rounds) - 1)])
+
+        def choices(turn: int, terms: int = 0) -> Choices:
+            return (*(turn % length for length in lengths), terms)
+
+        for turn in range(max(lengths, default=1)):
+            yield self._make(Problem(self.seed + turn, shuffled=turn % 2 == 1), choices(turn))
+        for terms in range(1, len(self._entry.terms)):
+            yield self._make(
+                Problem(self.seed + terms, weights="positive" if terms % 2 else "none"), choices(terms - 1, terms)
+            )
+        yield self._make(HARD._replace(seed=self.seed), choices(0))
+        yield self._make(LARGE._replace(seed=self.seed), choices(1))
 
     def search(self, attempt: Callable[[str, Example], None]) -> None:
         """Attempt examples that Hypothesis draws. If one fails, the last attempt is the plainest that does."""
-        choices = st.tuples(*(st.integers(0, len(alternatives) - 1) for alternatives in self._entry.options))
+        choices = st.tuples(*(st.integers(0, len(alternatives) - 1) for alternatives in self._alternatives))
 
         @hypothesis.seed(self.seed)
         @hypothesis.settings(
@@ -77,7 +85,7 @@ class _Examples:
 
     def _make(self, problem: Problem, choices: Choices) -> tuple[str, Example]:
         if (problem, choices) not in self._made:
-            chosen = [alternatives[i] for alternatives, i in zip(self._entry.options, choices, strict=True)]
+            chosen = [alternatives[i] for alternatives, i in zip(self._alternatives, choices, strict=True)]
             options = {name: value for alternative in chosen for name, value in alternative.items()}
             example = Example.of(self._entry, problem, options, self._dtype)
             self._made[problem, choices] = f"{problem}, {options}", example
@@ -110,7 +118,7 @@ class Check:
         def attempt(check: Callable[[Any, Backend], None], description: str, example: Example | _scale.Case) -> None:
             nonlocal compared, refused, latest
             latest, given = description, example.members[0] if isinstance(example, Example) else example.options
-            if not self._backend.is_dask or self._entry.on_dask(given):
+            if not self._backend.is_dask or self._entry.works_on_dask(given):
                 check(example, self._backend)
                 compared += 1
                 return

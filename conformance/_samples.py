@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._dense import linear, models
+from ._dense import terms as dense_terms
 from ._problems import Data
 
 
@@ -29,6 +30,21 @@ def derived(name: str, data: Data) -> Any:
         "scale": lambda: 1.25,
     }
     return makers[name]() if name in makers else data[name]
+
+
+def with_terms(data: Data, options: Data) -> tuple[Data, Data]:
+    """Refit with what the options `effects` and `instrumented` ask for. Return the data, and those arguments."""
+    effects, X, terms = options.pop("effects", ()), data["X"], {}
+    if effects:
+        X = X[:, 1:] if X.shape[1] > 1 else X  # no constant
+        terms["fixed_effects"] = np.column_stack([data[name] for name in effects])
+    if options.pop("instrumented", False):
+        noise = np.cos(np.outer(data["uniform"], [97, 211])) * X[:, -1].std()
+        terms["instruments"] = np.column_stack([X[:, :-1], X[:, -1:] + noise / 2])
+    if not terms:
+        return data, terms
+    fit = dense_terms.least_squares(X, data["y"], data["weights"], **terms)
+    return data | fit | {"X": X, "column_sizes": np.abs(X).max(axis=0)}, terms
 
 
 def clustered(data: Data, options: Data) -> Data:

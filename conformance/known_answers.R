@@ -177,6 +177,18 @@ case("models.from_estimating_function", list(X = X, instruments = Z, y = d$y, pa
      list(estfun = Z * resid(iv), bread = bread(iv) %*% t(solve(crossprod(Z), crossprod(Z, X)))))
 case("models.from_statsmodels", list(X = X, y = d$y), none, list(bread = n * vcov(m), residuals = resid(m)))
 
+# Fixed effects and instruments
+both <- cbind(d$unit, d$period)
+dummies <- lm(y ~ x1 + x2 + factor(unit) + factor(period), d)
+within <- list(X = X[, -1], residuals = resid(dummies), fixed_effects = both)
+case("demean", list(X = X[, -1], fixed_effects = both, weights = d$w), none,
+     resid(lm(cbind(x1, x2) ~ factor(unit) + factor(period), d, weights = w)))
+case("vcov_hc", within, list(kind = "HC3"), vcovHC(dummies, "HC3")[2:3, 2:3])
+case("vcov_cluster", c(within, list(groups = d$unit)), list(kind = "CR2"),
+     as.matrix(clubSandwich::vcovCR(dummies, d$unit, "CR2"))[2:3, 2:3])
+case("least_squares", list(X = X, y = d$y, instruments = Z), none, list(coef = coef(iv), residuals = resid(iv)))
+case("vcov_cluster", list(X = X, residuals = resid(iv), instruments = Z, groups = d$g), none, vcovCL(iv, d$g, type = "HC1"))
+
 used <- c("sandwich", "clubSandwich", "estimatr", "plm", "AER", "lmtest", "car", "survival", "MASS")
 versions <- c(list(R = as.character(getRversion())), sapply(used, function(p) as.character(packageVersion(p)), simplify = FALSE))
 json <- function(x) toJSON(x, digits = NA, auto_unbox = TRUE)

@@ -3,7 +3,15 @@
 from . import _pickles, models
 from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
 from ._covariance.bootstrap import vcov_bootstrap
-from ._covariance.building_blocks import bread, bread_from_hessian, estfun, hat_values, sandwich, standard_errors
+from ._covariance.building_blocks import (
+    bread,
+    bread_from_hessian,
+    demean,
+    estfun,
+    hat_values,
+    sandwich,
+    standard_errors,
+)
 from ._covariance.cluster import meat_cluster, vcov_cluster
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
 from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
@@ -37,6 +45,7 @@ __all__ = [
     "cluster_test",
     "cluster_wald_test",
     "coef_test",
+    "demean",
     "estfun",
     "factorize",
     "hat_values",

@@ -6,7 +6,7 @@ Nothing here imports robustcov. A function has the name and the arguments of the
 from collections.abc import Callable
 from typing import Any
 
-from . import inference, linear, models, series
+from . import inference, linear, models, series, terms
 
 
 def formula(name: str) -> Callable[..., Any]:
@@ -14,3 +14,9 @@ def formula(name: str) -> Callable[..., Any]:
     if name.startswith("models."):
         return getattr(models, name.removeprefix("models."))
     return next(getattr(module, name) for module in (linear, series, inference) if hasattr(module, name))
+
+
+def expected(name: str, given: dict[str, Any]) -> Any:
+    """Return what a public function should give for these arguments."""
+    has_terms = "fixed_effects" in given or "instruments" in given
+    return terms.with_terms(name, formula, given) if has_terms and "." not in name else formula(name)(**given)

@@ -106,7 +106,7 @@ class NumpyKernels(Kernels):
             by_column = k > 1 and rows.strides[0] == rows.itemsize  # SciPy would copy column-major data
             return np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
 
-        return combine_pairwise(self.map_blocks(of_block, blocks(n, step)), np.ndarray.__iadd__)
+        return combine_pairwise(self.map_blocks(values, of_block, blocks(n, step)), np.ndarray.__iadd__)
 
 
 NUMPY = NumpyKernels()

@@ -71,6 +71,7 @@ def _dispatched(method: Callable[Concatenate[Kernels, P], R]) -> Callable[P, R]:
 
 
 check_input = _dispatched(Kernels.check_input)
+require_all_rows = _dispatched(Kernels.require_all_rows)
 reduced_precision = _dispatched(Kernels.reduced_precision)
 
 has_values = _dispatched(Kernels.has_values)
@@ -85,6 +86,7 @@ autodiff = _dispatched(Kernels.autodiff)
 erfcx = _dispatched(Kernels.erfcx)
 
 block_rows = _dispatched(Kernels.block_rows)
+map_blocks = _dispatched(Kernels.map_blocks)
 reduce_rows = _dispatched(Kernels.reduce_rows)
 map_rows = _dispatched(Kernels.map_rows)
 reduce_windows = _dispatched(Kernels.reduce_windows)
@@ -106,6 +108,7 @@ code_labels = _dispatched(Kernels.code_labels)
 cross = _dispatched(Kernels.cross)
 running_sums = _dispatched(Kernels.running_sums)
 group_sizes = _dispatched(Kernels.group_sizes)
+one_value_per_group = _dispatched(Kernels.one_value_per_group)
 group_sums = _dispatched(Kernels.group_sums)
 group_count = _dispatched(Kernels.group_count)
 group_gram = _dispatched(Kernels.group_gram)

@@ -106,7 +106,7 @@ class LagSum(NamedTuple):
             return self.passes.gram(rows[..., :size, :], self.passes.band_product(rows, band))
 
         step = max(self.passes.block_rows([source.values], row_width(source)) // piece, 1) * piece
-        total = combine_pairwise(self.passes.map_blocks(one_way, blocks(n, step)))
+        total = combine_pairwise(self.passes.map_blocks(source.values, one_way, blocks(n, step)))
         return total + transpose(total)
 
     def _spectral(self, source: Rows, w: Array) -> Array:
@@ -122,7 +122,7 @@ class LagSum(NamedTuple):
             total = self._weighted_periodogram(rows, window)
             return total - self._weighted_periodogram(rows[..., :reach, :], overlap) if block.start else total
 
-        return symmetric(combine_pairwise(self.passes.map_blocks(new_pairs, parts)))
+        return symmetric(combine_pairwise(self.passes.map_blocks(source.values, new_pairs, parts)))
 
     def _weighted_periodogram(self, rows: Array, weights: Array) -> Array:
         xp = namespace(rows)

@@ -52,5 +52,9 @@ def without_negative_eigenvalues(a: Array) -> Array:
     # Rounding in the largest eigenvalue can swamp small variances, so decide on the correlation scale.
     size = xp.sqrt(xp.abs(diagonal(detach(a))))
     lowest = eigh(divide_or_zero(a, size[..., :, None] * size[..., None, :]))[0][..., 0]
-    fixed = xp.where(per_matrix(lowest >= -a.shape[-1] * epsilon(a)), a, symmetric(a - negative))
+    # Subtracting the negative part keeps the digits of small variances, but cancels beside a negative one.
+    positive, _ = matrix_function(a, lambda v: (xp.where(v > 0, v, 0.0), xp.astype(v >= 0, a.dtype)))
+    cancels = (diagonal(a) < 0)[..., None]
+    repaired = symmetric(xp.where(cancels | transpose(cancels), positive, a - negative))
+    fixed = xp.where(per_matrix(lowest >= -a.shape[-1] * epsilon(a)), a, repaired)
     return xp.where((eye(a.shape[-1], a) > 0) & (fixed < 0), 0.0, fixed)

@@ -132,6 +132,10 @@ def pad_rows(a: Array, rows: int) -> Array:
     return join([a, zeros((missing, a.shape[-1]), a)], axis=-2) if missing else a
 
 
+def pad_columns(a: Array, columns: int) -> Array:
+    return transpose(pad_rows(transpose(a), columns)) if columns > a.shape[-1] else a
+
+
 def slice_rows(a: Array | None, rows: Any) -> Array:
     return None if a is None else a[..., rows, :]
 

@@ -24,7 +24,7 @@ class Passes:
         sizes = tiling.SIZES
         return max(sizes.device_elements // max(width, 1), sizes.fewest_rows)
 
-    def map_blocks(self, work: Callable[[Any], T], parts: Sequence[Any]) -> Iterable[T]:
+    def map_blocks(self, like: Array, work: Callable[[Any], T], parts: Sequence[Any]) -> Iterable[T]:
         """Do independent pieces of work, and give their results in order."""
         return (work(part) for part in parts)
 
@@ -40,7 +40,7 @@ class Passes:
         parts = self._row_blocks(tall)
         if len(parts) == 1:
             return [function(*tall, *small)]
-        return self.map_blocks(lambda block: function(*[slice_rows(a, block) for a in tall], *small), parts)
+        return self.map_blocks(tall[0], lambda block: function(*[slice_rows(a, block) for a in tall], *small), parts)
 
     def reduce_rows(
         self,
@@ -63,7 +63,9 @@ class Passes:
         """Like `reduce_rows`, with each block followed by `overlap` rows of the next."""
         parts = blocks(source.shape[-2] - overlap, self.block_rows([source.values], row_width(source)))
         windows = [slice(part.start, part.stop + overlap) for part in parts]
-        return combine_pairwise(self.map_blocks(lambda rows: function(source.block(rows)), windows), combine)
+        return combine_pairwise(
+            self.map_blocks(source.values, lambda rows: function(source.block(rows)), windows), combine
+        )
 
     def apply_small(self, first: Array, function: Callable[..., T], *others: Any) -> T:
         """Run a function of small arrays as one step."""

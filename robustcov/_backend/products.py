@@ -1,13 +1,14 @@
 """Products of tall matrices, from the kernels."""
 
 import math
+import operator
 
 from . import tiling
 from .arrays import Array, namespace
 from .groups import Groups
-from .kernels import gram, group_sums, reduce_rows, sum_rows, triangular_factor
+from .kernels import gram, group_sums, reduce_rows, reduce_windows, sum_rows, triangular_factor
 from .ops import blocks, combine_pairwise, join, maybe_matmul, maybe_multiply, outer_rows, symmetric, transpose
-from .rows import Scores
+from .rows import Rows, Scores
 
 
 def long_sum(a: Array) -> Array:
@@ -24,8 +25,8 @@ def project(x: Array, v: Array) -> Array:
 
 
 def predict(x: Array, coef: Array) -> Array:
-    """Return x·coef, (..., n, 1), for a column of coefficients, without repeating one x for a batch."""
-    return (coef[..., 0] @ transpose(x))[..., None] if x.ndim == 2 else x @ coef
+    """Return x·coef, for columns of coefficients, without repeating one x for a batch."""
+    return (coef[..., 0] @ transpose(x))[..., None] if x.ndim == 2 and coef.shape[-1] == 1 else x @ coef
 
 
 def weighted_grams(a: Array, weights: Array) -> Array:
@@ -66,6 +67,12 @@ def weighted_score_gram(scores: Scores, weights: Array) -> Array:
     """Return Σ weightᵢ·ψᵢψᵢ', for unscaled scores and a column of weights of any sign."""
     rows = scores.before_rotation()
     return scores.rotate_sum(reduce_rows([rows.values, weights], _weighted_gram, [rows.basis]))
+
+
+def stacked_rows(source: Rows) -> Array:
+    """Form all rows, with temporaries no larger than a block."""
+    parts = reduce_windows(source, lambda block: [block], 0, operator.add)
+    return parts[0] if len(parts) == 1 else join(parts, axis=-2)
 
 
 def group_grams(rows: Array, groups: Groups) -> Array:

@@ -70,6 +70,9 @@ class Kernels(Passes):
     def check_input(self, x: Array, name: str) -> None:
         """Refuse an array of this library that the kernels cannot work on."""
 
+    def require_all_rows(self, like: Array, what: str) -> None:
+        """Refuse a job that needs any row at any time, if the rows are not all in one place."""
+
     def reduced_precision(self, like: Array) -> str | None:
         """Return the way to undo a setting under which float32 products keep fewer bits, if one is in force."""
         return None
@@ -256,6 +259,16 @@ class Kernels(Passes):
             return np.bincount(groups.codes, minlength=groups.size)
         return self._sum_by_code(ones((groups.codes.shape[0], 1), groups.codes), groups.codes, groups.size)[:, 0]
 
+    def one_value_per_group(self, values: Array, groups: Groups) -> Array:
+        """Return the value of some row of each group, where the codes are. It is arbitrary for a group with none."""
+        if is_numpy(values):
+            chosen = np.zeros(groups.size, values.dtype)
+            chosen[groups.codes] = values
+            return chosen
+        xp, order = namespace(values), namespace(values).argsort(groups.codes)
+        ends = xp.searchsorted(take(groups.codes, order), arange(groups.size, values), side="right")
+        return take(values, take(order, xp.where(ends > 0, ends - 1, 0)))
+
     def group_sums(self, scores: Scores, groups: Groups) -> Array:
         """Sum the rows within each group: (..., n, k) to (..., G, k)."""
         rows, runs = Scores(scores.values, scores.scale, scores.basis), self._short_runs(scores.values, groups)
@@ -284,7 +297,7 @@ class Kernels(Passes):
         def of_block(block: slice) -> Array:
             return self._sum_by_code(scores.block(block), codes[block], groups.size)
 
-        return combine_pairwise(self.map_blocks(of_block, blocks(scores.shape[-2], step)))
+        return combine_pairwise(self.map_blocks(scores.values, of_block, blocks(scores.shape[-2], step)))
 
     def group_count(self, like: Array, groups: Groups, weights: Array) -> Array:
         """Count the groups that have a row whose weight is not zero; a plain number where that is known."""

@@ -48,6 +48,38 @@ NULL_VECTOR_ENTRY = 1e-4
 CANCELLED_BY_CENTRING = 1 / 1024
 """The part of a centred column below which a second centring shows it to have been rounding errors."""
 
+# Fixed effects and instruments
+
+
+def dependent_levels(eps: float) -> float:
+    """Return the eigenvalue, on the scale of the levels' weights, at which levels depend on one another."""
+    return eps ** (2 / 3)
+
+
+LEVEL_RIDGE = 1e-6
+"""The part of its diagonal that makes the levels' singular equations regular, for a preconditioner in float64."""
+
+
+def iteration_residual(eps: float) -> float:
+    """Return the residual, relative to a column, at which conjugate gradients stop. Rounding allows little less."""
+    return eps**0.75
+
+
+def rounded_effects(eps: float) -> float:
+    """Return the part of a column that can be left of it by its own rounding, if the effects absorb it."""
+    return 4 * eps
+
+
+def projection_error(eps: float) -> float:
+    """Return the part that solving for further factors can leave. Poor connections amplify the residual."""
+    return max(eps ** (2 / 3), 1e-7)
+
+
+def first_stage_error(eps: float) -> float:
+    """Return the part of its terms by which a column among the instruments can differ from its prediction."""
+    return 32 * eps
+
+
 # Leverage
 
 

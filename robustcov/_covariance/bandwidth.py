@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, namespace, ones
 from .._backend.kernels import detach, entry_point, lag_sum, reduce_rows, reduce_windows, series, sum_rows
 from .._backend.lags import close_gaps
-from .._backend.ops import add, at_least, column, divide_or_zero, join
+from .._backend.ops import add, at_least, column, divide_or_zero
+from .._backend.products import stacked_rows
 from .._backend.rows import Scores, Spread, transformed
 from .._backend.series import Series
 from .._data.arguments import coefficients, matrix
@@ -103,8 +104,7 @@ def _newey_west(sample: Sample, kernel: str) -> Array:
         )
     xp = namespace(weights)
     lags = arange(math.floor((3 if order else 4) * (n / 100) ** _PILOT_RATES[kernel]) + 1, weights, weights.dtype)
-    summed = reduce_windows(transformed(rows, column(weights)), lambda block: [block], 0, operator.add)
-    summed = summed[0] if len(summed) == 1 else join(summed, axis=-2)
+    summed = stacked_rows(transformed(rows, column(weights)))
     u = Series(Scores(summed / _unit_of(_largest(summed))), positions)
     level = lag_sum(u, listed_lags(xp.ones_like(lags)))[..., 0, 0]
     slope = lag_sum(u, listed_lags(lags if kernel == "bartlett" else lags**2))[..., 0, 0]

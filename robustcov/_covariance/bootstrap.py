@@ -4,19 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._backend import tiling, tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, indices, namespace, take
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
-from .._backend.kernels import entry_point, gram, group_sums, inverse, not_definite, read, sum_rows
-from .._backend.ops import column, combine_pairwise, count, maybe_matmul, per_matrix
-from .._backend.products import group_grams, weighted_grams
-from .._backend.rows import Scores, all_rows
+from .._backend.kernels import entry_point, gram, read, sum_rows
+from .._backend.ops import combine_pairwise, count, maybe_matmul, per_matrix
+from .._backend.rows import Scores
 from .._data.call import Call
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
-from .._design.design import Design
-from .._design.regression import Regression, regression
+from .._design.design import Basis, Design
+from .._design.refits import Reweighted, refuse_two_stages, sums_by_unit
+from .._design.regression import Regression, Terms, regression
 from .cluster import require_clusters
 from .draws import COUNTS, EXPONENTIALS, MULTIPLIERS, Distribution, Draws, Seed
 from .sandwich import Meat, covariance
@@ -34,50 +33,40 @@ def resampled_clusters(call: Call, groups: Labels | None) -> Groups | None:
     return partition
 
 
-def cluster_sums(scores: Scores, partition: Groups | None) -> Array:
-    return all_rows(scores) if partition is None else group_sums(scores, partition)
-
-
 class _Estimates(NamedTuple):
-    """How a method turns draws (b, G), and their weighted sums of scores (..., b, k), into shifts of the estimate."""
+    """How a method turns draws (b, G), and the weighted sums of a basis times the residuals, into shifts."""
 
+    basis: Basis
     shifts: Callable[[Array, Array], tuple[Array, Array]]
     """It also gives the mask of draws that have an estimate."""
-    width: int
-    """The elements that a draw takes."""
+    elements: int
+    """The memory that a draw takes."""
 
 
-def _with_fixed_design(design: Design) -> _Estimates:
+def _wild(design: Design, _: Groups | None) -> _Estimates:
+    refuse_two_stages(design, "the wild bootstrap")
+
     def shifts(_: Array, sums: Array) -> tuple[Array, Array]:
         return sums, design.call.xp.ones_like(sums[..., 0], dtype=design.call.xp.bool)
 
-    return _Estimates(shifts, math.prod(design.call.batch) * design.call.k)
+    return _Estimates(design.basis_rows(), shifts, math.prod(design.call.batch) * design.call.k)
 
 
-def _reweighted_grams(design: Design, partition: Groups | None) -> tuple[Callable[[Array], Array], int]:
-    """Return the function from draws (b, G) to each draw's Q'WQ, and the elements that a draw takes."""
-    q = design.basis()
-    xp, (n, k) = namespace(q), q.shape[-2:]
-    if partition is None:
-        return lambda drawn: weighted_grams(q, drawn), n
-    if partition.size * k > max(n, tiling.items_per_tile(k, 8)):  # the clusters' matrices would outgrow the data
-        codes = indices(partition.codes, q)
-        return lambda drawn: weighted_grams(q, take(drawn, codes, axis=1)), n
-    grams = xp.reshape(group_grams(q, partition), (*q.shape[:-2], partition.size, k * k))
-    return lambda drawn: xp.reshape(drawn @ grams, (*q.shape[:-2], drawn.shape[0], k, k)), partition.size
+def _fractional(design: Design, partition: Groups | None) -> _Estimates:
+    fit = Reweighted(design, partition)
+    return _Estimates(fit.basis, fit.shifts, fit.elements)
 
 
-def _with_reweighted_design(design: Design, partition: Groups | None) -> _Estimates:
-    call, (grams_of, width) = design.call, _reweighted_grams(design, partition)
-    xp, identity = call.xp, eye(call.k, call.like)
+def _pairs(design: Design, partition: Groups | None) -> _Estimates:
+    if not design.can_drop_groups(partition):
+        raise ValueError(
+            "the pairs bootstrap needs every factor of fixed_effects to be nested in the clusters, since a draw can "
+            'lose levels of any other: choose method="fractional" or "wild", or call vcov_jackknife'
+        )
+    return _fractional(design, partition)
 
-    def shifts(drawn: Array, sums: Array) -> tuple[Array, Array]:
-        grams = grams_of(drawn)
-        usable = ~not_definite(grams - tolerances.unit_leverage(call.eps) * identity)
-        solved = (inverse(xp.where(per_matrix(usable), grams, identity)) @ column(sums))[..., 0]
-        return solved * column(xp.astype(usable, call.dtype)), usable
 
-    return _Estimates(shifts, max(width // 8, math.prod(call.batch) * call.k**2))
+_METHODS = {"pairs": _pairs, "wild": _wild, "fractional": _fractional}
 
 
 def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
@@ -99,7 +88,7 @@ def _sample_covariance(design: Design, partition: Groups | None, estimates: _Est
     call = design.call
 
     def meat(scores: Scores) -> Array:
-        sums = cluster_sums(scores._replace(transform=None), partition)
+        sums = sums_by_unit(estimates.basis, design.whitened_residuals_of(scores), partition)
 
         def moments(drawn: Array) -> tuple[Array, Array, Array]:
             shifts, usable = estimates.shifts(drawn, gram(drawn.mT, sums))
@@ -115,9 +104,9 @@ def _sample_covariance(design: Design, partition: Groups | None, estimates: _Est
 
 def _bootstrap(fit: Regression, groups: Any, method: str, distribution: str, total: int, rng: Seed) -> Array:
     design, partition = fit.design(for_leverage=method != "wild"), resampled_clusters(fit.call, groups)
-    estimates = _with_fixed_design(design) if method == "wild" else _with_reweighted_design(design, partition)
+    estimates = _METHODS[method](design, partition)
     sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
-    draws = Draws(sampler, rng, total, fit.call.n if partition is None else partition.size, estimates.width, fit.X)
+    draws = Draws(sampler, rng, total, fit.call.n if partition is None else partition.size, estimates.elements, fit.X)
     return covariance(
         design, fit.residuals, _sample_covariance(design, partition, estimates, draws), rows_or_clusters(partition)
     )
@@ -134,6 +123,8 @@ def vcov_bootstrap(
     draws: int = 999,
     weights: ArrayLike | None = None,
     rng: Seed = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the sample covariance of bootstrap estimates, with no refits.
 
@@ -155,6 +146,10 @@ def vcov_bootstrap(
         The weights of the fit. A row of weight zero is absent.
     rng : int or numpy.random.Generator, optional
         The same seed gives the same draws on every backend, and to every batch member.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -167,7 +162,7 @@ def vcov_bootstrap(
     array([[0.9]])
     """
     method, distribution = choice("method", method, get_args(Method)), choice("distribution", distribution, MULTIPLIERS)
-    total, fit = whole_number("draws", draws, 2), regression(X, residuals, weights)
+    total, fit = whole_number("draws", draws, 2), regression(X, residuals, Terms(weights, fixed_effects, instruments))
     return fit.diagnostics.conclude(
         fit.on_present_rows(lambda part: _bootstrap(part, groups, method, distribution, total, rng))
     )

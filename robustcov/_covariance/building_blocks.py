@@ -3,30 +3,39 @@
 import math
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, cast, namespace
 from .._backend.kernels import detach, entry_point, map_rows, row_dot
 from .._backend.linalg import regular_inverse
 from .._backend.ops import all_finite, column, congruent, diagonal, maybe_multiply, per_matrix
-from .._data.arguments import matrix, row_weights, square
+from .._data.arguments import square
 from .._data.call import Call, begin
+from .._data.convert import to_array
 from .._data.diagnostics import Diagnostics
-from .._design.design import Design
-from .._design.regression import regression
+from .._data.labels import Labels
+from .._design.projection import Projection
+from .._design.regression import Terms, regression, regression_with
 
 _REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
 
 
-def advise_of_zero_weights(diagnostics: Diagnostics, weights: Array) -> None:
+def advise_of_zero_weights(diagnostics: Diagnostics, weights: Array, note: str = "") -> None:
     diagnostics.advise_at(
         weights == 0,
         "row",
-        "the weight is zero in {}. The meat_* functions count every row of estfun, also in their clusters and lags, "
-        "so their sandwich would be off: drop these rows first, or call a vcov_* function",
+        f"the weight is zero in {{}}{note}. The meat_* functions count every row of estfun, also in their clusters "
+        "and lags, so their sandwich would be off: drop these rows first, or call a vcov_* function",
     )
 
 
 @entry_point
-def estfun(X: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | None = None) -> ArrayT:
+def estfun(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
     """Return the estimating functions wᵢ·eᵢ·xᵢ of a linear model, for the `meat_*` functions.
 
     Parameters
@@ -36,6 +45,10 @@ def estfun(X: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | N
     weights : array, (..., n), optional
         A weight of zero gives a row of zeros and a warning: the `meat_*` functions count such a row
         in n, and `bread` does not.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -48,18 +61,25 @@ def estfun(X: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | N
     array([[ 0.5,  1. ],
            [-0.5, -2. ]])
     """
-    call, regressors, e, w = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    call, regressors, e, w = fit.call, fit.prepare().X.values, fit.residuals, fit.weights
     scale = e if w is None else e * call.xp.where(w < 0, math.nan, w)
     scores = map_rows([regressors, column(scale)], maybe_multiply)
     if not call.diagnostics.can_read:  # NaN stays in its rows, so that no row waits for all the others
         return scores
     if w is not None:
-        advise_of_zero_weights(call.diagnostics, w)
+        advise_of_zero_weights(call.diagnostics, w, "" if fit.singletons is None else " (a singleton has none)")
     return call.diagnostics.finish(scores)
 
 
 @entry_point
-def bread(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> ArrayT:
+def bread(
+    X: ArrayT | HostData,
+    *,
+    weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
     """Return the bread n·(X'WX)⁻¹ of a linear model.
 
     Parameters
@@ -67,6 +87,10 @@ def bread(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> ArrayT:
     X : array, (..., n, k)
     weights : array, (..., n), optional
         Rows of weight zero do not count in n.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -79,8 +103,8 @@ def bread(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> ArrayT:
     array([[ 2.8, -1.2],
            [-1.2,  0.8]])
     """
-    call, (regressors, w) = begin(matrix("X", X), row_weights(weights))
-    return call.diagnostics.finish(Design(call, regressors, w).bread())
+    fit, _ = regression_with(X, None, Terms(weights, fixed_effects, instruments))
+    return fit.diagnostics.finish(fit.design().bread())
 
 
 def invert_information(diagnostics: Diagnostics, information: Array, name: str, precision: float = 0) -> Array:
@@ -130,13 +154,23 @@ def bread_from_hessian(hessian: ArrayT | HostData, n: ArrayLike) -> ArrayT:
 
 
 @entry_point
-def hat_values(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> ArrayT:
+def hat_values(
+    X: ArrayT | HostData,
+    *,
+    weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
     """Return the leverages: the diagonal of √W·X (X'WX)⁻¹ X'·√W.
 
     Parameters
     ----------
     X : array, (..., n, k)
     weights : array, (..., n), optional
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -148,10 +182,51 @@ def hat_values(X: ArrayT | HostData, *, weights: ArrayLike | None = None) -> Arr
     >>> rc.hat_values([[1, 0], [1, 1], [1, 2], [1, 3]]).round(2)
     array([0.7, 0.3, 0.3, 0.7])
     """
-    call, (regressors, w) = begin(matrix("X", X), row_weights(weights))
-    design = Design(call, regressors, w, for_leverage=True)
-    call.diagnostics.require_finite(design.to_coef, 2)
-    return call.diagnostics.conclude(design.hat(), 1)
+    fit, _ = regression_with(X, None, Terms(weights, fixed_effects, instruments))
+    design = fit.design(for_leverage=True)
+    fit.diagnostics.require_finite(design.to_coef, 2)
+    hat = design.hat()
+    return fit.diagnostics.conclude(hat if fit.singletons is None else fit.call.xp.where(fit.singletons, 1.0, hat), 1)
+
+
+@entry_point
+def demean(X: ArrayT | HostData, fixed_effects: Labels, *, weights: ArrayLike | None = None) -> ArrayT:
+    """Return the residuals of each column of X on a dummy for every level of the fixed effects.
+
+    The estimators do this themselves. Call it to look at the result, or to pay for it once: columns that are
+    already demeaned cost them next to nothing. Pass them `fixed_effects` all the same.
+
+    Parameters
+    ----------
+    X : array, (..., n, k) or (n,)
+        The columns to demean.
+    fixed_effects : labels (n,), or a tuple or frame of them
+        The factors.
+    weights : array, (..., n), optional
+        The weights of the fit.
+
+    Returns
+    -------
+    array, of the shape of X
+        A singleton, which is a row alone in a level, is zero.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.demean([1, 3, 2, 6, 9], ["a", "a", "b", "b", "c"])
+    array([-1.,  1., -2.,  2.,  0.])
+    """
+    if fixed_effects is None:
+        raise TypeError("fixed_effects must be labels; got None")
+    fit, _ = regression_with(X, None, Terms(weights, fixed_effects))
+    assert fit.levels is not None
+    values = Projection(fit.call, fit.levels.factors, fit.weights).demean(fit.X).values
+    if fit.weights is not None:
+        fit.diagnostics.reject(fit.call.xp.any(fit.weights < 0, axis=-1), "weights must not be negative")
+    values = fit.diagnostics.finish(
+        values if fit.singletons is None else values * column(1 - cast(fit.singletons, values, values.dtype))
+    )
+    return values[..., 0] if to_array("X", X).ndim == 1 else values
 
 
 def size_of_terms(outer: Array, inner: Array) -> Array:

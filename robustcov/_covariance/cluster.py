@@ -18,7 +18,7 @@ from .._data.labels import Labels, all_ways
 from .._data.options import choice, whole_number
 from .._design.design import Design, residual_df
 from .._design.leverage import Request, adjust
-from .._design.regression import regression
+from .._design.regression import Terms, regression
 from .sandwich import covariance, finish_meat
 from .trust import advise_of_absorbed, clusters_of, without_vanished_sums
 
@@ -96,6 +96,8 @@ def vcov_cluster(
     multiway: Multiway = "each",
     absorbed: int = 0,
     fix: bool = False,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance of coefficients when errors may be correlated within clusters.
 
@@ -119,6 +121,10 @@ def vcov_cluster(
         The number of parameters projected out beforehand. It adds to k in CR1S.
     fix : bool
         Set negative eigenvalues, which a multiway estimate can have, to zero.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -134,12 +140,14 @@ def vcov_cluster(
     """
     kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
     absorbed = whole_number("absorbed", absorbed)
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
     if absorbed and kind in POWERS:
         advise_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
     term = _leverage_term(design, POWERS[kind]) if kind in POWERS else _plain_term(design.weights)
-    factor = functools.partial(correction, kind, n=design.n, df=design.df_beside(absorbed * (kind == "CR1S")))
+    factor = functools.partial(
+        correction, kind, n=design.n, df=design.df_beside(absorbed, ways) if kind == "CR1S" else None
+    )
     meat = _ClusterMeat(fit.call, ways, term, factor, multiway)
     remedy = None if fix else "pass fix=True to set negative eigenvalues to zero"
     result = fit.diagnostics.conclude(covariance(design, fit.residuals, meat, clusters_of(ways), remedy))

@@ -17,7 +17,7 @@ from .._data.labels import Labels
 from .._data.options import choice, positive_number, whole_number
 from .._data.time import Times, series_clock
 from .._data.time_scale import TimeStep
-from .._design.regression import Regression, regression
+from .._design.regression import Regression, Terms, regression
 from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
 from .prewhiten import prewhiten
@@ -162,6 +162,8 @@ def vcov_hac(
     column_weights: ArrayLike | None = None,
     time: Labels | None = None,
     time_step: TimeStep | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance of coefficients when the rows are one series with autocorrelated errors.
 
@@ -189,6 +191,10 @@ def vcov_hac(
         Orders the rows. Lags count distinct times.
     time_step : number, duration, "month", "quarter", "year" or "business-day", optional
         Lags count steps of this size instead, so that a gap is a run of periods with zero scores.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -202,7 +208,7 @@ def vcov_hac(
     array([[ 0.292, -0.115],
            [-0.115,  0.183]])
     """
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     lags = _lags(fit.call, kernel, bandwidth, lag_weights, column_weights)
     return _hac(fit, lags, prewhite, adjust, time, time_step)
 
@@ -247,6 +253,8 @@ def vcov_newey_west(
     weights: ArrayLike | None = None,
     time: Labels | None = None,
     time_step: TimeStep | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the HAC covariance of Newey and West (1987): Bartlett's kernel with bandwidth lags + 1.
 
@@ -258,6 +266,10 @@ def vcov_newey_west(
         The default is the floor of `bandwidth_newey_west`, for each batch member.
     prewhite : int, optional
         The order of a VAR to fit first. The default is 0 with `lags`, and 1 without.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -271,7 +283,7 @@ def vcov_newey_west(
     array([[ 0.147, -0.074],
            [-0.074,  0.076]])
     """
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     if lags is None:
         rule = _Automatic("newey-west", "bartlett", to_bandwidth=lambda found: fit.call.xp.floor(found) + 1)
         return _hac(fit, rule, 1 if prewhite is None else prewhite, adjust, time, time_step)

@@ -12,10 +12,11 @@ from .._backend.products import long_sum, score_gram, weighted_score_gram
 from .._backend.rows import Scores
 from .._data.arguments import matrix, optional_vector, vector
 from .._data.call import begin
+from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._design.design import Design
-from .._design.leverage import check_gaps
-from .._design.regression import regression_with
+from .._design.leverage import leverage_gaps
+from .._design.regression import Terms, regression_with
 from .sandwich import Meat, covariance, examine_sandwich, finish_meat, meat_divisor
 from .trust import INDEPENDENT_ROWS, POOLED, Units, advise_of_absorbed
 
@@ -58,10 +59,7 @@ LEVERAGE_KINDS = tuple(_ROOT_OMEGA)
 
 def root_omega(design: Design, kind: str, hat: Array, rank: Array) -> Array:
     """Return √ω of HC2 to HC5: the factor on each residual. It is zero where h = 1."""
-    gap = 1 - hat
-    check_gaps(design, gap, "a row")
-    gap = namespace(hat).where(gap <= tolerances.unit_leverage(design.call.eps), math.inf, gap)
-    return _ROOT_OMEGA[kind](_Leverage(hat, gap, rank / design.n))
+    return _ROOT_OMEGA[kind](_Leverage(hat, leverage_gaps(design, hat), rank / design.n))
 
 
 def units_of(kind: str, hat: Array = None) -> Units:
@@ -90,16 +88,16 @@ def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
 
 
 def _hc(
-    X: Any, residuals: Any, kind: str, weights: Any, hat: Any, omega: Any, absorbed: int
+    X: Any, residuals: Any, kind: str, terms: Terms, hat: Any, omega: Any, absorbed: int
 ) -> tuple[Design, Array, Meat, Units | None]:
     """Return the design, the residuals, the meat and its units for the arguments of `vcov_hc`."""
     kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
     extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
-    fit, (hat, diagonal) = regression_with(X, residuals, weights, *extras)
+    fit, (hat, diagonal) = regression_with(X, vector("residuals", residuals), terms, *extras)
     call, e = fit.call, fit.residuals
     uses_hat = callable(omega) or (omega is None and kind in LEVERAGE_KINDS)
     design = fit.design(for_leverage=uses_hat and hat is None)
-    df = design.df_beside(absorbed)
+    df = design.df_beside(absorbed) if absorbed else design.df
     if absorbed and uses_hat and hat is None:
         advise_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
     if hat is not None:
@@ -127,6 +125,8 @@ def vcov_hc(
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
     absorbed: int = 0,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance of coefficients when rows are independent and their variances may differ.
 
@@ -149,6 +149,10 @@ def vcov_hc(
     absorbed : int
         The number of parameters projected out beforehand. It adds to k in n − k, and does not change
         the hat values.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -162,7 +166,7 @@ def vcov_hc(
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    design, e, meat, units = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    design, e, meat, units = _hc(X, residuals, kind, Terms(weights, fixed_effects, instruments), hat, omega, absorbed)
     return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY))
 
 
@@ -176,6 +180,8 @@ def meat_hc(
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
     absorbed: int = 0,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the meat X' diag(ωᵢ eᵢ²) X / n, (..., k, k), of `vcov_hc`, whose arguments it takes.
 
@@ -186,7 +192,7 @@ def meat_hc(
     array([[2.1 , 4.35],
            [4.35, 9.67]])
     """
-    design, e, meat, units = _hc(X, residuals, kind, weights, hat, omega, absorbed)
+    design, e, meat, units = _hc(X, residuals, kind, Terms(weights, fixed_effects, instruments), hat, omega, absorbed)
     examine_sandwich(design, e, meat, units)
     return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
 

@@ -3,29 +3,18 @@
 from typing import Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.groups import Groups
 from .._backend.kernels import entry_point, gram, group_count, sum_rows
-from .._backend.ops import column, maybe_matmul, per_matrix
-from .._backend.rows import Scores, all_rows
+from .._backend.ops import per_matrix
+from .._backend.rows import Scores
 from .._data.labels import Labels, one_way
 from .._data.options import choice
-from .._design.design import Design
-from .._design.leverage import Request, adjust
-from .._design.regression import regression
-from .cluster import POWERS, require_clusters
-from .hc import root_omega
+from .._design.refits import left_out_shifts
+from .._design.regression import Terms, regression
+from .cluster import require_clusters
 from .sandwich import covariance
 from .trust import rows_or_clusters
 
 Center: TypeAlias = Literal["estimate", "mean"]
-
-
-def _shifts(design: Design, scores: Scores, groups: Groups | None) -> Array:
-    """Return how far leaving out each row or cluster moves the estimate, in the coordinates of the scores."""
-    if groups is None:
-        return all_rows(scores.scaled(column(root_omega(design, "HC3", design.hat(), design.parameters))))
-    adjusted = adjust(design, design.whitened_residuals_of(scores), groups, Request(POWERS["CR3"]))
-    return maybe_matmul(adjusted.scores, scores.transform)
 
 
 @entry_point
@@ -36,6 +25,8 @@ def vcov_jackknife(
     *,
     center: Center = "estimate",
     weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the leave-one-out covariance (G−1)/G · Σ (β₋g − centre)(β₋g − centre)', with no refits.
 
@@ -52,6 +43,10 @@ def vcov_jackknife(
         The estimate from all rows, or the mean of the leave-one-out estimates.
     weights : array, (..., n), optional
         The weights of the fit. A row of weight zero is absent.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -64,12 +59,12 @@ def vcov_jackknife(
     array([[1.333]])
     """
     center = choice("center", center, get_args(Center))
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     partition, design = None if groups is None else one_way(fit.call, groups), fit.design(for_leverage=True)
     units = design.n if partition is None else require_clusters(fit.call, group_count(fit.X, partition, design.weights))
 
     def meat(scores: Scores) -> Array:
-        shifts = _shifts(design, scores, partition)
+        shifts = left_out_shifts(design, scores, partition)
         total = gram(shifts)
         if center == "mean":
             total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(units)

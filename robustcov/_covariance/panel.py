@@ -18,7 +18,7 @@ from .._data.options import choice, whole_number
 from .._data.panel import Panel, to_panel
 from .._data.time import Times
 from .._data.time_scale import TimeStep
-from .._design.regression import regression
+from .._design.regression import Terms, regression
 from .hac import REMEDY, covariance_over_time
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
 from .sandwich import Meat, finish_meat, meat_divisor
@@ -95,6 +95,8 @@ def vcov_driscoll_kraay(
     adjust: bool = True,
     weights: ArrayLike | None = None,
     time_step: TimeStep | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance for a long panel whose errors are correlated across units and over time.
 
@@ -111,6 +113,10 @@ def vcov_driscoll_kraay(
         As in `vcov_hac`.
     adjust : bool
         Multiply by n / (n − k).
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -122,7 +128,7 @@ def vcov_driscoll_kraay(
     >>> rc.vcov_driscoll_kraay([1] * 6, [1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.833]])
     """
-    fit, rule = regression(X, residuals, weights), _lags(kernel, lags)
+    fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
     return covariance_over_time(
         fit, lambda part: _driscoll_kraay(part.call, part.weights, time, time_step, rule), adjust, REMEDY
     )
@@ -164,6 +170,8 @@ def vcov_panel_hac(
     adjust: bool = True,
     weights: ArrayLike | None = None,
     time_step: TimeStep | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance, (..., k, k), for a panel of independent units with autocorrelated errors.
 
@@ -176,7 +184,7 @@ def vcov_panel_hac(
     >>> rc.vcov_panel_hac([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.5]])
     """
-    fit, rule = regression(X, residuals, weights), _lags(kernel, lags)
+    fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
     return covariance_over_time(fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY)
 
 

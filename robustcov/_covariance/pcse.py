@@ -15,7 +15,7 @@ from .._backend.rows import Scores
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.panel import Panel, to_panel
 from .._design.design import Design
-from .._design.regression import Regression, regression
+from .._design.regression import Regression, Terms, regression
 from .sandwich import Meat, checked, covariance, examine_sandwich
 from .trust import POOLED
 
@@ -124,6 +124,8 @@ def vcov_pcse(
     pairwise: bool = False,
     weights: ArrayLike | None = None,
     fix: bool = False,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance for a panel whose errors are correlated across units, but not over time.
 
@@ -142,6 +144,10 @@ def vcov_pcse(
         The weights of the fit. A row of weight zero is absent.
     fix : bool
         Set negative eigenvalues, which a pairwise estimate can have, to zero.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -160,7 +166,7 @@ def vcov_pcse(
             design, part.residuals, _pcse(design, groups, time, pairwise), POOLED, None if fix else _REMEDY
         )
 
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     result = fit.diagnostics.conclude(fit.on_present_rows(estimate))
     return without_negative_eigenvalues(result) if fix else result
 
@@ -174,6 +180,8 @@ def meat_pcse(
     *,
     pairwise: bool = False,
     weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the meat, (..., k, k), of `vcov_pcse`, whose arguments it takes.
 
@@ -190,5 +198,5 @@ def meat_pcse(
         examine_sandwich(design, part.residuals, meat, POOLED)
         return meat(design.estfun(part.residuals)) / per_matrix(design.n)
 
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     return fit.diagnostics.conclude(checked(fit.diagnostics, fit.on_present_rows(estimate), _REMEDY))

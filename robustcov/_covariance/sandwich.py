@@ -34,6 +34,8 @@ def covariance(design: Design, residuals: Array, meat: Meat, units: Units | None
         return checked(diagnostics, of_influence(residuals), remedy)
     total = meat(design.scores(residuals))
     result, is_unbalanced = congruent(design.to_coef, total), _is_unbalanced(design, total)
+    if units is not None and units.noun and (suspects := design.may_be_blind(units.partitions)) is not None:
+        is_unbalanced = is_unbalanced | design.call.xp.any(suspects, axis=-1)
     if diagnostics.is_clear(is_unbalanced, any_not_finite(result)):
         return result
     needs_care = read_any([is_unbalanced & all_finite(total)])

@@ -16,7 +16,9 @@ from .._data.call import Call
 from .._data.diagnostics import Diagnostics
 from .._data.messages import located
 from .._design.design import Design
+from .._design.effects import concentration
 from .._design.leverage import blind_shares
+from .._design.projection import TooManyLevels
 
 BLIND_SHARE = 0.1
 """The part of a contrast's variance that may lie where no residual shows the errors."""
@@ -37,6 +39,9 @@ class Units(NamedTuple):
     ways: Callable[[], Sequence[Groups]] | None = None
     hat: Array = None
     """The rows' hat values, if not those of the design."""
+
+    def partitions(self) -> Sequence[Groups] | None:
+        return None if self.ways is None else self.ways()
 
 
 POOLED = Units(None, "")
@@ -120,7 +125,7 @@ def zero_by_construction(
     if not read_any([is_small]):
         return is_small
     with call.diagnostics.muted():
-        refined = xp.sqrt(xp.abs(detach(variances_of(residuals - design.fitted(design.projection))))) / lengths
+        refined = xp.sqrt(xp.abs(detach(variances_of(residuals - design.fitted(design.projection)[..., 0])))) / lengths
     is_zero = is_small & (refined <= level * sigma)
     call.diagnostics.advise_at(
         is_small & ~is_zero & (refined <= doubtful),
@@ -155,8 +160,8 @@ def advise_of_zeros(design: Design, units: Units, subject: Subject, is_zero: Arr
 def _blind_shares(design: Design, units: Units, directions: Array) -> tuple[Array, str]:
     """Return each direction's blind share, and the words for what it rests on."""
     xp = namespace(directions)
-    if units.ways is not None:
-        shares = xp.stack([blind_shares(design, way, directions) for way in units.ways()])
+    if (ways := units.partitions()) is not None:
+        shares = xp.stack([blind_shares(design, way, directions) for way in ways])
         return xp.max(shares, axis=0), f"a {units.noun} that is fitted exactly, such as the only treated {units.noun}"
     is_fitted = 1 - (design.hat() if units.hat is None else units.hat) <= tolerances.unit_leverage(design.call.eps)
     if not read_any([is_fitted]):
@@ -172,7 +177,12 @@ def advise_of_blind_directions(design: Design, units: Units, subject: Subject, i
     """Warn of the contrasts, other than those that are zero, which rest on directions that no residual shows."""
     if units.noun is None:
         return
-    shares, cause = _blind_shares(design, units, detach(design.directions(subject.matrix)[0]))
+    directions = detach(design.directions(subject.matrix)[0])
+    try:
+        shares, cause = _blind_shares(design, units, directions)
+    except TooManyLevels:  # then a contrast that one unit holds most of is taken to be blind
+        shares, cause = concentration(design, units.partitions(), directions), f"a single {units.noun}"
+        shares = namespace(shares).where(shares > 1 / 2, shares, 0.0)
     shares, (least, most) = detach(shares), tolerances.dropped_share(design.call.eps)
     design.diagnostics.advise_at(
         (shares > BLIND_SHARE) & ~is_zero,

@@ -17,7 +17,7 @@ from .._data.labels import Labels
 from .._data.options import choice, positive_number
 from .._data.time import Times, series_clock
 from .._design.design import root_of_weights
-from .._design.regression import Regression, regression
+from .._design.regression import Regression, Terms, regression
 from .hac import covariance_over_time
 from .lag_weights import listed_lags
 from .sandwich import Meat
@@ -119,6 +119,8 @@ def vcov_weave(
     adjust: bool = False,
     weights: ArrayLike | None = None,
     time: Labels | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the HAC covariance, (..., k, k), with the lag weights that `weights_lumley` gives for √w·e.
 
@@ -143,5 +145,5 @@ def vcov_weave(
 
         return meat, INDEPENDENT_ROWS
 
-    fit = regression(X, residuals, weights)
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     return covariance_over_time(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")

@@ -16,7 +16,7 @@ class Argument(NamedTuple):
     nonnegative: bool = False
 
 
-NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags"}
+NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments"}
 
 
 def matrix(name: str, value: Any) -> Argument:
@@ -61,8 +61,8 @@ def in_standard_shape(argument: Argument, array: Array, sizes: dict[str, int]) -
             )
     if axes == "k" and len(shape) == 2 and shape[1] == 1 and sizes.get("k", 1) == shape[0] != 1:
         return array[..., 0]
-    if len(shape) == 1 and axes in ("nk", "qk"):
-        return array[:, None] if axes == "nk" else array[None, :]
+    if len(shape) == 1 and axes in ("nk", "nm", "qk"):
+        return array[:, None] if axes[0] == "n" else array[None, :]
     if len(shape) < len(axes):
         raise ValueError(f"{name} has shape {shape}, and needs the shape (..., {', '.join(axes)})")
     return array

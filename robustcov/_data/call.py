@@ -115,6 +115,13 @@ class Call:
         names = self._names["k"][0] if "k" in self._names else ()
         return f"{column} ({names[column]!r})" if column < len(names) else str(column)
 
+    def with_columns(self, axis: str) -> "Call":
+        """Return the call with another matrix's columns in the place of the coefficients."""
+        other = copy.copy(self)
+        other._sizes, other.column_eps = self._sizes | {"k": self._sizes[axis]}, None
+        other._names = {"k": self._names[axis]} if axis in self._names else {}
+        return other
+
     # Small arguments, which may come from the host and take the data's type
 
     def scalar(self, value: Array | float) -> Array:
@@ -170,8 +177,8 @@ class Call:
         if is_pandas(value):
             for axis, labels in zip(axes[-1] if axes == "qk" and value.ndim == 1 else axes, value.axes, strict=False):
                 self._match_labels(name, axis, labels)
-        elif axes == "nk" and is_frame(value):
-            self._names["k"] = (as_table(value).columns, name)
+        elif axes in ("nk", "nm") and is_frame(value):
+            self._names[axes[1]] = (as_table(value).columns, name)
 
     def _fit_in(self, argument: Argument, given: Array) -> Array:
         array = in_standard_shape(argument, given, self._sizes)

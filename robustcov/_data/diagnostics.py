@@ -78,6 +78,11 @@ class Diagnostics:
         elif bad:
             raise ValueError(_text(reason))
 
+    def reject_first(self, bad: Array, reason: Reason) -> None:
+        """Like `reject`, for a cause that explains the rejections so far better than they do."""
+        self._rejections.insert(0, (bad, reason))
+        self._unread.append(bad)
+
     def require_rows(self, name: str, ok: Array, rule: str) -> None:
         """Reject the members in which a row of an argument breaks a rule."""
         self.reject(~self._xp.all(ok, axis=-1), lambda: f"{name} {rule}, and row {first_true(~ok)} is not")

@@ -1,7 +1,11 @@
 """A design: the weighted columns that a fit projects on, as an orthonormal basis Q with √w·X = QR."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
 from .._backend import tolerances
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import Array, eye, namespace
+from .._backend.groups import Groups
 from .._backend.kernels import detach, gram, map_rows, may_carry_gradient, read, reduce_rows, squared_norms
 from .._backend.ops import (
     column,
@@ -14,18 +18,72 @@ from .._backend.ops import (
     transpose,
 )
 from .._backend.products import predict, project
-from .._backend.rows import Scores
+from .._backend.rows import Rows, Scores
 from .._data.call import Call
+from .._data.messages import located
 from .factorisation import factorise
 
 
-def residual_df(call: Call, n: Array, absorbed: int = 0) -> Array:
+class Basis(Rows, Protocol):
+    """Columns B with BB' a hat matrix, formed row by row. Those of Q come first."""
+
+    def take(self, index: Array, mask: Array = None) -> Array: ...
+
+
+class Blocks(NamedTuple):
+    """A part of the hat matrix that has the block √(pᵢpⱼ) for each group."""
+
+    groups: Groups
+    shares: Array
+    """p, (..., n)."""
+
+
+class Absorbed(Protocol):
+    """Columns of the regression that were projected out of X, and whose coefficients nobody asks for."""
+
+    @property
+    def rank(self) -> Array: ...
+
+    def rank_beside(self, ways: Sequence[Groups]) -> Array: ...
+
+    def hat(self) -> Array: ...
+
+    def are_nested(self, groups: Groups | None) -> bool: ...
+
+    def basis_within(self, own: Scores, groups: Groups | None) -> Basis: ...
+
+    def basis_beside_blocks(self, own: Scores) -> tuple[Basis, Blocks]: ...
+
+    def may_be_blind(self, design: "Design", ways: Sequence[Groups] | None, directions: Array) -> Array: ...
+
+
+class FirstStage(NamedTuple):
+    design: "Design"
+    """That of the instruments."""
+    structural: Array
+    """X itself, which the residuals come from."""
+
+
+class Regressors(NamedTuple):
+    """Columns that were computed from the caller's."""
+
+    values: Array
+    name: str = "X"
+    noise: Array = None
+    """For each column, the norm at or below which it is the rounding errors of that computation."""
+    cause: str = ""
+    """What it means if columns, "{}", have no more than that of their own."""
+    first_stage: FirstStage | None = None
+
+
+def residual_df(call: Call, n: Array, absorbed: Array = 0) -> Array:
     """Return n − k − absorbed, which must be positive. An n that is an array counts rows of non-zero weight."""
     df = n - (call.k + absorbed)
 
     def reason() -> str:
-        rows = f"n = {n} rows" if isinstance(n, int) else f"n = {int(read(call.xp.min(n)))} rows of non-zero weight"
-        extra = f" and {absorbed} absorbed" if absorbed else ""
+        fewest, most = int(read(call.xp.min(call.scalar(n)))), int(read(call.xp.max(call.scalar(absorbed))))
+        rows = f"n = {fewest} rows" + ("" if isinstance(n, int) else " that count")
+        extra = f" and {most} absorbed" if most else ""
         return f"{rows} are too few for k = {call.k} columns{extra}: there must be more rows than parameters"
 
     call.diagnostics.reject(df <= 0, reason)
@@ -51,8 +109,9 @@ def _fitted_values(x: Array, preconditioner: Array, solution: Array) -> Array:
     return predict(maybe_matmul(x, preconditioner), solution)
 
 
-def _moments(x: Array, v: Array, preconditioner: Array) -> Array:
-    return project(maybe_matmul(x, preconditioner), v)
+def _moments(x: Array, v: Array, weights: Array, preconditioner: Array) -> Array:
+    x, v = maybe_matmul(x, preconditioner), maybe_multiply(v, weights)
+    return project(x, v) if v.shape[-1] == 1 else gram(x, v)
 
 
 class Design:
@@ -71,22 +130,70 @@ class Design:
         *,
         name: str = "X",
         for_leverage: bool = False,
+        absorbed: Absorbed | None = None,
+        first_stage: FirstStage | None = None,
     ) -> None:
         self.call, self.diagnostics, self.weights = call, call.diagnostics, weights
         self.root_weights = root_of_weights(column(weights))
         """A column, or None."""
         self.n = call.n if weights is None else count(weights != 0, X)
         """The rows that count: a plain number, or one for each batch member."""
-        self.df = residual_df(call, self.n)
+        self._absorbed, self.first_stage = absorbed, first_stage
+        self.df = self.df_beside(0)
         tolerable = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
         self._X, self._factors = X, factorise(call, name, X, self.root_weights, column(response), tolerable)
+        self._structural = X if first_stage is None else first_stage.structural
         self.to_coef = maybe_matmul(self._factors.preconditioner, self._factors.rotation)
         """R⁻¹, which takes coordinates in Q to coefficients."""
 
+    @classmethod
+    def of(
+        cls,
+        call: Call,
+        X: Regressors,
+        weights: Array,
+        response: Array = None,
+        *,
+        absorbed: Absorbed | None,
+        for_leverage: bool,
+    ) -> "Design":
+        """Factorise computed columns, and reject those that are rounding errors, alone or beside the others."""
+        design = cls(
+            call,
+            X.values,
+            weights,
+            response,
+            name=X.name,
+            for_leverage=for_leverage,
+            absorbed=absorbed,
+            first_stage=X.first_stage,
+        )
+        if X.noise is not None:
+            is_empty = call.xp.sqrt(design.column_squares) <= X.noise
+            is_lost = is_empty | (squared_norms(column(X.noise) * detach(design.to_coef)) >= 1)
+            call.diagnostics.reject_first(
+                call.xp.any(is_lost, axis=-1), lambda: X.cause.format(located(is_lost, "column", call.column_name))
+            )
+        return design
+
+    # Counts
+
     @property
-    def parameters(self) -> int:
+    def parameters(self) -> Array:
         """The rank of the hat matrix."""
-        return self.call.k
+        return self.call.k + (0 if self._absorbed is None else self._absorbed.rank)
+
+    def df_beside(self, absorbed: int, clusters: Sequence[Groups] = ()) -> Array:
+        """Return n less the parameters, and less more that were projected out beforehand.
+
+        Effects that are nested in one of the partitions into `clusters` do not count.
+        """
+        if self._absorbed is None:
+            return residual_df(self.call, self.n, absorbed)
+        rank = self._absorbed.rank_beside(clusters) if clusters else self._absorbed.rank
+        return residual_df(self.call, self.n, absorbed + rank)
+
+    # What rode along
 
     @property
     def projection(self) -> Array:
@@ -103,6 +210,8 @@ class Design:
         """The diagonal of X'WX."""
         return self._factors.column_squares
 
+    # Contrasts
+
     def directions(self, contrasts: Array) -> tuple[Array, Array]:
         """Return unit vectors t, (..., q, k), and lengths, (..., q), with X(X'X)⁻¹c = length · Qt for each contrast."""
         xp, directions = self.call.xp, contrasts @ self.to_coef
@@ -116,9 +225,14 @@ class Design:
         sizes = column(xp.sqrt(self.column_squares)) * self.to_coef
         return detach(xp.sum(xp.abs(self.directions(contrasts)[0] @ sizes.mT), axis=-1))
 
-    def df_beside(self, absorbed: int) -> Array:
-        """Return the residual degrees of freedom if more parameters were projected out beforehand."""
-        return residual_df(self.call, self.n, absorbed) if absorbed else self.df
+    def unscaled_covariance(self) -> Array:
+        """Return (X'WX)⁻¹."""
+        return gram(transpose(self.to_coef))
+
+    def bread(self) -> Array:
+        return per_matrix(self.n) * self.unscaled_covariance()
+
+    # Scores
 
     def estfun(self, residuals: Array) -> Scores:
         """Return wᵢ·eᵢ·xᵢ."""
@@ -126,36 +240,11 @@ class Design:
 
     def scores(self, residuals: Array) -> Scores:
         """Return the estimating functions in the coordinates of Q."""
-        return self.estfun(residuals)._replace(basis=self._factors.preconditioner, rotation=self._factors.rotation)
+        return Scores(self._X, column(maybe_multiply(residuals, self.weights)), *self._factors[:2])
 
     def influence(self, residuals: Array) -> Scores:
         """Return each row's influence on the coefficients, (X'WX)⁻¹·wᵢ·eᵢ·xᵢ."""
         return self.scores(residuals)._replace(transform=transpose(self.to_coef))
-
-    def fitted(self, coordinates: Array) -> Array:
-        """Return the unweighted fitted values, (..., n), for a column of coordinates in Q."""
-        small = [self._factors.preconditioner, self._factors.rotation @ coordinates]
-        return map_rows([self._X], _fitted_values, small)[..., 0]
-
-    def predicted(self, coef: Array) -> Array:
-        """Return X·coef."""
-        return map_rows([self._X], predict, [column(coef)])[..., 0]
-
-    def project(self, v: Array) -> Array:
-        """Return Q'√w·v, (..., k, 1)."""
-        rows = [self._X, column(maybe_multiply(v, self.weights))]
-        return transpose(self._factors.rotation) @ reduce_rows(rows, _moments, [self._factors.preconditioner])
-
-    def basis_rows(self) -> Scores:
-        """Return Q, to be formed block by block."""
-        return Scores(self._X, self.root_weights, self._factors.preconditioner, self._factors.rotation)
-
-    def basis(self) -> Array:
-        """Return all of Q."""
-        return map_rows([self._X, self.root_weights], _basis_rows, self._factors[:2])
-
-    def hat(self) -> Array:
-        return map_rows([self._X, self.root_weights], _hat_values, self._factors[:2])[..., 0]
 
     def whiten(self, residuals: Array) -> Array:
         """Return √w·e."""
@@ -165,9 +254,59 @@ class Design:
         """Return the √w·e from which this design made scores."""
         return (scores.scale if self.root_weights is None else divide_or_zero(scores.scale, self.root_weights))[..., 0]
 
-    def unscaled_covariance(self) -> Array:
-        """Return (X'WX)⁻¹."""
-        return gram(transpose(self.to_coef))
+    # Fits
 
-    def bread(self) -> Array:
-        return per_matrix(self.n) * self.unscaled_covariance()
+    def project(self, columns: Array) -> Array:
+        """Return Q'√w times some columns, (..., k, m)."""
+        moments = reduce_rows([self._X, columns, column(self.weights)], _moments, [self._factors.preconditioner])
+        return transpose(self._factors.rotation) @ moments
+
+    def fitted(self, coordinates: Array) -> Array:
+        """Return X times the coefficients, (..., n, m), that have these coordinates in Q, (..., k, m)."""
+        small = [self._factors.preconditioner, self._factors.rotation @ coordinates]
+        return map_rows([self._structural], _fitted_values, small)
+
+    def predicted(self, coef: Array) -> Array:
+        """Return X·coef."""
+        return map_rows([self._structural], predict, [column(coef)])[..., 0]
+
+    # Leverage
+
+    def basis_rows(self) -> Scores:
+        """Return Q, to be formed block by block."""
+        return Scores(self._X, self.root_weights, *self._factors[:2])
+
+    def basis(self) -> Array:
+        """Return all of Q."""
+        return map_rows([self._X, self.root_weights], _basis_rows, self._factors[:2])
+
+    def structural_basis(self) -> Array:
+        """Return √w·X·R⁻¹. Without instruments it is Q."""
+        return map_rows([self._structural, self.root_weights], _basis_rows, self._factors[:2])
+
+    def own_hat(self) -> Array:
+        """Return the diagonal of QQ'."""
+        return map_rows([self._X, self.root_weights], _hat_values, self._factors[:2])[..., 0]
+
+    def hat(self) -> Array:
+        return self.own_hat() if self._absorbed is None else self.own_hat() + self._absorbed.hat()
+
+    def basis_within(self, groups: Groups | None) -> Basis:
+        """Return a basis of the hat matrix, less any part that lies within single groups."""
+        return self.basis_rows() if self._absorbed is None else self._absorbed.basis_within(self.basis_rows(), groups)
+
+    def basis_beside_blocks(self) -> tuple[Basis, Blocks | None]:
+        """Return the hat matrix as a narrow basis and blocks of rank one."""
+        own = self.basis_rows()
+        return (own, None) if self._absorbed is None else self._absorbed.basis_beside_blocks(own)
+
+    def can_drop_groups(self, groups: Groups | None) -> bool:
+        """Whether dropping or repeating whole groups leaves the columns as they are."""
+        return self._absorbed is None or self._absorbed.are_nested(groups)
+
+    def may_be_blind(self, partitions: Callable[[], Sequence[Groups] | None]) -> Array:
+        """Mark the coefficients that could be blind although the meat is regular; None if none could."""
+        if self._absorbed is None:
+            return None
+        directions = self.directions(eye(self.call.k, self.to_coef))[0]
+        return self._absorbed.may_be_blind(self, partitions(), detach(directions))

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, epsilon, namespace, take, zeros
+from .._backend.arrays import Array, arange, epsilon, namespace, take, zeros
 from .._backend.groups import Groups, Stack
-from .._backend.kernels import eigh, gram, group_sums, known_to_hold, read, row_dot, stacks
+from .._backend.kernels import eigh, gram, group_sums, known_to_hold, map_blocks, read, row_dot, stacks
 from .._backend.linalg import matrix_function
-from .._backend.ops import column, diagonal, take_rows
+from .._backend.ops import column, diagonal, pad_columns, per_matrix, take_rows
 from .._backend.products import group_grams
-from .._backend.rows import Scores
-from .design import Design
+from .._backend.rows import Scores, all_rows
+from .design import Basis, Design
 
 _FEW_CLUSTERS = 256
 """So many eigendecompositions cost less than finding the clusters that need none."""
@@ -30,6 +30,8 @@ class Adjusted(NamedTuple):
     """Q_g'(I − H_gg)^p e_g, (..., G, k)."""
     gaps: Array
     """The least eigenvalue of I − H_gg, (..., G, 1); 1 where it is far from zero, or the power is."""
+    clusters: Array
+    """Their codes, (G,)."""
     loadings: Array = None
     """Q_g'a_g, (..., G, q, k)."""
     norms: Array = None
@@ -60,6 +62,8 @@ class _Clusters(NamedTuple):
     """P_g or H_gg."""
     residuals: Array
     """e_g'Q_g or e_g', as a row."""
+    codes: Array
+    """Shaped as matrices, (m, 1, 1)."""
     basis: Array = None
     """Q_g, on the side of H_gg only."""
 
@@ -68,21 +72,35 @@ class _Clusters(NamedTuple):
 
 
 def adjust(design: Design, whitened: Array, groups: Groups, request: Request) -> Adjusted:
-    """Apply the Moore-Penrose power in each cluster, to the residuals √w·e and to the directions."""
-    xp, k = namespace(whitened), design.parameters
+    """Apply the Moore-Penrose power in each cluster, to the residuals √w·e and to the directions.
+
+    Loadings have a coordinate for each column of the design's `basis_within` the groups, and scores only Q's.
+    """
+    basis = design.basis_within(groups)
+    if request.directions is not None:
+        request = request._replace(directions=pad_columns(request.directions, basis.shape[-1]))
+    result = adjust_basis(design, basis, whitened, groups, request)
+    return result._replace(scores=result.scores[..., : design.call.k])
+
+
+def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, request: Request) -> Adjusted:
+    xp, k = namespace(whitened), basis.shape[-1]
     columns = k if request.directions is None else max(k, request.directions.shape[-2])
     layout = stacks(whitened, groups, math.prod(design.call.batch) * columns)
     tolerance = tolerances.unit_leverage(design.call.eps)
     if layout is None:
-        q = design.basis()
-        sums = group_sums(Scores(q, column(whitened)), groups)[..., None, :]
-        return _adjust_stack(_Clusters(group_grams(q, groups), sums), request, None if request.power else 0, tolerance)
-    parts = [
-        _adjust_stack(clusters, request, terms, tolerance)
-        for lay_out in layout
-        for clusters, terms in _plan(_gather(design, whitened, lay_out()), request.power, groups.size)
-    ]
-    fields = zip(zip(*parts, strict=True), (-2, -2, -3, -3), strict=True)
+        q, codes = all_rows(basis), per_matrix(arange(groups.size, whitened))
+        clusters = _Clusters(
+            group_grams(q, groups), group_sums(Scores(q, column(whitened)), groups)[..., None, :], codes
+        )
+        return _adjust_stack(clusters, request, None if request.power else 0, tolerance)
+
+    def of_stack(lay_out: Callable[[], Stack]) -> list[Adjusted]:
+        plan = _plan(_gather(basis, whitened, lay_out()), request.power, groups.size)
+        return [_adjust_stack(clusters, request, terms, tolerance) for clusters, terms in plan]
+
+    parts = [part for found in map_blocks(whitened, of_stack, layout) for part in found]
+    fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3), strict=True)
     result = (
         parts[0]
         if len(parts) == 1
@@ -91,6 +109,13 @@ def adjust(design: Design, whitened: Array, groups: Groups, request: Request) ->
     if request.power:
         check_gaps(design, result.gaps[..., 0], "a cluster")
     return result
+
+
+def leverage_gaps(design: Design, hat: Array) -> Array:
+    """Return 1 − h, but infinity where h = 1, so that such a row contributes nothing."""
+    gaps = 1 - hat
+    check_gaps(design, gaps, "a row")
+    return namespace(hat).where(gaps <= tolerances.unit_leverage(design.call.eps), math.inf, gaps)
 
 
 def check_gaps(design: Design, gaps: Array, unit: str) -> None:
@@ -117,13 +142,14 @@ def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
     """Return the part of ‖Qt‖², (..., q), that lies where some I − H_gg is singular, for unit directions t."""
     xp, tolerance = namespace(directions), tolerances.unit_leverage(design.call.eps)
     shares = xp.zeros_like(directions[..., 0])
-    traces = group_sums(Scores(column(design.hat())), groups)
-    if known_to_hold(~(traces > 1 - tolerance)):
+    basis = design.basis_within(groups)
+    if isinstance(basis, Scores) and known_to_hold(
+        ~(group_sums(Scores(column(design.own_hat())), groups) > 1 - tolerance)
+    ):
         return shares
-    width = math.prod(design.call.batch) * max(design.parameters, directions.shape[-2])
-    for lay_out in stacks(directions, groups, width) or []:
-        stack = _gather(design, zeros((design.call.n,), directions), lay_out())
-        for (leverage, _, q), terms in _by_weight(stack):
+    directions = pad_columns(directions, basis.shape[-1])
+    for lay_out in stacks(directions, groups, math.prod(design.call.batch) * max(directions.shape[-2:])) or []:
+        for (leverage, _, _, q), terms in _by_weight(_gather(basis, zeros((design.call.n,), directions), lay_out())):
             if terms is None:
                 values, vectors = eigh(leverage)
                 along = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
@@ -132,14 +158,15 @@ def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
     return shares
 
 
-def _gather(design: Design, whitened: Array, stack: Stack) -> _Clusters:
+def _gather(basis: Basis, whitened: Array, stack: Stack) -> _Clusters:
     xp, (count, size) = namespace(whitened), stack.index.shape
     rows = xp.reshape(stack.index, (-1,))
-    q = design.basis_rows().take(rows, stack.mask)
+    q = basis.take(rows, stack.mask)
     q = xp.reshape(q, (*q.shape[:-2], count, size, q.shape[-1]))
     # Padding repeats a row of the cluster, which meets only zeros in q.
     e = xp.reshape(take_rows(column(whitened), rows), (*whitened.shape[:-1], count, 1, size))
-    return _Clusters(q @ q.mT, e, q) if size < q.shape[-1] else _Clusters(gram(q, q), gram(e.mT, q))
+    codes = per_matrix(stack.groups)
+    return _Clusters(q @ q.mT, e, codes, q) if size < q.shape[-1] else _Clusters(gram(q, q), gram(e.mT, q), codes)
 
 
 def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:
@@ -191,7 +218,7 @@ def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
 
 def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tolerance: float) -> Adjusted:
     """Multiply by (I − leverage)^power: by so many terms of its series, or if None by its eigenvalues."""
-    leverage, residuals, q = clusters
+    leverage, residuals, codes, q = clusters
     vectors = [residuals]
     if request.directions is not None:
         t = request.directions[..., None, :, :]
@@ -203,6 +230,8 @@ def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tole
         gaps = namespace(leverage).ones_like(leverage[..., 0, :1])
     scores = (powered[0] if q is None else powered[0] @ q)[..., 0, :]
     if request.directions is None:
-        return Adjusted(scores, gaps)
+        return Adjusted(scores, gaps, codes[:, 0, 0])
     loadings = powered[1] @ (leverage if q is None else q)
-    return Adjusted(scores, gaps, loadings, request.inner(powered[1], loadings if q is None else powered[1]))
+    return Adjusted(
+        scores, gaps, codes[:, 0, 0], loadings, request.inner(powered[1], loadings if q is None else powered[1])
+    )

@@ -3,29 +3,71 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend.arrays import Array
+from .._backend.arrays import Array, cast
+from .._backend.ops import column, join, maybe_multiply
 from .._data.arguments import Argument, matrix, row_weights, vector
 from .._data.call import Call, begin
 from .._data.diagnostics import Diagnostics
 from .._data.presence import on_present_rows
-from .design import Design
+from .design import Design, Regressors
+from .effects import Effects
+from .instruments import predicted_regressors
+from .levels import Levels, to_levels
+from .projection import Demeaned, Projection
 from .solution import check_solution
+
+_ABSORBED = (
+    "the fixed effects absorb {{}} of {name}, alone or with the other columns, as they do a constant or a regressor "
+    "that varies only between their levels: drop it from {name}"
+)
+
+
+class Prepared(NamedTuple):
+    """The columns that a regression's coefficients belong to."""
+
+    X: Regressors
+    effects: Effects | None
+    response: Demeaned | None
 
 
 class Regression(NamedTuple):
     call: Call
     X: Array
-    residuals: Array
+    response: Array
+    """The residuals, or y for a function that fits; None for one that takes neither."""
     weights: Array
+    """Zero also for singletons. None for all ones."""
+    instruments: Array = None
+    levels: Levels | None = None
+    singletons: Array = None
+    """The mask of rows that are absent although their given weight is not zero; None if there are surely none."""
+
+    @property
+    def residuals(self) -> Array:
+        return self.response
 
     @property
     def diagnostics(self) -> Diagnostics:
         return self.call.diagnostics
 
+    def prepare(self, y: Array = None) -> Prepared:
+        """Project the fixed effects out of X, and out of y if one is given, and X on the instruments."""
+        X, Z, effects = Regressors(self.X), Regressors(self.instruments, "instruments"), None
+        response = None if y is None else Demeaned(column(y), None)
+        if self.levels is not None:
+            projection = Projection(self.call, self.levels.factors, self.weights)
+            effects = Effects(self.levels, projection, self.weights, self.levels.rank(self.levels.factors))
+            own, theirs, response = _demean_together(projection, [self.X, self.instruments, column(y)])
+            X, Z = _less_effects("X", own), _less_effects("instruments", theirs)
+        if self.instruments is not None:
+            X = predicted_regressors(self.call, X, Z, self.weights, effects)
+        return Prepared(X, effects, response)
+
     def design(self, *, for_leverage: bool = False) -> Design:
-        """Factorise, and check on the way that the residuals are this fit's."""
+        """Factorise, and check on the way that any residuals are this fit's."""
         checked = self.residuals if self.diagnostics.can_read else None
-        design = Design(self.call, self.X, self.weights, checked, for_leverage=for_leverage)
+        X, effects, _ = self.prepare()
+        design = Design.of(self.call, X, self.weights, checked, absorbed=effects, for_leverage=for_leverage)
         if checked is not None:
             check_solution(design)
         return design
@@ -34,17 +76,60 @@ class Regression(NamedTuple):
         """Return `estimate`, a matrix for each batch member, of the rows whose weight is not zero."""
 
         def of_part(part: Call) -> Array:
-            arrays = [(self.X, 2), (self.residuals, 1), (self.weights, 1)]
-            return estimate(Regression(part, *[part.own_rows(part.own_members(a, ndim), -ndim) for a, ndim in arrays]))
+            if part is self.call:
+                return estimate(self)
+            arrays = [(self.X, 2), (self.response, 1), (self.weights, 1), (self.instruments, 2)]
+            X, e, w, Z = [part.own_rows(part.own_members(a, ndim), -ndim) for a, ndim in arrays]
+            return estimate(Regression(part, X, e, w, Z, None if self.levels is None else self.levels.of_part(part)))
 
         return on_present_rows(self.call, self.weights, of_part)
 
 
-def regression(X: Any, residuals: Any, weights: Any) -> Regression:
-    return regression_with(X, residuals, weights)[0]
+def _less_effects(name: str, columns: Demeaned | None) -> Regressors:
+    values, noise = columns or (None, None)
+    return Regressors(values, f"{name}, less the fixed effects,", noise, _ABSORBED.format(name=name))
 
 
-def regression_with(X: Any, residuals: Any, weights: Any, *others: Argument) -> tuple[Regression, list[Array]]:
+def _demean_together(projection: Projection, matrices: list[Array]) -> list[Demeaned | None]:
+    """Demean those that are not None, in one go if they have the same batch shape."""
+    given = [a for a in matrices if a is not None]
+    if len(given) == 1 or any(a.shape[:-2] != given[0].shape[:-2] for a in given):
+        return [None if a is None else projection.demean(a) for a in matrices]
+    (values, noise), results, end = projection.demean(join(given, axis=-1)), [], 0
+    for a in matrices:
+        start, end = end, end + (0 if a is None else a.shape[-1])
+        results.append(None if a is None else Demeaned(values[..., start:end], noise[..., start:end]))
+    return results
+
+
+class Terms(NamedTuple):
+    """What a regression has besides X and its response, as the caller gave it."""
+
+    weights: Any = None
+    fixed_effects: Any = None
+    instruments: Any = None
+
+
+def regression(X: Any, residuals: Any, terms: Terms) -> Regression:
+    return regression_with(X, vector("residuals", residuals), terms)[0]
+
+
+def regression_with(
+    X: Any, response: Argument | None, terms: Terms, *others: Argument
+) -> tuple[Regression, list[Array]]:
     """Return a regression, and further data of the same call."""
-    call, arrays = begin(matrix("X", X), vector("residuals", residuals), row_weights(weights), *others)
-    return Regression(call, *arrays[:3]), arrays[3:]
+    call, (X, values, weights, Z, *rest) = begin(
+        matrix("X", X),
+        response or Argument("", None, "n", optional=True),
+        row_weights(terms.weights),
+        Argument("instruments", terms.instruments, "nm", optional=True),
+        *others,
+    )
+    if terms.fixed_effects is None:
+        return Regression(call, X, values, weights, Z), rest
+    levels, singletons = to_levels(call, terms.fixed_effects, weights), None
+    if levels.present is not None:
+        present = cast(levels.present, call.like, call.dtype)
+        singletons = present == 0 if weights is None else (present == 0) & (weights != 0)
+        weights = maybe_multiply(weights, present)
+    return Regression(call, X, values, weights, Z, levels, singletons), rest

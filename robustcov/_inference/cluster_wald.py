@@ -18,11 +18,11 @@ from .._backend.kernels import (
 from .._backend.ops import all_finite, column, diagonal, join
 from .._covariance import cluster
 from .._covariance.trust import clusters_of
-from .._data.arguments import coefficients
+from .._data.arguments import coefficients, vector
 from .._data.labels import Labels, one_way
 from .._design.design import Design
 from .._design.leverage import Adjusted, Request, adjust, each_with_each
-from .._design.regression import regression_with
+from .._design.regression import Terms, regression_with
 from .hypothesis import Hypotheses, hypotheses
 from .quadratic import total_variance
 from .results import WaldResult
@@ -77,6 +77,8 @@ def cluster_wald_test(
     *,
     weights: ArrayLike | None = None,
     null: ArrayLike = 0,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> WaldResult[ArrayT]:
     """Test restrictions jointly when clusters are few: the HTZ test of Pustejovsky and Tipton (2018).
 
@@ -89,6 +91,10 @@ def cluster_wald_test(
         As in `cluster_test`.
     restrictions, null
         As in `wald_test`.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -101,7 +107,9 @@ def cluster_wald_test(
     >>> print(rc.cluster_wald_test([1] * 6, fit.residuals, fit.coef, list("aabbcc"), [1]))
     F(1, 2) = 12, p = 0.0742
     """
-    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    fit, (beta,) = regression_with(
+        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
+    )
     call, xp, tested = fit.call, fit.call.xp, hypotheses(fit.call, beta, "restrictions", restrictions, null)
     partition, design, q = one_way(call, groups), fit.design(for_leverage=True), tested.matrix.shape[-2]
     cluster.require_clusters(call, group_count(fit.X, partition, design.weights))

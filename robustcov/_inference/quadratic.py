@@ -10,9 +10,21 @@ from typing import NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, epsilon, eye, namespace
-from .._backend.kernels import block_rows, detach, eigh, gram, known_to_hold, log_abs_det, row_dot, squared_norms
+from .._backend.kernels import (
+    block_rows,
+    detach,
+    eigh,
+    gram,
+    group_sums,
+    known_to_hold,
+    log_abs_det,
+    row_dot,
+    squared_norms,
+)
 from .._backend.ops import batch_shape, blocks, column, combine_pairwise, diagonal, join, root_or_zero, take_rows
 from .._backend.products import long_sum, weighted_grams
+from .._backend.rows import Scores
+from .._design.design import Blocks
 
 
 class QuadraticForm(NamedTuple):
@@ -24,6 +36,13 @@ class QuadraticForm(NamedTuple):
     """(..., q, m, k), or with 1 for q."""
     variances: Array = None
     """(..., 1, m): the error variances of rows, where they are not all one."""
+    blocks: Blocks | None = None
+    """A further part of the rows' hat matrix, which only `trace` and `satterthwaite` know of."""
+
+    def _hat(self) -> Array:
+        return (
+            squared_norms(self.u) if self.blocks is None else squared_norms(self.u) + self.blocks.shares[..., None, :]
+        )
 
     @classmethod
     def of_clusters(cls, d: Array, loadings: Array) -> "QuadraticForm":
@@ -34,7 +53,7 @@ class QuadraticForm(NamedTuple):
 
     def trace(self) -> Array:
         """Return Σλ."""
-        hat = squared_norms(self.u)
+        hat = self._hat()
         if self.variances is None:
             return row_dot(self.d, 1 - hat)
         spread = row_dot(self.u @ gram(self.u * column(self.variances), self.u), self.u)
@@ -85,16 +104,25 @@ class QuadraticForm(NamedTuple):
 
     def satterthwaite(self) -> Array:
         """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
-        xp, hat = namespace(self.d), squared_norms(self.u)
+        xp, hat = namespace(self.d), self._hat()
         d = self.d / column(row_dot(self.d, 1 - hat))
-        squares, is_light = d * d, _light_units(hat, self.u.shape[-1])
+        squares, is_light = d * d, _light_units(hat, self.u.shape[-1]) if self.blocks is None else None
         if is_light is None:
-            return 1 / (row_dot(squares, 1 - 2 * hat) + xp.sum(self._grams(d) ** 2, axis=(-2, -1)))
+            pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
+            return 1 / (row_dot(squares, 1 - 2 * hat) + pairs)
         light, order = self._grams(d * is_light.mask), is_light.others
         heavy = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
         among_heavy = xp.sum((heavy @ heavy.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
         with_light = xp.sum(light * (light + 2 * gram(heavy)), axis=(-2, -1))
         return 1 / (row_dot(squares, (1 - hat) ** 2 - is_light.mask * hat**2) + with_light + among_heavy)
+
+    def _pairs_in_blocks(self, d: Array) -> Array:
+        """Return what the blocks add to Σ dᵢdⱼHᵢⱼ², by sums within their groups."""
+        if self.blocks is None:
+            return 0
+        groups, root = self.blocks.groups, root_or_zero(self.blocks.shares)[..., None, :, None]
+        own, across = (group_sums(Scores(rows, column(d) * root), groups) for rows in (root, self.u))
+        return long_sum(squared_norms(own) + 2 * squared_norms(across))
 
     def _grams(self, d: Array) -> Array:
         """Return u' diag(d) u for each contrast."""

@@ -8,16 +8,16 @@ from .._backend import tiling, tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.kernels import entry_point, group_count, row_dot, squared_norms
 from .._backend.ops import blocks, column, divide_or_zero, per_matrix
-from .._backend.products import long_sum
+from .._backend.products import long_sum, stacked_rows
 from .._covariance import cluster, hc
 from .._covariance.trust import Units, clusters_of
-from .._data.arguments import coefficients
+from .._data.arguments import coefficients, vector
 from .._data.call import Call
 from .._data.labels import Labels, one_way
 from .._data.options import choice, significance
 from .._design.design import Design
 from .._design.leverage import Request, adjust
-from .._design.regression import Regression, regression_with
+from .._design.regression import Regression, Terms, regression_with
 from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
 from .references import METHODS, TABULATED, Variance
@@ -103,6 +103,8 @@ def hc_test(
     contrast: ArrayLike | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> CoefTable[ArrayT]:
     """Test coefficients with HC standard errors when there are few rows, or some have high leverage.
 
@@ -126,6 +128,10 @@ def hc_test(
         The weights of the fit. A row of weight zero is absent.
     contrast, null, level
         As in `coef_test`.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -144,21 +150,25 @@ def hc_test(
     is_empirical = choice("variance", variance, get_args(Variances)) == "empirical"
     if is_empirical and method == "exact":
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
-    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    fit, (beta,) = regression_with(
+        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
+    )
     call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
-    xp, q = call.xp, design.basis()
-    hat = squared_norms(q)
+    needs_spectrum = is_empirical or method in TABULATED
+    basis, hat_blocks = (design.basis_within(None), None) if needs_spectrum else design.basis_beside_blocks()
+    xp, q = call.xp, stacked_rows(basis)
+    hat = squared_norms(q) if hat_blocks is None else squared_norms(q) + hat_blocks.shares
     omega = _omega(design, kind, hat)
     has_fitted_row = xp.any(hat >= 1 - tolerances.unit_leverage(call.eps), axis=-1, keepdims=True)
 
     def variance_of(e: Array, directions: Array) -> Variance:
-        g, squares = directions @ q.mT, design.whiten(e)[..., None, :] ** 2
+        g, squares = directions @ q[..., : call.k].mT, design.whiten(e)[..., None, :] ** 2
         d = omega[..., None, :] * (xp.ones_like(g) / per_matrix(design.df) if kind == "const" else g**2)
         variances = divide_or_zero(squares, column(long_sum(squares) / call.n)) if is_empirical else None
-        form = QuadraticForm(d, q[..., None, :, :], variances)
+        form = QuadraticForm(d, q[..., None, :, :], variances, hat_blocks)
         return Variance(row_dot(d, squares), form, column(design.df), has_fitted_row, g, omega)
 
-    per_row = call.k if is_empirical or method in TABULATED else 1
+    per_row = q.shape[-1] if needs_spectrum else 1
     at_once = tiling.items_per_tile(_contrast_elements(call, method, per_row, call.n), 2)
     return _table(fit, design, tested, _Estimator(variance_of, hc.units_of(kind), at_once), method, alpha)
 
@@ -176,6 +186,8 @@ def cluster_test(
     contrast: ArrayLike | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> CoefTable[ArrayT]:
     """Test coefficients with cluster-robust standard errors when clusters are few or lopsided.
 
@@ -191,6 +203,10 @@ def cluster_test(
     kind : str
         One of the kinds of `vcov_cluster`.
     method : {"satterthwaite", "normal", "t", "saddlepoint", "exact"}
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -206,11 +222,15 @@ def cluster_test(
     """
     kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
     alpha = significance(level)
-    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    fit, (beta,) = regression_with(
+        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
+    )
     call, tested, partition = fit.call, contrasts(fit.call, beta, contrast, null), one_way(fit.call, groups)
     design = fit.design(for_leverage=True)
     clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
-    factor = column(cluster.correction(kind, clusters, design.n, design.df))
+    factor = column(
+        cluster.correction(kind, clusters, design.n, design.df_beside(0, [partition]) if kind == "CR1S" else None)
+    )
 
     def variance_of(e: Array, directions: Array) -> Variance:
         adjusted = adjust(design, design.whiten(e), partition, Request(cluster.POWERS.get(kind, 0), directions))

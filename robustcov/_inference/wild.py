@@ -7,17 +7,18 @@ from .._backend import tiling
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
 from .._backend.kernels import detach, entry_point, squared_norms
-from .._backend.ops import blocks, column, per_matrix
-from .._covariance.bootstrap import cluster_sums, resampled_clusters
+from .._backend.ops import blocks, column, pad_columns, per_matrix
+from .._covariance.bootstrap import resampled_clusters
 from .._covariance.cluster import correction
 from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed
 from .._covariance.trust import rows_or_clusters
-from .._data.arguments import coefficients
+from .._data.arguments import coefficients, vector
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels
 from .._data.options import choice, significance, whole_number
-from .._design.design import Design
-from .._design.regression import Regression, regression_with
+from .._design.design import Basis, Design
+from .._design.refits import refuse_two_stages, sums_by_unit
+from .._design.regression import Regression, Terms, regression_with
 from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
 from .screening import may_be_blind, untestable
@@ -38,13 +39,10 @@ def _advise_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: st
         )
 
 
-def _moves(design: Design, partition: Groups | None, directions: Array) -> Array:
-    """Return each cluster's Q_g'Q_g·t, (..., q, G, k), for directions t."""
-    moves = [
-        cluster_sums(design.scores(design.fitted(column(directions[..., j, :]))), partition)
-        for j in range(directions.shape[-2])
-    ]
-    return design.call.xp.stack(moves, axis=-3)
+def _moves(design: Design, basis: Basis, partition: Groups | None, directions: Array) -> Array:
+    """Return each cluster's B_g'Q_g·t, (..., q, G, m), for directions t."""
+    fitted = (design.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
+    return design.call.xp.stack([sums_by_unit(basis, design.whiten(g), partition) for g in fitted], axis=-3)
 
 
 def _test(
@@ -53,32 +51,43 @@ def _test(
     """Return the fields of a `Reference` for each contrast, (..., q, 5)."""
     call, xp, design = fit.call, fit.call.xp, fit.design(for_leverage=True)
     partition = resampled_clusters(call, groups)
-    sums = cluster_sums(design.scores(fit.residuals), partition)
+    refuse_two_stages(design, "the wild bootstrap test")
+    basis = design.basis_within(partition)
+    sums = sums_by_unit(basis, design.whiten(fit.residuals), partition)
     directions, lengths = design.directions(tested.matrix)
     clusters, members = sums.shape[-2], math.prod(call.batch)
-    plain = xp.sqrt(squared_norms(directions @ sums.mT))
+    plain = xp.sqrt(squared_norms(directions @ sums[..., : call.k].mT))
     tau = call.diagnostics.with_batch_shape(tested.distance / (plain * lengths), 1)
 
     is_enumerated = distribution == "rademacher" and clusters < total.bit_length()
     total = 2**clusters if is_enumerated else total
     _advise_if_too_few(call.diagnostics, clusters, distribution, total, alpha)
-    at_once = min(tiling.items_per_tile(members * max(total, clusters * call.k)), tau.shape[-1])
+    at_once = min(tiling.items_per_tile(members * max(total, clusters * sums.shape[-1])), tau.shape[-1])
     sampler = None if is_enumerated else MULTIPLIERS[distribution]
-    draws = Draws(sampler, rng, total, clusters, members * at_once * max(clusters, call.k), sums)
+    draws = Draws(sampler, rng, total, clusters, members * at_once * max(clusters, sums.shape[-1]), sums)
     parts = []
     for chunk in blocks(tau.shape[-1], at_once):
         t = directions[..., chunk, :]
-        path = sums[..., None, :, :] / per_matrix(plain[..., chunk]), _moves(design, partition, t), column(t)
+        path = (
+            sums[..., None, :, :] / per_matrix(plain[..., chunk]),
+            _moves(design, basis, partition, t),
+            column(pad_columns(t, sums.shape[-1])),
+        )
         parts.append(
             [may_be_blind(path[1]), *invert_test(draws, alpha, NullPath(*map(detach, path)), detach(tau[..., chunk]))]
         )
     is_suspect, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
 
-    inflation = column(xp.sqrt(correction("CR1S", call.scalar(clusters), design.n, design.df)))
+    inflation = column(
+        xp.sqrt(
+            correction("CR1S", call.scalar(clusters), design.n, design.df_beside(0, [partition] if partition else []))
+        )
+    )
     df = column(design.df if partition is None else clusters - 1) + xp.zeros_like(tau)
 
     def std_errors_of(e: Array) -> Array:
-        return xp.sqrt(squared_norms(directions @ cluster_sums(design.scores(e), partition).mT)) * lengths * inflation
+        own_sums = sums_by_unit(design.basis_rows(), design.whiten(e), partition)
+        return xp.sqrt(squared_norms(directions @ own_sums.mT)) * lengths * inflation
 
     found = Reference(plain * lengths * inflation, df, p_value, below / inflation, above / inflation)
     units = rows_or_clusters(partition)
@@ -100,6 +109,8 @@ def wild_bootstrap_test(
     null: ArrayLike = 0,
     level: float = 0.95,
     rng: Seed = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
 ) -> CoefTable[ArrayT]:
     """Test coefficients of a linear model by the restricted wild bootstrap, for few or lopsided clusters.
 
@@ -119,6 +130,10 @@ def wild_bootstrap_test(
         With Rademacher multipliers and 2^G ≤ draws, all 2^G patterns of signs are used instead.
     rng : int or numpy.random.Generator, optional
         The same seed gives the same draws on every backend, and to every contrast and batch member.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -135,7 +150,9 @@ def wild_bootstrap_test(
     """
     distribution, alpha = choice("distribution", distribution, MULTIPLIERS), significance(level)
     total = whole_number("draws", draws, 1)
-    fit, (beta,) = regression_with(X, residuals, weights, coefficients("coef", coef))
+    fit, (beta,) = regression_with(
+        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
+    )
     tested = contrasts(fit.call, beta, contrast, null)
     fields = fit.on_present_rows(
         lambda part: _test(part, tested.of_part(part.call), groups, distribution, total, alpha, rng)

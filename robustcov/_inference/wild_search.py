@@ -18,8 +18,8 @@ from .._covariance.draws import Draws
 _SCAN = [i / 8 for i in range(1, 33)] + [4 * 1.25**i for i in range(1, 13)] + [64 * 4.0**i for i in range(10)]
 """The distances at which the search for the interval's ends first looks."""
 
-_CUTS_WHEN_REDRAWING = 16
-"""Into how many parts a step cuts the bracket if each step must draw again. Otherwise it bisects."""
+_DEPTH_WHEN_REDRAWING = 4
+"""How many bisections share a pass over the draws, if each pass must draw again."""
 
 
 class NullPath(NamedTuple):
@@ -53,23 +53,30 @@ def _extreme_draws(quartics: Array, points: Array) -> Array:
     return combine_pairwise(count(powers @ quartics[..., part] >= 0, points) for part in parts)
 
 
-def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, cuts: int) -> Array:
+def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, depth: int) -> Array:
     """Return the distances, (..., q, 2), below and above the estimate at which the test first rejects."""
     xp, signs = namespace(like), constant([[1.0], [-1.0]], like)
     alpha *= 1 + 4 * epsilon(like)  # a p-value that equals the level rejects
 
-    def narrow(low: Array, high: Array, points: Array) -> tuple[Array, Array]:
-        """Move in to the first of the ascending points, (..., q, 2, m), that rejects, and the one before it."""
+    def rejects(points: Array) -> Array:
         flat = xp.reshape(points * signs, (*points.shape[:-2], 2 * points.shape[-1]))
-        high = xp.min(xp.where(xp.reshape(p_value(flat), points.shape) <= alpha, points, high), axis=-1, keepdims=True)
-        return xp.max(xp.where(points < high, points, low), axis=-1, keepdims=True), high
+        return xp.reshape(p_value(flat), points.shape) <= alpha
 
-    zero = xp.zeros_like(like[..., None, None] * signs)
-    low, high = narrow(zero, zero + math.inf, zero + constant(_SCAN, like))
-    bounded = xp.isfinite(high)
-    high, fractions = xp.where(bounded, high, low), constant([i / cuts for i in range(1, cuts)], like)
-    for _ in range(math.ceil((20 if is_single(like) else 40) / math.log2(cuts))):
-        low, high = narrow(low, high, low + (high - low) * fractions)
+    scanned = xp.zeros_like(like[..., None, None] * signs) + constant(_SCAN, like)
+    high = xp.min(xp.where(rejects(scanned), scanned, math.inf), axis=-1, keepdims=True)
+    low, bounded = xp.max(xp.where(scanned < high, scanned, 0.0), axis=-1, keepdims=True), xp.isfinite(high)
+    width, fractions = xp.where(bounded, high - low, 0.0), constant([i / 2**depth for i in range(1, 2**depth)], like)
+    for _ in range((20 if is_single(like) else 40) // depth):
+        points = low + width * fractions
+        rejected = rejects(points)
+        for _ in range(depth):  # bisect, so that a bracket with several crossings gives the same one at any depth
+            middle = points.shape[-1] // 2
+            is_below = rejected[..., middle : middle + 1]
+            low, width = xp.where(is_below, low, points[..., middle : middle + 1]), width / 2
+            if middle:
+                points, rejected = (
+                    xp.where(is_below, a[..., :middle], a[..., middle + 1 :]) for a in (points, rejected)
+                )
     return xp.where(bounded, low, math.inf)[..., 0]
 
 
@@ -87,7 +94,7 @@ def invert_test(draws: Draws, alpha: float, path: NullPath, tau: Array) -> list[
     def p_value(points: Array) -> Array:
         return combine_pairwise(_extreme_draws(quartics, points) for quartics in kept or fresh()) / draws.total
 
-    ends = _ends(p_value, alpha, tau, 2 if fits else _CUTS_WHEN_REDRAWING)
+    ends = _ends(p_value, alpha, tau, 1 if fits else _DEPTH_WHEN_REDRAWING)
     far = float(xp.finfo(tau.dtype).max) ** (1 / 5)  # the quartics stay finite
     found = p_value(column(at_most(at_least(tau, -far), far)))[..., 0], ends[..., 0], ends[..., 1]
     return [xp.where(xp.isnan(tau), math.nan, field) for field in found]

@@ -4,12 +4,25 @@ import functools
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
 from tests.helpers import peak_bytes
+
+
+class Row(NamedTuple):
+    name: str
+    ours: Callable
+    peer_name: str
+    peer: Callable
+    """Returns the peer's seconds."""
+    target: float | None = None
+    """The least ratio of the peer's time to ours."""
+    megabytes: float | None = None
 
 
 @functools.lru_cache(maxsize=1)

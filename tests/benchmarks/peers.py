@@ -2,28 +2,16 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import statsmodels.api as sm
 from statsmodels.stats import sandwich_covariance
 
 import robustcov as rc
-from tests.benchmarks.harness import clusters, duration, memory, print_row, r_seconds, regression, seconds
+from tests.benchmarks import effects
+from tests.benchmarks.harness import Row, clusters, duration, memory, print_row, r_seconds, regression, seconds
 
 N = 1_000_000
-
-
-class Row(NamedTuple):
-    name: str
-    ours: Callable
-    peer_name: str
-    peer: Callable
-    """Returns the peer's seconds."""
-    target: float | None = None
-    """The least ratio of the peer's time to ours."""
-    megabytes: float | None = None
 
 
 def fitted(n, k):
@@ -243,7 +231,7 @@ def as_ratio(ratio):
 
 def run(on, wanted):
     print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "Target", header=True)
-    for family in (core, pytorch, shapes, series, panels, small_samples, resampling):
+    for family in (core, pytorch, shapes, series, panels, small_samples, resampling, effects.rows):
         for row in family(on):
             if not wanted(row.name):
                 continue

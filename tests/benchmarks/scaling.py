@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import robustcov as rc
+from tests.benchmarks.effects import fit_and_cluster
 from tests.benchmarks.harness import clusters, duration, memory, print_row, regression
 
 N = 1_000_000
@@ -35,6 +36,11 @@ ROWS = [
         "wild_bootstrap_test, 50 clusters",
         N,
         lambda d: rc.wild_bootstrap_test(d.X, d.e, d.coef, d.time, contrast=ONE, rng=0),
+    ),
+    (
+        "Fit and vcov_cluster, three factors",
+        N,
+        lambda d: fit_and_cluster(d.X[:, 1:], d.e, (d.unit, d.g, d.time), d.unit),
     ),
     ("models.glm, probit", N, lambda d: rc.models.glm(d.X, d.event, d.coef, family="binomial", link="probit")),
     ("models.coxph, 1,000 tied times", N, lambda d: rc.models.coxph(d.X[:, 1:], d.life, d.event, d.coef[1:])),

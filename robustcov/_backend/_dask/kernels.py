@@ -23,9 +23,9 @@ _SUPPORTED = (
     "least_squares, estfun, bread, bread_from_hessian, hat_values, sandwich, standard_errors, meat, vcov_opg, "
     "meat_hc, vcov_hc, meat_cluster, vcov_cluster (CR0, CR1, CR1S), kernel_weights, meat_hac, vcov_hac, "
     "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
-    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test"
+    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test; all without fixed_effects"
 )
-_SUPPORTED_NAMES = _SUPPORTED.replace(",", "").split()
+_SUPPORTED_NAMES = _SUPPORTED.replace(",", "").replace(";", "").split()
 
 
 def _refuse(what: str) -> NoReturn:
@@ -54,6 +54,9 @@ class DaskKernels(Kernels):
             )
         if np.isnan(x.shape).any():
             raise ValueError(f"{name} has chunks of unknown size: call .compute_chunk_sizes() first")
+
+    def require_all_rows(self, like: Array, what: str) -> NoReturn:
+        _refuse(what)
 
     def has_values(self, x: Array) -> bool:
         return False
