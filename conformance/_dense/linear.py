@@ -130,6 +130,8 @@ def _cluster_terms(groups: A, kind: str, multiway: str, k: int) -> list[tuple[fl
 
 def clip_eigenvalues(a: A) -> A:
     values, vectors = np.linalg.eigh(a)
+    if (a.diagonal() < 0).any():  # subtracting the negative part would cancel
+        return vectors * np.maximum(values, 0) @ vectors.T
     return a - vectors * np.minimum(values, 0) @ vectors.T
 
 

@@ -1,20 +1,25 @@
 """NumPy: blocks that fit the cache, SciPy's sparse products for sums by group, and strided windows."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 import scipy.special
 
-from . import tiling
+from . import threads, tiling
 from .arrays import Array, is_single
-from .groups import Groups
-from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul
+from .groups import Groups, code_on_host
+from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul, symmetric
 from .passes import cache_block_rows
-from .rows import Scores
+from .rows import Scores, shares_one_design
 from .standard import Kernels
+
+T = TypeVar("T")
+
+_MANY_OUTCOMES = 8
+"""From so many batch members on one design, a dense product for each group beats the sparse one."""
 
 
 class NumpyKernels(Kernels):
@@ -38,6 +43,13 @@ class NumpyKernels(Kernels):
     def block_rows(self, arrays: Sequence[Array], width: int) -> int:
         return cache_block_rows(tiling.SIZES.cache_elements, width)
 
+    def map_blocks(self, like: Array, work: Callable[[Any], T], parts: Sequence[Any]) -> Iterable[T]:
+        # BLAS threads the products of wide rows itself, and threads around those would only compete with its own.
+        is_thin = like.shape[-1] <= tiling.THIN_COLUMNS
+        if is_thin and like.size >= tiling.SIZES.threaded_elements:
+            return threads.map_in_order(work, parts)
+        return map(work, parts)
+
     def stack_elements(self, like: Array) -> int:
         return self.block_rows([like], 1)
 
@@ -53,7 +65,13 @@ class NumpyKernels(Kernels):
         return 4 * super().piece_rows(a, b) if is_single(a) else a.shape[-2] + 1
 
     def gram(self, a: Array, b: Array = None) -> Array:
-        return super().gram(a, a if b is None else b)  # NumPy's a'a is symmetric by construction
+        if b is not None:
+            return super().gram(a, b)
+        (n, k), cut = a.shape[-2:], min(a.shape[-1] // 2, 8)
+        if a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS or n < 2 * tiling.SIZES.piece_rows:
+            return super().gram(a, a)  # NumPy's a'a is symmetric by construction
+        # For short, thin pieces OpenBLAS's general product is twice as fast as its symmetric one.
+        return symmetric(np.concatenate([super().gram(a[:, :cut], a), super().gram(a[:, cut:], a)]))
 
     def band_piece(self, like: Array, reach: int) -> int:
         return 8 if reach <= 16 else 16 if reach <= 48 else 32  # short pieces waste fewer products on zeros
@@ -92,11 +110,14 @@ class NumpyKernels(Kernels):
 
     def _sum_scores(self, scores: Scores, groups: Groups) -> Array:
         """Multiply by the matrix that has one entry for each row, in the row of its group."""
-        if batch_shape(*scores):
+        if batch := batch_shape(*scores):
+            has_long_groups = 4 * groups.size <= len(groups.codes)
+            if shares_one_design(scores) and math.prod(batch) >= _MANY_OUTCOMES and has_long_groups:
+                return self._sum_outcomes(scores, groups)
             return super()._sum_scores(scores, groups)
         values, scale, basis, (n, k) = scores.values, scores.scale, scores.basis, scores.values.shape
         # A block that needs no temporary of its own can be much longer than the cache.
-        step = min(n, (16 if basis is None else 4) * max(self.block_rows([values], 20), groups.size))
+        step = min(n, (8 if basis is None else 4) * max(self.block_rows([values], 20), groups.size))
         starts, ones = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype)
 
         def of_block(block: slice) -> Any:
@@ -107,6 +128,31 @@ class NumpyKernels(Kernels):
             return np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
 
         return combine_pairwise(self.map_blocks(values, of_block, blocks(n, step)), np.ndarray.__iadd__)
+
+    def _sum_outcomes(self, scores: Scores, groups: Groups) -> Array:
+        """Multiply each group's columns of all outcomes by its rows of the one design."""
+        *batch, n, k = scores.shape
+        outcomes, design = scores.scale.reshape(-1, n), scores._replace(scale=None)
+        sums = np.zeros((groups.size, len(outcomes), k), scores.values.dtype)
+        for lay_out in self.stacks(outcomes, groups, k) or []:
+            chosen, index, mask = lay_out()
+            rows = design.take(index.ravel(), mask).reshape(*index.shape, k)
+            for part in blocks(len(outcomes), self.block_rows([outcomes], index.size)):
+                sums[chosen, part] = outcomes[part].take(index, axis=1).transpose(1, 0, 2) @ rows
+        return sums.transpose(1, 0, 2).reshape(*batch, groups.size, k)
+
+    def _gram_of_sums(self, scores: Scores, groups: Groups) -> Array:
+        """Where most groups are one row, as when two ways cross, sum only the others."""
+        if 2 * groups.size <= len(groups.codes) or scores.values.size < tiling.SIZES.threaded_elements:
+            return super()._gram_of_sums(scores, groups)
+        is_shared, rows = self.group_sizes(groups) > 1, scores.before_rotation()
+        has_company = is_shared[groups.codes]
+        alone = rows.scaled(np.where(has_company, 0, 1).astype(rows.values.dtype)[:, None])
+        total = self.reduce_windows(alone, self.gram, 0)
+        if len(index := np.flatnonzero(has_company)):
+            shared = code_on_host(groups.codes[index])
+            total = total + self.gram(self.group_sums(Scores(rows.take(index)), shared))
+        return scores.rotate_sum(total)
 
 
 NUMPY = NumpyKernels()

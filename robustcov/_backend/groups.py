@@ -27,13 +27,16 @@ def code_on_host(labels: Any) -> Groups:
     """Code a NumPy column. Integers of a small range need no sort."""
     if labels.dtype.kind in "iu" and len(labels):
         low, high = int(labels.min()), int(labels.max())
-        if high - low < 4 * len(labels) + 1024 and high < 2**63:
+        if high - low < 8 * len(labels) + 1024 and high < 2**63:
             codes = labels.astype(np.intp, copy=False)
             codes = codes - low if low else codes
             used = np.zeros(high - low + 1, dtype=bool)
             used[codes] = True
-            size = int(np.count_nonzero(used))
-            return Groups(codes if size == len(used) else (np.cumsum(used) - 1)[codes], size)
+            if used.all():
+                return Groups(codes, len(used))
+            levels, table = np.flatnonzero(used), np.empty(len(used), np.min_scalar_type(len(labels)))
+            table[levels] = np.arange(len(levels))
+            return Groups(table.take(codes).astype(np.intp), len(levels))
     levels, codes = np.unique(labels, return_inverse=True)
     return Groups(codes, len(levels))
 

@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from .arrays import Array, eye, namespace, take, zeros
+import numpy as np
+
+from . import tiling
+from .arrays import Array, compiling, eye, namespace, take, zeros
 from .libraries import is_dask
 
 T = TypeVar("T")
@@ -72,7 +75,21 @@ def maybe_multiply(a: Array | None, factor: Array | None) -> Array:
 
 def maybe_matmul(a: Array | None, matrix: Array | None) -> Array:
     """Multiply matrices, where either may be None for the identity."""
-    return a if matrix is None else matrix if a is None else a @ matrix
+    if a is None or matrix is None:
+        return a if matrix is None else matrix
+    is_tall = type(a) is np.ndarray and a.ndim == matrix.ndim == 2 and len(a) > 2 * tiling.SIZES.piece_rows
+    if is_tall and type(matrix) is np.ndarray and max(matrix.shape) <= tiling.THIN_COLUMNS and not compiling():
+        return _product_in_pieces(a, matrix)
+    return a @ matrix
+
+
+def _product_in_pieces(a: Any, matrix: Any) -> Any:
+    """Short products start no threads of BLAS, which would compete with those over the blocks."""
+    piece, result = tiling.SIZES.piece_rows, np.empty((len(a), matrix.shape[1]), np.result_type(a, matrix))
+    cut = len(a) - len(a) % piece
+    np.matmul(split_rows(a[:cut], piece), matrix, out=split_rows(result[:cut], piece))
+    result[cut:] = a[cut:] @ matrix
+    return result
 
 
 def at_least(a: Array, floor: Array) -> Array:

@@ -86,6 +86,11 @@ class Scores(NamedTuple):
         return total if is_complete else congruent(transpose(self.rotation), total)
 
 
+def shares_one_design(scores: Scores) -> bool:
+    """Whether only the scale has batch axes, as with many outcomes."""
+    return scores.scale is not None and scores.scale.ndim > 2 and not batch_shape(*scores._replace(scale=None))
+
+
 class Reordered(NamedTuple):
     """Scores in another order."""
 
@@ -146,9 +151,9 @@ class Filtered(NamedTuple):
     def block(self, rows: slice, /) -> Array:
         length = rows.stop - rows.start
         window = self.source.block(slice(rows.start, rows.stop + len(self.taps) - 1))
-        total = window[..., :length, :] @ self.taps[0]
+        total = maybe_matmul(window[..., :length, :], self.taps[0])
         for shift in range(1, len(self.taps)):
-            total = total + window[..., shift : shift + length, :] @ self.taps[shift]
+            total = total + maybe_matmul(window[..., shift : shift + length, :], self.taps[shift])
         return total
 
 

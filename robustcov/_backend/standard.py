@@ -25,7 +25,7 @@ from .ops import (
     split_rows,
 )
 from .passes import Passes
-from .rows import Reordered, Scores, row_width
+from .rows import Reordered, Scores, row_width, shares_one_design
 from .series import Clock, LagWeights, Series
 
 T = TypeVar("T")
@@ -311,7 +311,29 @@ class Kernels(Passes):
 
     def group_gram(self, scores: Scores, groups: Groups, weights: Array) -> tuple[Array, Array]:
         """Return the Gram matrix of the sums by group, and `group_count`."""
-        return self.gram(self.group_sums(scores, groups)), self.group_count(scores.values, groups, weights)
+        return self._gram_in_tiles(scores, groups), self.group_count(scores.values, groups, weights)
+
+    def _gram_in_tiles(self, scores: Scores, groups: Groups) -> Array:
+        """Take many outcomes a few at a time, since the sums of all can be k times as large as they are."""
+        xp, (*batch, n, k) = namespace(scores.values), scores.shape
+        step = self._outcomes_per_tile(scores.values, max(n, groups.size * k))
+        if not shares_one_design(scores) or math.prod(batch) <= step:
+            return self._gram_of_sums(scores, groups)
+        outcomes = xp.reshape(scores.scale, (-1, n, 1))
+
+        def of_tile(tile: slice) -> Array:
+            return self._gram_of_sums(scores._replace(scale=outcomes[tile, ...]), groups)
+
+        parts = self.map_blocks(outcomes, of_tile, blocks(math.prod(batch), step))
+        return xp.reshape(xp.concat(list(parts)), (*batch, k, k))
+
+    def _outcomes_per_tile(self, like: Array, elements: int) -> int:
+        if self.is_on_host(like):
+            return tiling.items_per_tile(elements, 1 / 4)
+        return max(tiling.SIZES.device_elements // elements, 1)
+
+    def _gram_of_sums(self, scores: Scores, groups: Groups) -> Array:
+        return self.gram(self.group_sums(scores, groups))
 
     def stacks(self, like: Array, groups: Groups, width: int) -> list[Callable[[], Stack]] | None:
         """Lay the groups out in stacks of about a block, for rows of `width` elements. None without values."""

@@ -18,6 +18,8 @@ class Sizes(NamedTuple):
     """A block of wide rows, which BLAS cuts up for the cache itself."""
     piece_rows: int = 256
     """A run of terms that is added up in sequence. Its float32 sum keeps five digits, and BLAS does not thread it."""
+    threaded_elements: int = 2**19
+    """The least data for which starting threads pays."""
     banded_lags: int = 128
     """The longest reach at which a banded product beats the FFT."""
     direct_pairs: int = 2**16

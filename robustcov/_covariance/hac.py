@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, ones
 from .._backend.kernels import entry_point, inverse, lag_sum, read, series
@@ -25,6 +25,9 @@ from .sandwich import Meat, adjusted, covariance, finish_meat, meat_divisor
 from .trust import INDEPENDENT_ROWS, Units
 
 REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
+
+MeatAndUnits: TypeAlias = tuple[Meat, Units]
+"""A name, because torch.compile cannot trace this subscript in a nested function's annotation."""
 
 
 class _Automatic(NamedTuple):
@@ -141,7 +144,7 @@ def covariance_over_time(
 def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
     order = whole_number("prewhite", prewhite)
 
-    def meat_of(part: Regression) -> tuple[Meat, Units]:
+    def meat_of(part: Regression) -> MeatAndUnits:
         clock = series_clock(part.call, time, step)
         return _LongRunMeat(part.call, clock, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
 

@@ -18,10 +18,9 @@ from .._data.options import choice, positive_number
 from .._data.time import Times, series_clock
 from .._design.design import root_of_weights
 from .._design.regression import Regression, Terms, regression
-from .hac import covariance_over_time
+from .hac import MeatAndUnits, covariance_over_time
 from .lag_weights import listed_lags
-from .sandwich import Meat
-from .trust import INDEPENDENT_ROWS, Units
+from .trust import INDEPENDENT_ROWS
 
 Method: TypeAlias = Literal["truncate", "smooth"]
 
@@ -136,7 +135,7 @@ def vcov_weave(
     """
     options = _options(method, constant)
 
-    def meat_of(part: Regression) -> tuple[Meat, Units]:
+    def meat_of(part: Regression) -> MeatAndUnits:
         clock, root = series_clock(part.call, time), root_of_weights(part.weights)
         lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), clock, *options))
 

@@ -98,7 +98,7 @@ def root_of_weights(weights: Array) -> Array:
 
 
 def _basis_rows(x: Array, root: Array, preconditioner: Array, rotation: Array) -> Array:
-    return maybe_multiply(maybe_matmul(x, preconditioner) @ rotation, root)
+    return maybe_multiply(maybe_matmul(maybe_matmul(x, preconditioner), rotation), root)
 
 
 def _hat_values(x: Array, root: Array, preconditioner: Array, rotation: Array) -> Array:

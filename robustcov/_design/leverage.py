@@ -99,7 +99,7 @@ def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, 
         plan = _plan(_gather(basis, whitened, lay_out()), request.power, groups.size)
         return [_adjust_stack(clusters, request, terms, tolerance) for clusters, terms in plan]
 
-    parts = [part for found in map_blocks(whitened, of_stack, layout) for part in found]
+    parts = [part for found in map_blocks(basis.values, of_stack, layout) for part in found]
     fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3), strict=True)
     result = (
         parts[0]

@@ -8,7 +8,7 @@ log Π(1 + xλ). The obvious formulas for these cancel where a unit has a levera
 import math
 from typing import NamedTuple
 
-from .._backend import tolerances
+from .._backend import tiling, tolerances
 from .._backend.arrays import Array, epsilon, eye, namespace
 from .._backend.kernels import (
     block_rows,
@@ -21,7 +21,17 @@ from .._backend.kernels import (
     row_dot,
     squared_norms,
 )
-from .._backend.ops import batch_shape, blocks, column, combine_pairwise, diagonal, join, root_or_zero, take_rows
+from .._backend.ops import (
+    batch_shape,
+    blocks,
+    column,
+    combine_pairwise,
+    diagonal,
+    join,
+    per_matrix,
+    root_or_zero,
+    take_rows,
+)
 from .._backend.products import long_sum, weighted_grams
 from .._backend.rows import Scores
 from .._design.design import Blocks
@@ -152,6 +162,41 @@ def _size(pairs: Array) -> Array:
     return xp.sum(pairs * pairs.mT, axis=(-2, -1)) + xp.sum(diagonal(pairs), axis=-1) ** 2
 
 
+def _all_pairs(loadings: Array, others: Array) -> Array:
+    """Return the sum of tr(B²) + tr(B)² over all pairs of some units, and of one of them with one of any others.
+
+    The Gram matrix of the flattened loadings has (qk)² entries, so it comes in tiles of restrictions.
+    """
+    xp, (q, k) = namespace(loadings), loadings.shape[-2:]
+    tiles = blocks(q, math.isqrt(tiling.items_per_tile(math.prod(loadings.shape[:-3]) * k * k, 1 / 8)))
+
+    def crossed(units: Array, a: slice, b: slice) -> Array:
+        first, second = (xp.reshape(units[..., t, :], (*units.shape[:-2], (t.stop - t.start) * k)) for t in (a, b))
+        return xp.reshape(gram(first, second), (*units.shape[:-3], a.stop - a.start, k, b.stop - b.start, k))
+
+    def of_tile(a: slice, b: slice) -> Array:
+        own = crossed(loadings, a, b)
+        both = own if others is None else own + 2 * crossed(others, a, b)
+        return xp.sum(own * (both + xp.moveaxis(both, (-3, -1), (-1, -3))), axis=(-4, -3, -2, -1))
+
+    return combine_pairwise(of_tile(a, b) for a in tiles for b in tiles)
+
+
+def _distinct_pairs(loadings: Array) -> Array:
+    """Return the same sum over the pairs of different units, formed one by one."""
+    xp, (*batch, m, q, k) = namespace(loadings), loadings.shape
+    rows, differ = xp.reshape(loadings, (*batch, m * q, k)), 1 - eye(m, loadings)
+
+    def of_tile(tile: slice) -> Array:
+        pairs = xp.reshape(
+            rows[..., tile.start * q : tile.stop * q, :] @ rows.mT, (*batch, tile.stop - tile.start, q, m, q)
+        )
+        return xp.sum(_size(xp.moveaxis(pairs, -3, -2)) * differ[tile, :], axis=(-2, -1))
+
+    tiles = blocks(m, tiling.items_per_tile(math.prod(batch) * m * q * q, 1 / 4))
+    return combine_pairwise(of_tile(tile) for tile in tiles)
+
+
 def total_variance(norms: Array, loadings: Array) -> Array:
     """Return the summed variances of the entries of a (q, q) covariance estimate; for q = 1, 2Σλ².
 
@@ -162,28 +207,19 @@ def total_variance(norms: Array, loadings: Array) -> Array:
     """
     xp, (q, k) = namespace(norms), loadings.shape[-2:]
     own = loadings @ loadings.mT
-    flat = xp.reshape(loadings, (*loadings.shape[:-2], q * k))
     total = long_sum(_size(norms - own))
-
-    def all_pairs(first: Array, second: Array) -> Array:
-        first, second = (xp.reshape(a, (*a.shape[:-2], q, k, q, k)) for a in (first, second))
-        swapped = xp.moveaxis(second, (-4, -2), (-2, -4))
-        return xp.sum(first * (second + swapped), axis=(-4, -3, -2, -1))
 
     fitted = xp.sum(diagonal(own), axis=-1)
     is_heavy = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
     # Rounding errors can make a unit of no size look heavy, so rank the heavy ones by their size.
     is_light = _light_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
     if is_light is None:
-        light = gram(flat)
-        return total + all_pairs(light, light) - long_sum(_size(own))
+        return total + _all_pairs(loadings, None) - long_sum(_size(own))
 
-    most = is_light.others.shape[-1]
-    light, chosen = gram(flat * column(is_light.mask)), take_rows(flat, is_light.others)
-    chosen_rows = xp.reshape(chosen, (*chosen.shape[:-2], most * q, k))
-    pairs = xp.moveaxis(xp.reshape(chosen_rows @ chosen_rows.mT, (*chosen.shape[:-2], most, q, most, q)), -3, -2)
-    among_heavy = xp.sum(_size(pairs) * (1 - eye(most, norms)), axis=(-2, -1))
-    return total + all_pairs(light, light + 2 * gram(chosen)) - row_dot(_size(own), is_light.mask) + among_heavy
+    chosen = take_rows(xp.reshape(loadings, (*loadings.shape[:-2], q * k)), is_light.others)
+    chosen = xp.reshape(chosen, (*chosen.shape[:-1], q, k))
+    with_light = _all_pairs(loadings * per_matrix(is_light.mask), chosen)
+    return total + with_light - row_dot(_size(own), is_light.mask) + _distinct_pairs(chosen)
 
 
 def empirical_df(form: QuadraticForm, omega: Array) -> Array:

@@ -9,7 +9,7 @@ from robustcov_conformance import Unavailable
 from robustcov_conformance._backends import load
 from tests.benchmarks.harness import Device
 
-TABLES = ("peers", "scaling", "beyond_memory")
+TABLES = ("floor", "peers", "scaling", "beyond_memory")
 
 
 def main():
@@ -24,7 +24,7 @@ def main():
     except Unavailable as error:
         sys.exit(str(error))
     with backend.active():
-        for table in [args.table] if args.table else TABLES[: 3 if args.backend == "numpy" else 2]:
+        for table in [args.table] if args.table else TABLES[: 4 if args.backend == "numpy" else 3]:
             print(f"\n## {table}\n")
             importlib.import_module(f"tests.benchmarks.{table}").run(Device(backend), re.compile(args.only).search)
 

@@ -72,7 +72,7 @@ def test_poorly_connected_levels_equal_dummies(monkeypatch, fill):
     X, _, factors, _, w = workers(count=900, firms=300, moving=0.3)
     given = {"X": X, "fixed_effects": factors, "weights": w * (w > 0.6)}
     kept = given["weights"] > 0
-    assert_close(rc.demean(**given)[kept], expected("demean", given)[kept], 1e-8)
+    assert abs(rc.demean(**given) - expected("demean", given))[kept].max() < 1e-9 * X.std()
 
 
 def test_a_chain_of_singletons_is_absent():

@@ -12,6 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..arrays import Array
 from ..libraries import is_dask
+from ..threads import as_worker
 
 Key = Any
 _FAN_IN = 8
@@ -22,7 +23,7 @@ def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], *
     filled = list(arguments)
     for slot, value in zip(slots, values, strict=True):
         filled[slot] = value
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), as_worker():
         return function(*filled)
 
 

@@ -1,0 +1,66 @@
+"""Independent pieces of NumPy work on all cores. The pieces and the order of their results depend on no count."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+T = TypeVar("T")
+
+_IS_IN_WORKER = contextvars.ContextVar("robustcov is in a worker", default=False)
+
+_QUEUED_PER_THREAD = 4
+"""How far the threads may run ahead of the caller, which bounds the results that wait in memory."""
+
+
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def thread_count() -> int:
+    """Return BLAS's present limit. Apple's has none that can be read, so there OMP_NUM_THREADS stands in."""
+    if _IS_IN_WORKER.get():
+        return 1
+    if limits := [library.num_threads for library in _blas_libraries()]:
+        return min(limits)
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(int(asked), 1) if asked.isdigit() else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """Start no threads from here, because others like this one fill the cores."""
+    token = _IS_IN_WORKER.set(True)
+    try:
+        yield
+    finally:
+        _IS_IN_WORKER.reset(token)
+
+
+def _in_worker(work: Callable[[Any], T], part: Any) -> T:
+    with as_worker():
+        return work(part)
+
+
+def map_in_order(work: Callable[[Any], T], parts: Sequence[Any]) -> Iterator[T]:
+    """The threads last for one pass, so a fork or another caller finds none to share."""
+    count = min(thread_count(), len(parts))
+    if count < 2:
+        yield from map(work, parts)
+        return
+    waiting: collections.deque[Future[T]] = collections.deque()
+    with ThreadPoolExecutor(count, "robustcov") as pool:
+        for part in parts:
+            # The context carries NumPy's error state.
+            waiting.append(pool.submit(contextvars.copy_context().run, _in_worker, work, part))
+            if len(waiting) > _QUEUED_PER_THREAD * count:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
