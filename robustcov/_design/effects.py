@@ -10,9 +10,9 @@ from .._backend.kernels import gram, group_sums, known_to_hold
 from .._backend.ops import batch_shape, column, join, maybe_multiply, take_rows
 from .._backend.rows import Scores, all_rows
 from .design import Basis, Blocks, Design
+from .dummies import Dummies, inverse_root_of
 from .levels import Levels
 from .projection import Projection, require_levels
-from .schur import Dummies, inverse_root_of
 
 _MOST_COLUMNS = 2000
 """The most levels that enter as columns of a basis. The work grows with their square, or cube."""

@@ -7,9 +7,10 @@ from .._backend import tolerances
 from .._backend.arrays import Array, is_single, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import detach, has_values, may_carry_gradient, sum_rows
-from .._backend.ops import column, divide_or_zero, maybe_multiply
+from .._backend.ops import column, divide_or_zero, join, maybe_multiply
 from .._data.call import Call
-from .schur import Dummies, SchurByPasses, schur_complement
+from .dummies import Dummies
+from .schur import SchurByPasses, schur_complement
 
 _FEW_LEVELS = 128
 """Beyond the largest factor, so many levels are solved for directly, which costs less than iterating."""
@@ -96,6 +97,12 @@ class Projection:
         coef = self._solve(rhs, dummies.totals()[..., 0], self._is_direct(rhs))
         means = means - self.group_means(self.largest.sums(self.others.times(coef)))
         return [(self.largest, first, means), (self.others, second, coef)]
+
+    def level_squares(self, v: Array) -> Array:
+        """Return the sum of squares of a column that each level alone explains, (..., levels)."""
+        sets = [(self.largest, self._totals), *([(self.others, self.others.totals())] if self.others.factors else [])]
+        parts = [divide_or_zero(detach(dummies.sums(v)) ** 2, detach(totals)) for dummies, totals in sets]
+        return join(parts, axis=-2)[..., 0]
 
     def group_shares(self) -> Array:
         """Return each row's part of the weight of its group in the largest factor, (..., n)."""

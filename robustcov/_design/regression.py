@@ -14,7 +14,7 @@ from .effects import Effects
 from .instruments import predicted_regressors
 from .levels import Levels, to_levels
 from .projection import Demeaned, Projection
-from .solution import check_solution
+from .solution import check_effects_are_removed, check_solution
 
 _ABSORBED = (
     "the fixed effects absorb {{}} of {name}, alone or with the other columns, as they do a constant or a regressor "
@@ -70,6 +70,8 @@ class Regression(NamedTuple):
         design = Design.of(self.call, X, self.weights, checked, absorbed=effects, for_leverage=for_leverage)
         if checked is not None:
             check_solution(design)
+            if effects is not None:
+                check_effects_are_removed(design, effects.projection, checked)
         return design
 
     def on_present_rows(self, estimate: Callable[["Regression"], Array]) -> Array:

@@ -2,9 +2,10 @@
 
 from .._backend import tolerances
 from .._backend.arrays import Array, eye
-from .._backend.kernels import detach, read_any, squared_norms
+from .._backend.kernels import detach, read, read_any, squared_norms
 from .._backend.ops import column
 from .design import Design
+from .projection import Projection
 
 CLEARLY_OFF = 0.1
 """The Newton step, in standard errors, beyond which coefficients are not a solution."""
@@ -32,6 +33,20 @@ def check_solution(design: Design) -> None:
 
     # No coefficient moves further, in standard errors, than the fitted values do.
     call.diagnostics.advise_if(squared_norms(offset[..., 0]) > CLEARLY_OFF**2 * variance, 0, describe)
+
+
+def check_effects_are_removed(design: Design, projection: Projection, residuals: Array) -> None:
+    """Warn where a level's mean residual, which is zero at a solution, is clearly not."""
+    variance = column(detach(design.response_squares) / design.df)
+    design.diagnostics.advise_if(
+        projection.level_squares(column(residuals)) > CLEARLY_OFF**2 * variance,
+        1,
+        lambda is_off: (
+            f"the residuals{design.diagnostics.in_members(read(design.call.xp.any(is_off, axis=-1)))} are not those "
+            "of this fit: they do not sum to zero within the levels of fixed_effects. Pass the whole model's, from "
+            "which the effects are subtracted too, as least_squares gives them with the same fixed_effects and weights"
+        ),
+    )
 
 
 def fits_perfectly(design: Design, coef: Array, residual_squares: Array) -> Array:

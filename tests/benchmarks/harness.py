@@ -81,9 +81,9 @@ class Device:
 
 
 def seconds(function):
-    """Return the best of at least three calls, and of more within three seconds."""
+    """Return the best of the calls that start within two seconds, and of at least three unless they take five."""
     times = []
-    while len(times) < 3 or (sum(times) < 3 and len(times) < 2000):
+    while sum(times) < (5 if len(times) < 3 else 2) and len(times) < 2000:
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)

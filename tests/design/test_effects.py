@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robustcov as rc
-from robustcov._design import effects, projection, schur
+from robustcov._design import effects, iteration, projection
 from robustcov_conformance._dense import expected, linear
 from tests.helpers import assert_close, assert_fields, peak_bytes, with_dummies
 
@@ -68,7 +68,7 @@ def test_two_nested_factors_are_projected_out_and_count_for_nothing(route, monke
 
 @pytest.mark.parametrize("fill", [0, 16])
 def test_poorly_connected_levels_equal_dummies(monkeypatch, fill):
-    monkeypatch.setattr(schur, "_MOST_FILL", fill)
+    monkeypatch.setattr(iteration, "_MOST_FILL", fill)
     X, _, factors, _, w = workers(count=900, firms=300, moving=0.3)
     given = {"X": X, "fixed_effects": factors, "weights": w * (w > 0.6)}
     kept = given["weights"] > 0
@@ -135,6 +135,17 @@ def test_an_outcome_that_the_effects_explain_is_a_perfect_fit(route):
     assert not rc.least_squares(X, np.sin(factors).sum(axis=1), fixed_effects=factors).residuals.any()
 
 
+def test_residuals_that_still_hold_an_effect_get_a_warning():
+    X, y, factors, _, w = workers()
+    terms = {"weights": w, "fixed_effects": factors}
+    coef, e = rc.least_squares(X, y, **terms)
+    for wrong in (y - X @ coef, e + factors[:, 2]):
+        with pytest.warns(rc.RobustCovWarning, match="do not sum to zero within the levels of fixed_effects"):
+            rc.vcov_hc(X, wrong, kind="HC1", **terms)
+    with pytest.warns(rc.RobustCovWarning, match="residuals in batch member 1 are not those"):
+        rc.vcov_hc(X, np.stack([e, y - X @ coef]), kind="HC1", **terms)
+
+
 def test_limits_are_named(monkeypatch):
     X, y, factors, region, _ = workers()
     coef, e = rc.least_squares(X, y, fixed_effects=factors)
@@ -153,7 +164,7 @@ def test_limits_are_named(monkeypatch):
             call(fixed_effects=factors)
     assert np.isfinite(rc.vcov_cluster(X, e, region % 3, fixed_effects=factors)).all()
     monkeypatch.setattr(projection, "_FEW_LEVELS", 0)
-    monkeypatch.setattr(schur, "_MOST_STEPS", 2)
+    monkeypatch.setattr(iteration, "_MOST_STEPS", 2)
     with pytest.raises(ValueError, match="did not converge in 2 steps"):
         rc.demean(X, factors)
 

@@ -1,0 +1,106 @@
+"""Conjugate gradients for the singular equations of the levels of fixed effects, S·a = b."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # it loads its submodules at the first use
+
+from .._backend import tolerances
+from .._backend.arrays import Array, namespace
+from .._backend.kernels import (
+    known_to_hold,
+    sum_rows,
+)
+from .._backend.ops import divide_or_zero
+
+_QUICK_GAIN = 0.1
+"""Well-connected levels shrink the residual's square so much a step. Others need hundreds, and then forming S pays."""
+
+_MOST_STEPS = 20_000
+
+_MOST_FILL = 16
+"""How many times the entries of S a factor of it may have. Beyond that, plain steps cost less."""
+
+
+class Equations(NamedTuple):
+    """S, by its products."""
+
+    multiply: Callable[[Array], Array]
+    diagonal: Array
+    precondition: Callable[[Array], Array] | None = None
+    """An approximate solution. By default it divides by the diagonal."""
+
+
+def _column_dots(a: Array, b: Array) -> Array:
+    return sum_rows(a * b)[..., None, :]
+
+
+def _conjugate_gradients(equations: Equations, rhs: Array, enough: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each step's solution for all columns, and its residual's square in the diagonal's metric.
+
+    A column stays as it is once that square is small enough.
+    """
+    xp, residual = namespace(rhs), rhs
+    inverse = divide_or_zero(xp.ones_like(equations.diagonal), equations.diagonal)
+    solution = direction = xp.zeros_like(rhs * inverse)
+    size = xp.zeros_like(enough)
+    while True:
+        scaled, before = residual * inverse, size
+        size = left = _column_dots(residual, scaled)
+        yield solution, left
+        if equations.precondition is not None:
+            scaled = equations.precondition(residual)
+            size = _column_dots(residual, scaled)
+        direction = scaled + divide_or_zero(size, before) * direction
+        moved = equations.multiply(direction)
+        length = xp.where(left > enough, divide_or_zero(size, _column_dots(direction, moved)), 0.0)
+        solution, residual = solution + length * direction, residual - length * moved
+
+
+def solve(equations: Equations, rhs: Array, enough: Array) -> Array:
+    for solution, left in itertools.islice(_conjugate_gradients(equations, rhs, enough), _MOST_STEPS):
+        if known_to_hold(~(left > enough)):
+            return solution
+    raise ValueError(
+        f"the projection on fixed_effects did not converge in {_MOST_STEPS:,} steps, because their levels are "
+        "very poorly connected or the weights very unequal: pass float64, or drop a factor"
+    )
+
+
+def solve_if_quick(equations: Equations, rhs: Any, enough: Any) -> Any:
+    """Return the solution on the host, or None as soon as the steps gain too little."""
+    steps = _conjugate_gradients(equations, rhs, enough)
+    solution, left = next(steps)
+    on_course = left / _QUICK_GAIN
+    while (left > enough).any():
+        (solution, left), on_course = next(steps), on_course * _QUICK_GAIN
+        if (left > np.maximum(on_course, enough)).any():
+            return None
+    return solution
+
+
+def narrow_inverse(schur: Any, diagonal: Any) -> Callable[[Any], Any] | None:
+    """Return nearly S⁺ as a function, if the levels have an order in which a factor of S has few entries.
+
+    Poorly connected levels mostly do: they form chains. Levels that meet very many others, as years do, go last.
+    """
+    is_hub = np.diff(schur.indptr) > 10 * math.sqrt(len(diagonal))
+    chained, hubs = np.flatnonzero(~is_hub & (diagonal > 0)), np.flatnonzero(is_hub & (diagonal > 0))
+    if not len(chained):
+        return None
+    order = np.r_[chained[scipy.sparse.csgraph.reverse_cuthill_mckee(schur[chained][:, chained], True)], hubs]
+    matrix = (schur[order][:, order] + scipy.sparse.diags_array(tolerances.LEVEL_RIDGE * diagonal[order])).tocsc()
+    envelope = np.arange(1, len(order) + 1) - np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
+    if envelope.sum() > _MOST_FILL * matrix.nnz:
+        return None
+    factor = scipy.sparse.linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def apply(residual: Any) -> Any:
+        result = np.zeros_like(residual)
+        result[order] = factor.solve(residual[order])
+        return result
+
+    return apply
