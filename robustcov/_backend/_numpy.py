@@ -50,6 +50,33 @@ class NumpyKernels(Kernels):
             return threads.map_in_order(work, parts)
         return map(work, parts)
 
+    def map_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
+        """Fill one array, where joining the blocks would take twice the memory."""
+        result, parts = None, self._row_blocks(tall)
+        for block, rows in zip(parts, self._on_blocks(function, tall, small), strict=True):
+            if len(parts) == 1:
+                return rows
+            if result is None:
+                result = np.empty((*rows.shape[:-2], tall[0].shape[-2], rows.shape[-1]), rows.dtype)
+            result[..., block, :] = rows
+        return result
+
+    def in_given_order(self, order: Array, n: int, parts: Iterable[tuple[slice, Array]]) -> Array:
+        if order.ndim > 1:
+            return super().in_given_order(order, n, parts)
+        result = None
+        for block, rows in parts:
+            result = np.zeros((*rows.shape[:-2], n, rows.shape[-1]), rows.dtype) if result is None else result
+            copies, index = np.divmod(order[block], n)
+            for copy in range(len(order) // n):
+                result[..., index[copies == copy], :] += rows[..., copies == copy, :]
+        return result
+
+    def running_sums(self, values: Array, starts: Array) -> Array:
+        if starts[..., 1:, :].any():
+            return super().running_sums(values, starts)
+        return np.cumsum(values, axis=-2, dtype=np.float64).astype(values.dtype, copy=False)
+
     def stack_elements(self, like: Array) -> int:
         return self.block_rows([like], 1)
 

@@ -160,4 +160,6 @@ def take(x: Array, index: Array, axis: int = 0) -> Array:
     """Gather along an axis, by an index with no negative entry."""
     if is_torch(x):  # the standard's take makes three more passes over the index
         return x.index_select(axis, index)
+    if type(x) is np.ndarray and not x.flags.c_contiguous:  # NumPy's take would copy all of it first
+        return x[(*[slice(None)] * (axis % x.ndim), index)]
     return namespace(x).take(x, index, axis=axis % x.ndim)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import tiling
-from .arrays import Array, arange, namespace, take, zeros
-from .ops import blocks, combine_pairwise, join, pad_rows, per_matrix, symmetric, transpose
+from .arrays import Array, arange, is_single, namespace, take, zeros
+from .ops import blocks, combine_pairwise, join, pad_rows, per_matrix, symmetric, take_rows, transpose
 from .passes import Passes
 from .rows import Rows, Scores, Spread, all_rows, row_width
 from .series import LagWeights
@@ -17,6 +17,9 @@ _BATCHED_BAND_SHARE = 8
 
 _WINDOW_REACHES = 12
 """The length of an FFT's window in reaches, which keeps the work on overlaps under a fifth."""
+
+_FOLDED_BLOCKS, _MOST_FOLDS = 4, 16
+"""A window of more blocks is transformed at some frequencies at a time, each in a small part of its memory."""
 
 
 def close_gaps(positions: Any, widest: int) -> Any:
@@ -118,21 +121,59 @@ class LagSum(NamedTuple):
         overlap = _periodogram_weights(w, reach) if len(parts) > 1 else None
 
         def new_pairs(block: slice) -> Array:
-            rows = source.block(slice(block.start, min(block.stop + reach, n)))
-            total = self._weighted_periodogram(rows, window)
-            return total - self._weighted_periodogram(rows[..., :reach, :], overlap) if block.start else total
+            total = self._periodogram(source, slice(block.start, min(block.stop + reach, n)), window)
+            if block.start:
+                total = total - self._periodogram(source, slice(block.start, block.start + reach), overlap)
+            return total
 
         return symmetric(combine_pairwise(self.passes.map_blocks(source.values, new_pairs, parts)))
 
-    def _weighted_periodogram(self, rows: Array, weights: Array) -> Array:
-        xp = namespace(rows)
-        transform = xp.fft.rfft(rows, n=2 * (weights.shape[-2] - 1), axis=-2)
+    def _periodogram(self, source: Rows, rows: slice, weights: Array) -> Array:
+        """Return the weighted sum, over the frequencies, of the periodogram of a run of rows padded with zeros."""
+        xp, size = namespace(weights), 2 * (weights.shape[-2] - 1)
+        if rows.stop - rows.start <= _FOLDED_BLOCKS * self.passes.block_rows([source.values], row_width(source)):
+            return self._weighted_products(xp.fft.rfft(source.block(rows), n=size, axis=-2), weights)
+        folds = math.gcd(size, _MOST_FOLDS)
+
+        def of_residue(residue: int) -> Array:
+            transform = xp.fft.fft(self._folded(source, rows, size, folds, residue), axis=-2)
+            # The other residues mirror these, but for two that mirror themselves.
+            count = size // folds if 2 * residue % folds else (size // 2 - residue) // folds + 1
+            frequencies = arange(count, weights) * folds + residue
+            own = take_rows(weights, xp.minimum(frequencies, size - frequencies))
+            return self._weighted_products(transform[..., :count, :], own)
+
+        return combine_pairwise(map(of_residue, range(folds // 2 + 1)))
+
+    def _folded(self, source: Rows, rows: slice, size: int, folds: int, residue: int) -> Array:
+        """Return the short series whose Fourier transform is the padded rows' at every `folds`-th frequency."""
+        xp, length = namespace(source.values), size // folds
+        kind = xp.complex64 if is_single(source.values) else xp.complex128
+
+        def of_block(block: slice) -> Array:
+            count, real, imaginary = block.stop - block.start, 0.0, 0.0
+            for fold, start in enumerate(range(rows.start + block.start, rows.stop, length)):
+                values = pad_rows(source.block(slice(start, min(start + count, rows.stop))), count)
+                real += math.cos(2 * math.pi * residue * fold / folds) * values
+                imaginary -= math.sin(2 * math.pi * residue * fold / folds) * values
+            times = xp.astype(arange(count, values, values.dtype)[:, None] + block.start, kind)
+            return (xp.astype(imaginary, kind) * 1j + xp.astype(real, kind)) * xp.exp(
+                times * (-2j * math.pi * residue / size)
+            )
+
+        parts = blocks(
+            min(length, rows.stop - rows.start), self.passes.block_rows([source.values], 2 * row_width(source))
+        )
+        return pad_rows(join(list(self.passes.map_blocks(source.values, of_block, parts)), axis=-2), length)
+
+    def _weighted_products(self, transform: Array, weights: Array) -> Array:
+        xp = namespace(weights)
 
         def of_frequencies(block: slice) -> Array:
             both = join([xp.real(transform[..., block, :]), xp.imag(transform[..., block, :])], axis=-2)
             return self.passes.gram(both, both * join([weights[..., block, :]] * 2, axis=-2))
 
-        step = self.passes.block_rows([rows], row_width(Scores(rows)))
+        step = self.passes.block_rows([transform], 2 * row_width(Scores(transform)))
         return combine_pairwise([of_frequencies(block) for block in blocks(weights.shape[-2], step)])
 
     def _scattered(self, run: Run) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import tiling
+from . import tiling, tolerances
 from .arrays import Array, compiling, eye, namespace, take, zeros
 from .libraries import is_dask
 
@@ -109,6 +109,16 @@ def root_or_zero(a: Array) -> Array:
     """Return the square root, with a finite gradient where it is zero."""
     xp, vanishes = namespace(a), a == 0
     return xp.where(vanishes, 0.0, xp.sqrt(xp.where(vanishes, 1.0, a)))
+
+
+def inflations(squares: Array, inverse_squares: Array) -> Array:
+    """Return each column's uncentred variance inflation factor, from the diagonals of X'X and of its inverse.
+
+    Columns so large or small that products of scores could leave the floating range count as inflated.
+    """
+    xp = namespace(squares)
+    edge = tolerances.safe_magnitude(float(xp.finfo(squares.dtype).max))
+    return xp.where((squares < edge) & (squares > 1 / edge), squares * inverse_squares, math.inf)
 
 
 def count(mask: Array, like: Array, axis: int = -1) -> Array:

@@ -6,7 +6,18 @@ from typing import Any, TypeVar
 
 from . import tiling
 from .arrays import Array, namespace
-from .ops import add, batch_shape, blocks, combine_pairwise, slice_rows, split_rows, symmetric, transpose
+from .ops import (
+    add,
+    batch_shape,
+    blocks,
+    combine_pairwise,
+    join,
+    slice_rows,
+    split_rows,
+    symmetric,
+    take_rows,
+    transpose,
+)
 from .rows import Rows, row_width
 
 T = TypeVar("T")
@@ -56,6 +67,12 @@ class Passes:
         """Stack the function's results on all row blocks."""
         results = list(self._on_blocks(function, tall, small))
         return results[0] if len(results) == 1 else namespace(results[0]).concat(results, axis=-2)
+
+    def in_given_order(self, order: Array, n: int, parts: Iterable[tuple[slice, Array]]) -> Array:
+        """Put back rows that were made block by block in an order (..., m·n) of m copies of them. Add the copies."""
+        ordered = [rows for _, rows in sorted(parts, key=lambda part: part[0].start)]
+        rows = take_rows(join(ordered, axis=-2), namespace(order).argsort(order, axis=-1))
+        return combine_pairwise([rows[..., copy, :] for copy in blocks(order.shape[-1], n)])
 
     def reduce_windows(
         self, source: Rows, function: Callable[[Array], Any], overlap: int, combine: Callable[[Any, Any], Any] = add

@@ -6,7 +6,7 @@ import operator
 from . import tiling
 from .arrays import Array, namespace
 from .groups import Groups
-from .kernels import gram, group_sums, reduce_rows, reduce_windows, sum_rows, triangular_factor
+from .kernels import gram, group_sums, reduce_rows, reduce_windows, sum_rows
 from .ops import blocks, combine_pairwise, join, maybe_matmul, maybe_multiply, outer_rows, symmetric, transpose
 from .rows import Rows, Scores
 
@@ -79,17 +79,3 @@ def group_grams(rows: Array, groups: Groups) -> Array:
     """Return the Gram matrix of each group's rows: (..., n, k) to (..., G, k, k)."""
     columns = [group_sums(Scores(rows, rows[..., j : j + 1]), groups) for j in range(rows.shape[-1])]
     return namespace(rows).stack(columns, axis=-1)
-
-
-def merge_factors(a: Array, b: Array) -> Array:
-    """Return the Householder factor of two matrices' rows together, from the factor of each."""
-    return triangular_factor(join([a, b], axis=-2))
-
-
-def _scaled_factor(x: Array, scale: Array) -> Array:
-    return triangular_factor(maybe_multiply(x, scale))
-
-
-def tall_triangular_factor(x: Array, scale: Array = None) -> Array:
-    """Return the (k, k) Householder factor R of the scaled rows, block by block."""
-    return reduce_rows([x, scale], _scaled_factor, combine=merge_factors)

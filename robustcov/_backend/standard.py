@@ -20,6 +20,7 @@ from .ops import (
     diagonal,
     join,
     maybe_matmul,
+    maybe_multiply,
     pad_rows,
     per_matrix,
     split_rows,
@@ -215,6 +216,16 @@ class Kernels(Passes):
             stacked = xp.reshape(factors, (*a.shape[:-2], cut // piece * k, k))
             a = stacked if cut == a.shape[-2] else join([stacked, a[..., cut:, :]], axis=-2)
         return self._householder(pad_rows(a, max(a.shape[-2], k)))
+
+    def merge_factors(self, a: Array, b: Array) -> Array:
+        """Return the triangular factor of two matrices' rows together, from the factor of each."""
+        return self.triangular_factor(join([a, b], axis=-2))
+
+    def tall_triangular_factor(self, x: Array, scale: Array = None) -> Array:
+        """Return the triangular factor of the scaled rows, block by block."""
+        return self.reduce_rows(
+            [x, scale], lambda *block: self.triangular_factor(maybe_multiply(*block)), combine=self.merge_factors
+        )
 
     def householder_rows(self, a: Array) -> int:
         """Return the rows of one QR. Devices factorise a batch of short matrices at once, and tall ones badly."""

@@ -13,6 +13,7 @@ from .._backend.kernels import (
     inverse,
     inverse_root,
     known_to_hold,
+    merge_factors,
     read,
     reduce_windows,
     squared_norms,
@@ -22,7 +23,6 @@ from .._backend.kernels import (
 from .._backend.lags import close_gaps
 from .._backend.linalg import regular_inverse
 from .._backend.ops import all_finite, diagonal, divide_or_zero, join, maybe_matmul
-from .._backend.products import merge_factors
 from .._backend.rows import Filtered, Rows, Spread, transformed
 from .._backend.series import Series
 from .._data.call import Call

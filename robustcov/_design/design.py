@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from .._backend import tolerances
 from .._backend.arrays import Array, eye, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import detach, gram, map_rows, may_carry_gradient, read, reduce_rows, squared_norms
@@ -140,8 +139,10 @@ class Design:
         """The rows that count: a plain number, or one for each batch member."""
         self._absorbed, self.first_stage = absorbed, first_stage
         self.df = self.df_beside(0)
-        tolerable = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
-        self._X, self._factors = X, factorise(call, name, X, self.root_weights, column(response), tolerable)
+        self._X, self._factors = (
+            X,
+            factorise(call, name, X, self.root_weights, column(response), for_leverage=for_leverage),
+        )
         self._structural = X if first_stage is None else first_stage.structural
         self.to_coef = maybe_matmul(self._factors.preconditioner, self._factors.rotation)
         """R⁻¹, which takes coordinates in Q to coefficients."""
@@ -259,11 +260,11 @@ class Design:
     def project(self, columns: Array) -> Array:
         """Return Q'√w times some columns, (..., k, m)."""
         moments = reduce_rows([self._X, columns, column(self.weights)], _moments, [self._factors.preconditioner])
-        return transpose(self._factors.rotation) @ moments
+        return transpose(maybe_matmul(transpose(moments), self._factors.rotation))
 
     def fitted(self, coordinates: Array) -> Array:
         """Return X times the coefficients, (..., n, m), that have these coordinates in Q, (..., k, m)."""
-        small = [self._factors.preconditioner, self._factors.rotation @ coordinates]
+        small = [self._factors.preconditioner, maybe_matmul(self._factors.rotation, coordinates)]
         return map_rows([self._structural], _fitted_values, small)
 
     def predicted(self, coef: Array) -> Array:

@@ -15,15 +15,18 @@ from .._backend.arrays import Array, constant, eye, namespace, take
 from .._backend.kernels import (
     as_one_step,
     detach,
+    has_values,
     inverse,
     inverse_root,
     known_to_hold,
+    may_carry_gradient,
     read,
     reduce_rows,
     squared_norms,
+    tall_triangular_factor,
 )
-from .._backend.ops import all_finite, column, diagonal, maybe_matmul, maybe_multiply, per_matrix, transpose
-from .._backend.products import project, scaled_gram, tall_triangular_factor
+from .._backend.ops import all_finite, column, diagonal, inflations, maybe_matmul, maybe_multiply, per_matrix, transpose
+from .._backend.products import project, scaled_gram
 from .._data.call import Call
 from .._data.messages import listing
 
@@ -54,10 +57,22 @@ def _one_pass(X: Array, root: Array, v: Array, preconditioner: Array) -> Factori
     return Factorisation(preconditioner, rotation, diagonal(crossed), projection, total)
 
 
-def factorise(call: Call, name: str, X: Array, root: Array, v: Array, tolerable_inflation: float) -> Factorisation:
+def _unseen(call: Call, name: str, X: Array, root: Array, v: Array, for_leverage: bool) -> Factorisation:
+    """Take the safe route, for rows whose values cannot be read. Householder's factor alone has no gradient."""
+    factor = tall_triangular_factor(X, root)
+    preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
+    if for_leverage or v is not None or may_carry_gradient(factor):
+        return _one_pass(X, root, v, preconditioner)._replace(column_squares=squares)
+    return Factorisation(preconditioner, None, squares, None, None)
+
+
+def factorise(call: Call, name: str, X: Array, root: Array, v: Array, *, for_leverage: bool) -> Factorisation:
     """Factorise in one pass over the rows if the conditioning allows, and reject members with collinear columns."""
-    first = _one_pass(X, root, v, None)
-    xp, inflation = call.xp, _first_inflation(first)
+    if not has_values(X):
+        return _unseen(call, name, X, root, v, for_leverage)
+    xp, first = call.xp, _one_pass(X, root, v, None)
+    inflation = inflations(detach(first.column_squares), squared_norms(detach(first.rotation)))
+    tolerable_inflation = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
     worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
     if worst is not None and worst <= tolerable_inflation:
         return first
@@ -78,16 +93,6 @@ def factorise(call: Call, name: str, X: Array, root: Array, v: Array, tolerable_
     second = _one_pass(X, root, v, preconditioner)._replace(column_squares=first.column_squares)
     _advise_of_lost_digits(call, name, second)
     return second
-
-
-def _first_inflation(first: Factorisation) -> Array:
-    """Return each column's uncentred variance inflation factor.
-
-    Columns so large or small that products of scores could leave the floating range count as inflated.
-    """
-    xp, size = namespace(first.rotation), detach(first.column_squares)
-    edge = tolerances.safe_magnitude(float(xp.finfo(size.dtype).max))
-    return xp.where((size < edge) & (size > 1 / edge), size * squared_norms(detach(first.rotation)), math.inf)
 
 
 def _advise_of_lost_digits(call: Call, name: str, factors: Factorisation) -> None:

@@ -1,51 +1,82 @@
-"""Cox's proportional hazards model, by running sums over the rows in order of time."""
+"""Cox's proportional hazards model."""
 
 import math
-from typing import Any, Literal, TypeAlias, get_args
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, is_numpy, namespace, ones
 from .._backend.groups import Groups, run_starts
-from .._backend.kernels import detach, entry_point, gram, group_sums, inverse, running_sums, sum_rows
-from .._backend.ops import column, diagonal, divide_or_zero, join, maybe_multiply, take_rows
+from .._backend.kernels import (
+    block_rows,
+    detach,
+    entry_point,
+    gram,
+    group_sums,
+    in_given_order,
+    inverse,
+    map_rows,
+    reduce_rows,
+    sum_rows,
+)
+from .._backend.ops import batch_shape, column, diagonal, divide_or_zero, join, maybe_multiply, take_rows
 from .._backend.rows import Scores
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
-from .._data.call import begin
+from .._data.call import Call, begin
 from .._data.convert import is_floating, to_array
 from .._data.labels import Labels, one_way
 from .._data.options import choice
 from .._design.design import Design
 from ._parts import Parts, bread_from_basis, finish_likelihood, observed_events
+from ._risk_sets import Rows, Sweep, blocks_between_ties
 
 Ties: TypeAlias = Literal["efron", "breslow"]
 
 
-def _centred(x: Array, weights: Array, strata: Groups | None) -> Array:
-    """Subtract each stratum's mean, which the model cannot see. A constant column becomes exactly zero."""
+def _largest(x: Array) -> Array:
     xp = namespace(x)
-    for _ in range(2):
-        if strata is None:
-            mean = divide_or_zero(gram(weights, x), sum_rows(weights)[..., None, :])
-        else:
-            means = divide_or_zero(group_sums(Scores(x, weights), strata), group_sums(Scores(weights), strata))
-            mean = take_rows(means, indices(strata.codes, x))
-        x, before = x - detach(mean), x
-    size, original = (xp.max(xp.abs(detach(a)), axis=-2, keepdims=True) for a in (x, before))
-    return xp.where(size < original * tolerances.CANCELLED_BY_CENTRING, 0 * x, x)
+    return reduce_rows([detach(x)], lambda rows: xp.max(xp.abs(rows), axis=-2, keepdims=True), combine=xp.maximum)
 
 
-def _unrounded(given: Any, times: Array) -> Array:
-    """Return values in the order of the given times, which the call's floating type may have rounded into ties."""
-    xp, exact = namespace(times), to_array("time", given)
-    if namespace(exact) is xp and exact.dtype == times.dtype:
-        return times
-    if is_numpy(exact):
-        exact = np.unique(exact, return_inverse=True)[1]
-    elif is_floating(exact):
-        return times
-    return xp.reshape(indices(exact, times), times.shape)
+class _Centring(NamedTuple):
+    """Subtracts each stratum's mean, which the model cannot see, and then what rounding left of it."""
+
+    means: tuple[Array, ...] = ()
+    varies: Array = None
+    """Zero for a column that is constant within strata, so that it becomes exactly zero."""
+
+    @classmethod
+    def of(cls, x: Array, weights: Array, strata: Groups | None, stratum: Array) -> "_Centring":
+        def mean(a: Array) -> Array:
+            if strata is None:
+                return detach(divide_or_zero(gram(weights, a), sum_rows(weights)[..., None, :]))
+            return detach(divide_or_zero(group_sums(Scores(a, weights), strata), group_sums(Scores(weights), strata)))
+
+        first = cls((mean(x),))
+        once = map_rows([x, stratum], first.apply)
+        second, size = cls((*first.means, mean(once))), _largest(once)
+        del once
+        is_constant = _largest(map_rows([x, stratum], second.apply)) < size * tolerances.CANCELLED_BY_CENTRING
+        return second._replace(varies=namespace(x).astype(~is_constant, x.dtype))
+
+    def apply(self, x: Array, stratum: Array) -> Array:
+        for mean in self.means:
+            x = x - (mean if stratum is None else take_rows(mean, stratum[..., 0]))
+        return maybe_multiply(x, self.varies)
+
+
+def _unrounded(given: Sequence[Any], times: Sequence[Array]) -> Array:
+    """Return one column in the order of all given times, which the call's floating type may have rounded into ties."""
+    xp, exact = namespace(times[0]), [to_array("time", value) for value in given]
+    is_rounded = any(namespace(a) is not xp or a.dtype != times[0].dtype for a in exact)
+    if is_rounded and all(map(is_numpy, exact)):
+        stacked = join([column(a.reshape(like.shape)) for a, like in zip(exact, times, strict=True)], axis=-2)
+        return xp.reshape(indices(np.unique(stacked, return_inverse=True)[1], times[0]), stacked.shape)
+    if not any(map(is_floating, exact)):
+        times = [xp.reshape(indices(a, like), like.shape) for a, like in zip(exact, times, strict=True)]
+    return join([column(detach(a)) for a in times], axis=-2)
 
 
 def _sorted_by(keys: list[Array]) -> Array:
@@ -57,45 +88,33 @@ def _sorted_by(keys: list[Array]) -> Array:
     return order
 
 
-def _sums_from_end(values: Array, starts: Array) -> Array:
-    """Return the sums from each row to the end of its run."""
-    xp = namespace(values)
-    backwards = values.shape[-2] - 1 - arange(values.shape[-2], values)  # dpnp miscomputes on the views of `flip`
-    ends = take_rows(xp.roll(starts, -1, axis=-2), backwards)
-    return take_rows(running_sums(take_rows(values, backwards), ends), backwards)
+def _latest_first(times: Array, dead: Array, stratum: Array) -> tuple[Array, Array, Array]:
+    """Return the order of the times, and in it the first rows of the strata and of the sets of tied events."""
+    xp, copies = namespace(dead), times.shape[-2] // dead.shape[-2]
+    dead = xp.astype(join([dead, xp.zeros_like(dead)][:copies], axis=-2), xp.int8)
+    keys = [-times, dead] if stratum is None else [join([stratum] * copies, axis=-2), -times, dead]
+    order = _sorted_by(keys)
+    starts = [run_starts(take_rows(key, order)) for key in keys]
+    new_stratum = column(arange(times.shape[-2], times) == 0) if stratum is None else starts[0]
+    return order, new_stratum, new_stratum | starts[-2] | starts[-1] | (take_rows(dead, order) == 0)
 
 
-def _score_residuals(
-    z: Array, risk: Array, w: Array, dead: Array, strata: Array, ties: Array, efron: bool
-) -> tuple[Array, Array, Array]:
-    """Return the weighted score residuals, and the two matrices whose difference is the information.
+def _risks(x: Array, coef: Array, offset: Array, w: Array) -> Array:
+    xp, eta = namespace(x), x @ column(coef)
+    eta = eta if offset is None else eta + offset
+    eta = xp.where(w > 0, eta, -math.inf) + 0 * eta
+    return xp.exp(eta - xp.max(detach(eta), axis=-2, keepdims=True) / 2)
 
-    Rows run from the latest time to the earliest. `strata` and `ties` mark the first row of each stratum and of
-    each set of tied events. Rows censored at an event's time come before it, and so are at risk.
-    """
-    xp, row = namespace(z), column(arange(z.shape[-2], z))
-    done, left = running_sums(xp.ones_like(row), ties) - 1, _sums_from_end(xp.ones_like(row), ties) - 1
-    first, last = (row - done)[..., 0], (row + left)[..., 0]
-    tied = xp.astype(done + left + 1, z.dtype)
 
-    def over_ties(values: Array) -> Array:
-        return take_rows(running_sums(values, ties), last)
-
-    # Efron's step j of d takes the fraction j/d of each tied event out of the risk set.
-    gone = xp.astype(done, z.dtype) / tied * dead
-    moments = join([w * risk, w * risk * z], axis=-1)
-    at_risk = take_rows(running_sums(moments, strata), last)
-    at_risk = at_risk - gone * over_ties(moments) if efron else at_risk
-    total = xp.where(dead > 0, at_risk[..., :1], 1.0)
-    mean, step = dead * at_risk[..., 1:] / total, dead * over_ties(w) / tied
-    del moments, at_risk
-
-    hazards = join([step / total, step / total * mean], axis=-1)
-    exposure = take_rows(_sums_from_end(hazards, strata), first)
-    exposure = risk * (exposure - over_ties(gone * hazards) if efron else exposure)
-    del hazards
-    residuals = dead * (z - over_ties(mean) / tied) - exposure[..., :1] * z + exposure[..., 1:]
-    return w * residuals, gram(z * (w * exposure[..., :1]), z), gram(mean * step, mean)
+def _advise_of_cancellation(call: Call, cancellation: Array) -> None:
+    call.diagnostics.advise_if(
+        cancellation * call.working_eps > tolerances.PROMISED_ERROR,
+        0,
+        lambda _: (
+            "the result has lost digits, because the rows that enter late have far larger risks than those before "
+            "them: check coef, or pass float64"
+        ),
+    )
 
 
 @entry_point
@@ -109,6 +128,7 @@ def coxph(
     strata: Labels | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Parts[ArrayT]:
     """Return the parts of a Cox model: its score residuals (Lin and Wei 1989) and observed information.
 
@@ -117,14 +137,24 @@ def coxph(
     Parameters
     ----------
     X : array, (..., n, k)
-        Without a constant.
-    time, event : array, (..., n)
-        `event` is 1 where the time is observed, and 0 where it is right-censored. All rows enter at once.
+        The covariates, without a constant.
+    time : array, (..., n)
+        When each row's event, or its censoring, happened.
+    event : array, (..., n)
+        1 where the event is observed, and 0 where the time is right-censored.
     coef : array, (..., k)
+        The fitted coefficients.
     ties : {"efron", "breslow"}
+        The fit's method for tied events.
     strata : labels, (n,), optional
         Each stratum has its own baseline hazard.
-    weights, offset : array, (..., n), optional
+    weights : array, (..., n), optional
+        The weights of the fit.
+    offset : array, (..., n), optional
+        A term of the linear predictor with the coefficient one.
+    entry : array, (..., n), optional
+        A row is at risk for entry < t ≤ time. With time-varying covariates a subject has a row for each
+        interval: cluster by subject.
 
     Returns
     -------
@@ -137,37 +167,53 @@ def coxph(
     >>> (parts.bread / 4).round(3)
     array([[1.]])
     """
-    efron = choice("ties", ties, get_args(Ties)) == "efron"
-    call, (regressors, times, events, beta, given_weights, shift) = begin(
+    ties = choice("ties", ties, get_args(Ties))
+    call, (regressors, exits, events, beta, given_weights, shift, entries) = begin(
         matrix("X", X),
         vector("time", time),
         vector("event", event),
         coefficients("coef", coef),
         row_weights(weights),
         optional_vector("offset", offset),
+        optional_vector("entry", entry),
     )
-    xp = call.xp
+    xp, n, diagnostics = call.xp, call.n, call.diagnostics
     partition = None if strata is None else one_way(call, strata, "strata")
-    w = maybe_multiply(ones((call.n, 1), regressors), column(given_weights))
-    dead = xp.astype(column(observed_events(call, events)) & (w > 0), call.dtype)
-    call.diagnostics.reject(xp.all(dead == 0, axis=(-2, -1)), "event has no observed event")
-    call.diagnostics.require_rows("time", xp.isfinite(times), "must be finite")
-    times = column(_unrounded(time, detach(times)))
+    stratum = None if partition is None else column(indices(partition.codes, regressors))
+    w = xp.broadcast_to(ones((1, 1), regressors), (n, 1)) if weights is None else column(given_weights)
+    dead = column(observed_events(call, events)) & (w > 0)
+    diagnostics.reject(~xp.any(dead, axis=(-2, -1)), "event has no observed event")
+    diagnostics.require_rows("time", xp.isfinite(exits), "must be finite")
+    # A row's entry is a second, censored row with the opposite weight.
+    times = _unrounded([time], [exits]) if entry is None else _unrounded([time, entry], [exits, entries])
+    if entry is not None:
+        diagnostics.require_rows(
+            "entry", (times[..., n:, 0] < times[..., :n, 0]) & (entries == entries), "must be before time"
+        )
+    order, new_stratum, new_tie = _latest_first(times, dead, stratum)
+    del times
 
-    x = _centred(regressors, w, partition)
-    design = Design(call, x, given_weights, name="X, less its means (the baseline hazard is the constant),")
-    eta = x @ column(beta)
-    eta = eta if shift is None else eta + _centred(column(shift), w, partition)
-    eta = xp.where(w > 0, eta, -math.inf) + 0 * eta
-    risk = xp.exp(eta - xp.max(detach(eta), axis=-2, keepdims=True) / 2)
+    centring = _Centring.of(regressors, w, partition, stratum)
+    x = map_rows([regressors, stratum], centring.apply)
+    name = "X, less its means (the baseline hazard is the constant),"
+    to_coef = detach(Design(call, x, given_weights, name=name).to_coef)
+    if shift is not None:
+        shift = _Centring.of(column(shift), w, partition, stratum).apply(column(shift), stratum)
+    risk = _risks(x, beta, shift, w)
+    del x
 
-    stratum = column(0 * arange(call.n, x) if partition is None else indices(partition.codes, x))
-    order = _sorted_by([-times, dead] if partition is None else [stratum, -times, dead])
-    stratum, times, dead, risk, w, z = (take_rows(a, order) for a in (stratum, times, dead, risk, w, x))
-    new_stratum = run_starts(stratum)
-    new_tie = new_stratum | run_starts(times) | run_starts(dead) | (dead == 0)
-    to_coef = detach(design.to_coef)
-    scores, moments, means = _score_residuals(z @ to_coef, risk, w, dead, new_stratum, new_tie, efron)
-    estfun = take_rows(scores, xp.argsort(order, axis=-1)) @ inverse(to_coef)
+    def rows_of(block: slice) -> Rows:
+        index, is_exit = order[..., block] % n, column(order[..., block] < n)
+        z = centring.apply(take_rows(regressors, index), None if stratum is None else take_rows(stratum, index))
+        weight, is_event = take_rows(w, index), xp.astype(take_rows(dead, index) & is_exit, call.dtype)
+        starts = new_stratum[..., block, :], new_tie[..., block, :]
+        return Rows(z @ to_coef, take_rows(risk, index), xp.where(is_exit, weight, -weight), is_event, *starts)
+
+    size = 2 * block_rows([regressors, risk], math.prod(batch_shape(risk)) * call.k)
+    sweep, from_basis = Sweep(rows_of, blocks_between_ties(new_tie, size), ties), inverse(to_coef)
+    estfun = in_given_order(order, n, ((block, scores @ from_basis) for block, scores in sweep))
+    moments, means, cancellation = sweep.information
+    if entry is not None:
+        _advise_of_cancellation(call, cancellation[..., 0, 0] / sum_rows(xp.astype(dead, call.dtype))[..., 0])
     bread = bread_from_basis(call, to_coef, moments - means, xp.max(diagonal(moments), axis=-1))
     return finish_likelihood(call, Parts(estfun, bread, None, None), given_weights)

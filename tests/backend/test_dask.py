@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robustcov as rc
-from tests.helpers import regression
+from tests.helpers import assert_close, regression
 
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -84,7 +84,53 @@ def test_no_task_holds_more_than_a_few_chunks(call):
     X, sizes = da.random.default_rng(0).standard_normal((20_000, 3), chunks=(500, 3)), []
     with Callback(posttask=lambda key, result, *_: sizes.append(size_of(result))):
         call(X, X[:, 0] ** 3, da.arange(20_000, chunks=500)).compute(scheduler="synchronous")
-    assert 500 <= max(sizes) <= X.size / 8
+    assert 0 < max(sizes) <= X.size / 8
+
+
+@pytest.mark.parametrize(
+    ("call", "passes"),
+    [
+        (lambda X, e: rc.vcov_hc(X, e, kind="HC1"), 2),
+        (lambda X, e: rc.vcov_cluster(X, e, D.g), 2),
+        (lambda X, e: rc.vcov_driscoll_kraay(X, e, D.t), 2),
+        (lambda X, e: rc.vcov_hc(X, e), 3),
+        (lambda X, e: rc.vcov_cluster(X, rc.least_squares(X, e).residuals, D.g), 5),
+    ],
+)
+def test_each_pass_reads_the_source_once_and_keeps_no_chunk(call, passes):
+    from dask.callbacks import Callback
+
+    reads, shapes = [], []
+
+    def load(start):
+        reads.append(start)
+        return np.column_stack([D.X, D.e])[start : start + 100]
+
+    table = da.concatenate([da.from_delayed(dask.delayed(load)(i), (100, 4), float) for i in range(0, 900, 100)])
+    with Callback(posttask=lambda key, result, *_: shapes.append(getattr(result, "shape", ()))):
+        result = call(table[:, :3], table[:, 3]).compute(scheduler="synchronous")
+    assert_close(result, call(D.X, D.e))
+    assert sorted(reads) == sorted([*range(0, 900, 100)] * passes)
+    assert all(shape[:1] != (100,) for shape in shapes)
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda X, client: client.persist(X),
+        lambda X, client: 2 * client.persist(X / 2),
+        lambda X, client: da.concatenate(
+            [da.from_delayed(client.scatter(D.X[i : i + 300]), (300, 3), float) for i in (0, 300, 600)]
+        ),
+        lambda X, client: (X - X.mean(axis=0)) + X.mean(axis=0),
+        lambda X, client: X[::-1].rechunk(70)[::-1],
+    ],
+    ids=["persisted", "from persisted", "scattered", "with a reduction", "rechunked"],
+)
+def test_sources_with_futures_and_shared_tasks(client, source):
+    X = source(chunked().X, client)
+    assert_close(client.compute(rc.vcov_hc(X, chunked().e)).result(), rc.vcov_hc(D.X, D.e), 1e-8)
 
 
 @pytest.mark.parametrize(

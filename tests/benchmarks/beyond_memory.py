@@ -40,23 +40,31 @@ def compute(client, lazy, kill_after=None):
     return future.result(), time.perf_counter() - start
 
 
+def spilled_bytes(client):
+    def written(dask_worker):
+        return sum(size for key, size in dask_worker.digests_total.items() if key[-2:] == ("disk-write", "bytes"))
+
+    return sum(client.run(written).values())
+
+
 def run(on, wanted):
     rng = da.random.default_rng(0)
     X, e = rng.standard_normal((N, K), chunks=(CHUNK, K)), rng.standard_normal(N, chunks=CHUNK)
     g = rng.integers(GROUPS, size=N, chunks=CHUNK)
     calls = {"vcov_hc HC3": rc.vcov_hc(X, e), "vcov_cluster": rc.vcov_cluster(X, e, g, kind="CR0")}
     print(f"X is {N:,} x {K}, {X.nbytes / 1e9:.1f} GB; two workers have {LIMIT / 1e9} GB each.\n")
-    print_row("Call", "Time", "Error", "Time with a worker killed halfway", "Error", header=True)
+    print_row("Call", "Time", "Over X.T @ X", "Spilled", "Error", "Time with a worker killed", "Error", header=True)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     for (name, lazy), expected in zip(calls.items(), by_chunks(X, e, g), strict=True):
         if wanted(name):
             cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=LIMIT, **options)
-            cells, seconds = [], None
             with cluster, Client(cluster) as client:
-                for kill in (False, True):
-                    client.restart()
-                    result, seconds = compute(client, lazy, seconds / 2 if kill else None)
-                    error = np.abs(result - expected).max() / expected.diagonal().min()
-                    assert error < 1e-10, error
-                    cells += [duration(seconds), f"{error:.0e}"]
-            print_row(name, *cells)
+                product = compute(client, X.T @ X)[1]
+                result, seconds = compute(client, lazy)
+                spilled = spilled_bytes(client)
+                client.restart()
+                survived, longer = compute(client, lazy, seconds / 2)
+            errors = [np.abs(found - expected).max() / expected.diagonal().min() for found in (result, survived)]
+            assert max(errors) < 1e-10, errors
+            cells = duration(seconds), f"{seconds / product:.1f}", f"{spilled / 1e6:.0f} MB", f"{errors[0]:.0e}"
+            print_row(name, *cells, duration(longer), f"{errors[1]:.0e}")

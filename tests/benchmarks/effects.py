@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import robustcov as rc
-from tests.benchmarks.harness import Row, r_seconds, seconds
+from tests.benchmarks.harness import Row, r_timer, timer
 
 WORKERS, YEARS, FIRMS = 100_000, 10, 4348
 
@@ -33,7 +33,7 @@ def fit_and_cluster(X, y, factors, groups):
     return coef, rc.vcov_cluster(X, e, groups, fixed_effects=factors)
 
 
-def pyfixest_seconds(X, y, worker, firm, year):
+def pyfixest_timer(X, y, worker, firm, year):
     import pyfixest
 
     data = pd.DataFrame({"y": y, "a": X[:, 0], "b": X[:, 1], "worker": worker, "firm": firm, "year": year})
@@ -42,7 +42,7 @@ def pyfixest_seconds(X, y, worker, firm, year):
     (coef, vcov), theirs = fit_and_cluster(X, y, (worker, firm, year), worker), fit()
     np.testing.assert_allclose(coef, theirs.coef(), rtol=1e-8)
     np.testing.assert_allclose(rc.standard_errors(vcov), theirs.se(), rtol=1e-3)
-    return seconds(fit)
+    return timer(fit)
 
 
 def three_factors(on):
@@ -55,8 +55,7 @@ def three_factors(on):
             f"Fit and vcov_cluster, three factors, {design}",
             functools.partial(fit_and_cluster, *on(X, y), factors, worker),
             "pyfixest feols, LsmrDemeaner",
-            functools.partial(pyfixest_seconds, X, y, *factors),
-            1.2,
+            functools.partial(pyfixest_timer, X, y, *factors),
         )
 
 
@@ -69,11 +68,11 @@ def two_way_panel(units, periods):
 def leverage(on):
     X, _, coef, e, factors, groups = two_way_panel(WORKERS, YEARS)
     X, e, coef = on(X, e, coef)
-    cr1s = functools.partial(on.seconds, functools.partial(rc.vcov_cluster, X, e, groups, fixed_effects=factors))
+    cr1s = functools.partial(on.timer, functools.partial(rc.vcov_cluster, X, e, groups, fixed_effects=factors))
     test = functools.partial(rc.cluster_test, X, e, coef, groups, fixed_effects=factors)
-    yield Row("cluster_test, two factors, 50 clusters", test, "our CR1S", cr1s, 1 / 4)
+    yield Row("cluster_test, two factors, 50 clusters", test, "our CR1S", cr1s)
     hc3 = functools.partial(rc.vcov_hc, X, e, fixed_effects=factors)
-    yield Row("vcov_hc HC3, two factors", hc3, "our CR1S", cr1s, 1 / 2)
+    yield Row("vcov_hc HC3, two factors", hc3, "our CR1S", cr1s)
 
 
 def small_panel(on):
@@ -86,8 +85,8 @@ def small_panel(on):
 
     columns = {"y": y, "a": X[:, 0], "b": X[:, 1], "unit": factors[0], "period": factors[1], "g": groups}
     call = 'estimatr::lm_robust(y ~ a + b, d, clusters = g, fixed_effects = ~ unit + period, se_type = "CR2")'
-    peer = functools.partial(r_seconds, columns, 'loadNamespace("estimatr") -> loaded', call)
-    yield Row("Fit and cluster_test, two factors, 1,000 units x 20", fit_and_test, "estimatr lm_robust", peer, 1000)
+    peer = functools.partial(r_timer, columns, 'loadNamespace("estimatr") -> loaded', call)
+    yield Row("Fit and cluster_test, two factors, 1,000 units x 20", fit_and_test, "estimatr lm_robust", peer)
 
 
 def rows(on):

@@ -1,18 +1,15 @@
 """The main calls as multiples of one product over the same data, which no method can do without."""
 
 import functools
-import statistics
-import time
 
 import dask.array as da
 import numpy as np
 import pandas as pd
-import threadpoolctl
 
 import robustcov as rc
-from tests.benchmarks.harness import clusters, memory, print_row, regression
+from tests.benchmarks.harness import clusters, interleaved, memory, print_row, regression, threads
 
-N, RUNS = 1_000_000, 5
+N = 1_000_000
 
 
 def rows(on):
@@ -40,26 +37,13 @@ def rows(on):
     yield name, lambda: rc.vcov_cluster(design, E, few), lambda: E @ design
 
 
-def median_ratio(on, ours, product):
-    def seconds(function):
-        start = time.perf_counter()
-        on.wait(function())
-        return time.perf_counter() - start
-
-    def ratio():
-        time.sleep(0.15)  # BLAS's threads spin for a while after a product
-        return seconds(ours) / seconds(product)
-
-    ratio()
-    return statistics.median(ratio() for _ in range(RUNS))
-
-
 def run(on, wanted):
     print_row("Call", "One thread", "Two threads", "Extra memory", header=True)
     for name, ours, product in rows(on):
         if wanted(name):
             ratios = []
             for count in (1, 2):
-                with threadpoolctl.threadpool_limits(count):
-                    ratios.append(f"{median_ratio(on, ours, product):.1f}")
+                with threads(count):
+                    own, floor = interleaved(on.timer(ours), on.timer(product), runs=9)
+                ratios.append(f"{own / floor:.1f}")
             print_row(name, *ratios, memory(on.megabytes(ours)))

@@ -1,6 +1,8 @@
 """Timing, memory and data for the benchmarks."""
 
+import contextlib
 import functools
+import statistics
 import subprocess
 import tempfile
 import time
@@ -9,9 +11,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import dask
 import numpy as np
+import threadpoolctl
 
 from tests.helpers import peak_bytes
+
+RUNS = 5
 
 
 class Row(NamedTuple):
@@ -19,10 +25,7 @@ class Row(NamedTuple):
     ours: Callable
     peer_name: str
     peer: Callable
-    """Returns the peer's seconds."""
-    target: float | None = None
-    """The least ratio of the peer's time to ours."""
-    megabytes: float | None = None
+    """Prepares the peer, and returns a function that runs it once and returns its seconds."""
 
 
 @functools.lru_cache(maxsize=1)
@@ -64,8 +67,8 @@ class Device:
         elif self.library == "torch" and self.backend.device is not None and self.backend.device.type != "cpu":
             self.backend.xp.accelerator.synchronize(self.backend.device)
 
-    def seconds(self, function):
-        return seconds(lambda: self.wait(function()))
+    def timer(self, function):
+        return timer(lambda: self.wait(function()))
 
     def megabytes(self, function):
         """Return the peak memory beyond the inputs, or None where it cannot be measured."""
@@ -80,30 +83,54 @@ class Device:
         return None
 
 
-def seconds(function):
-    """Return the best of the calls that start within two seconds, and of at least three unless they take five."""
-    times = []
-    while sum(times) < (5 if len(times) < 3 else 2) and len(times) < 2000:
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def timer(function):
+    """Return a function that times one run. A run repeats a call that is too short for the clock."""
+
+    def run():
+        time.sleep(0.1)  # BLAS's threads spin for a while after a product
+        start, calls = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - start) < 0.02:
+            function()
+            calls += 1
+        return elapsed / calls
+
+    return run
 
 
-def r_seconds(columns, setup, timed, repeats=1):
-    """Time R code on a data frame `d`. Return None without R or its packages."""
+def interleaved(*timers, runs=RUNS):
+    """Return the median seconds of each timer, with their runs taken in turns. One that takes long runs once."""
+    first = [run() for run in timers]  # it also warms the others up
+    rounds = [[run() if once < 10 else once for run, once in zip(timers, first, strict=True)] for _ in range(runs)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+@contextlib.contextmanager
+def threads(count):
+    """Limit BLAS and OpenMP, and with them robustcov and PyTorch; and Dask's scheduler."""
+    with threadpoolctl.threadpool_limits(count), dask.config.set(num_workers=count):
+        yield
+
+
+class PeerMissing(Exception):
+    pass
+
+
+def r_timer(columns, setup, timed):
+    """Like `timer`, for R code on a data frame `d`. R runs on one thread, so it is timed once for both counts."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.bin"
         np.column_stack(list(columns.values())).astype(float).T.tofile(path)
         names, size = ", ".join(f'"{name}"' for name in columns), path.stat().st_size // 8
         code = (
             f'd <- as.data.frame(matrix(readBin("{path.as_posix()}", "double", {size}), ncol = {len(columns)}));'
-            f"names(d) <- c({names}); {setup}; cat(min(replicate({repeats}, system.time({timed})[[3]])))"
+            f"names(d) <- c({names}); {setup}; run <- function() system.time({timed})[[3]]; first <- run();"
+            f"cat(if (first < 10) median(replicate({RUNS}, run())) else first)"
         )
         try:
-            return float(subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True).stdout)
-        except (FileNotFoundError, subprocess.CalledProcessError):
-            return None
+            found = float(subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True).stdout)
+        except (FileNotFoundError, subprocess.CalledProcessError) as error:
+            raise PeerMissing from error
+    return lambda: found
 
 
 def duration(value):

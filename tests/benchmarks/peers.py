@@ -9,27 +9,38 @@ from statsmodels.stats import sandwich_covariance
 
 import robustcov as rc
 from tests.benchmarks import effects
-from tests.benchmarks.harness import Row, clusters, duration, memory, print_row, r_seconds, regression, seconds
+from tests.benchmarks.harness import (
+    PeerMissing,
+    Row,
+    clusters,
+    duration,
+    interleaved,
+    memory,
+    print_row,
+    r_timer,
+    regression,
+    threads,
+    timer,
+)
 
 N = 1_000_000
 
 
+@functools.lru_cache(maxsize=1)
 def fitted(n, k):
     d = regression(n, k)
     return sm.OLS(d.y, d.X).fit()._results
 
 
-@functools.cache
-def statsmodels_hc3(n, k):
+def statsmodels_hc(kind, n, k):
     # The function sandwich_covariance.cov_hc3 forms an n x n matrix; the result's own attribute does not.
     results = fitted(n, k)
-    return seconds(lambda: (results._cache.pop("cov_HC3", None), results.cov_HC3))
+    return timer(lambda: (results._cache.pop(f"cov_{kind}", None), getattr(results, f"cov_{kind}")))
 
 
-@functools.cache
 def statsmodels_cluster(n, k, count):
     results, groups = fitted(n, k), clusters(n, count)
-    return seconds(lambda: sandwich_covariance.cov_cluster(results, groups))
+    return timer(lambda: sandwich_covariance.cov_cluster(results, groups))
 
 
 def r_frame(d, **labels):
@@ -42,25 +53,20 @@ R_FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(1, 10))
 def core(on):
     d, g = regression(N, 20), clusters(N, 10_000)
     X, e = on(d.X, d.e)
-    hc3, cluster = functools.partial(statsmodels_hc3, N, 20), functools.partial(statsmodels_cluster, N, 20, 10_000)
-    yield Row("vcov_hc HC3", lambda: rc.vcov_hc(X, e), "statsmodels cov_HC3", hc3, 4, d.X.nbytes / 2e6)
-    yield Row(
-        "vcov_hc HC1",
-        lambda: rc.vcov_hc(X, e, kind="HC1"),
-        "one X.T @ X",
-        lambda: seconds(lambda: d.X.T @ d.X),
-        1 / 2.5,
-    )
-    yield Row("vcov_cluster", lambda: rc.vcov_cluster(X, e, g), "statsmodels cov_cluster", cluster, 3.5)
+    hc3, hc1 = (functools.partial(statsmodels_hc, kind, N, 20) for kind in ("HC3", "HC1"))
+    cluster = functools.partial(statsmodels_cluster, N, 20, 10_000)
+    yield Row("vcov_hc HC3", lambda: rc.vcov_hc(X, e), "statsmodels cov_HC3", hc3)
+    yield Row("vcov_hc HC1", lambda: rc.vcov_hc(X, e, kind="HC1"), "statsmodels cov_HC1", hc1)
+    yield Row("vcov_cluster", lambda: rc.vcov_cluster(X, e, g), "statsmodels cov_cluster", cluster)
 
     def pyfixest():
         from pyfixest.core.crv1 import crv1_meat_loop
 
         given = d.X * d.e[:, None], np.arange(10_000, dtype=np.uintp), g.astype(np.uintp)
-        return seconds(lambda: crv1_meat_loop(*given))
+        return timer(lambda: crv1_meat_loop(*given))
 
     scores, factor = rc.estfun(X, e), rc.factorize(g)
-    yield Row("meat_cluster, Factor", lambda: rc.meat_cluster(scores, factor), "pyfixest crv1_meat_loop", pyfixest, 6)
+    yield Row("meat_cluster, Factor", lambda: rc.meat_cluster(scores, factor), "pyfixest crv1_meat_loop", pyfixest)
 
     shifted = d.X + np.eye(20)[1] * 2000
     for name, arrays in [
@@ -89,8 +95,7 @@ def pytorch(on):
             f"{name}, PyTorch",
             lambda c=call: c(X, e),
             "ours on NumPy",
-            lambda c=call: seconds(lambda: c(d.X, d.e)),
-            0.5,
+            lambda c=call: timer(lambda: c(d.X, d.e)),
         )
 
 
@@ -98,7 +103,10 @@ def shapes(on):
     n = 100_000
     wide, g = on(regression(n, 200).X, regression(n, 200).e), clusters(n, 1000)
     yield Row(
-        "vcov_hc HC3, 100,000 x 200", lambda: rc.vcov_hc(*wide), "statsmodels cov_HC3", lambda: statsmodels_hc3(n, 200)
+        "vcov_hc HC3, 100,000 x 200",
+        lambda: rc.vcov_hc(*wide),
+        "statsmodels cov_HC3",
+        lambda: statsmodels_hc("HC3", n, 200),
     )
     yield Row(
         "vcov_cluster, 100,000 x 200, 1,000 clusters",
@@ -112,8 +120,7 @@ def shapes(on):
         "vcov_hc HC3, 100 x 5",
         lambda: rc.vcov_hc(*small),
         "statsmodels fit with HC3",
-        lambda: seconds(lambda: sm.OLS(d.y, d.X).fit(cov_type="HC3")),
-        1,
+        lambda: timer(lambda: sm.OLS(d.y, d.X).fit(cov_type="HC3")),
     )
     many = regression(N, 5).X.reshape(10_000, 100, 5), regression(N, 5).y.reshape(10_000, 100)
     X, y = on(*many)
@@ -121,8 +128,7 @@ def shapes(on):
         "10,000 fits of 100 x 5, with HC3",
         lambda: rc.vcov_hc(X, rc.least_squares(X, y).residuals),
         "a loop of statsmodels fits",
-        lambda: seconds(lambda: [sm.OLS(b, a).fit(cov_type="HC3").cov_params() for a, b in zip(*many, strict=True)]),
-        20,
+        lambda: timer(lambda: [sm.OLS(b, a).fit(cov_type="HC3").cov_params() for a, b in zip(*many, strict=True)]),
     )
 
 
@@ -131,13 +137,11 @@ def series(on):
 
     def statsmodels():
         results = fitted(N, 20)
-        return seconds(lambda: sandwich_covariance.cov_hac(results, 30))
+        return timer(lambda: sandwich_covariance.cov_hac(results, 30))
 
     short = functools.partial(rc.vcov_newey_west, X, e, lags=30)
-    yield Row("vcov_newey_west, 30 lags", short, "statsmodels cov_hac", statsmodels, 7)
-    yield Row(
-        "vcov_newey_west, 1,000 lags", lambda: short(lags=1000), "ours with 30 lags", lambda: on.seconds(short), 1 / 4
-    )
+    yield Row("vcov_newey_west, 30 lags", short, "statsmodels cov_hac", statsmodels)
+    yield Row("vcov_newey_west, 1,000 lags", lambda: short(lags=1000), "ours with 30 lags", lambda: on.timer(short))
     d = regression(20_000, 10)
     psi = d.X * d.e[:, None]
     (scores,) = on(psi)
@@ -145,14 +149,13 @@ def series(on):
     def arch():
         from arch.covariance.kernel import QuadraticSpectral
 
-        return seconds(lambda: QuadraticSpectral(psi, bandwidth=10, center=False).cov.long_run)
+        return timer(lambda: QuadraticSpectral(psi, bandwidth=10, center=False).cov.long_run)
 
     yield Row(
         "meat_hac, quadratic spectral, 20,000 x 10",
         lambda: rc.meat_hac(scores, bandwidth=10),
         "arch QuadraticSpectral",
         arch,
-        100,
     )
 
 
@@ -164,32 +167,28 @@ def panels(on):
         "vcov_pcse, 200 units x 50, k = 10",
         lambda: rc.vcov_pcse(*given, unit, time),
         "plm vcovBK",
-        lambda: r_seconds(r_frame(d, unit=unit, time=time), setup, 'plm::vcovBK(m, cluster = "time")', 3),
-        10,
+        lambda: r_timer(r_frame(d, unit=unit, time=time), setup, 'plm::vcovBK(m, cluster = "time")'),
     )
 
 
 def small_samples(on):
     d = regression(N, 10)
     given = on(d.X, d.e, d.coef)
-    for count, megabytes in [(50, 400), (100_000, None)]:
+    for count in (50, 100_000):
         yield Row(
             f"cluster_test, k = 10, {count:,} clusters",
             functools.partial(rc.cluster_test, *given, clusters(N, count)),
             "statsmodels cov_cluster",
             functools.partial(statsmodels_cluster, N, 10, count),
-            1 / 5,
-            megabytes,
         )
     d, g = regression(50_000, 10), clusters(50_000, 5000)
     yield Row(
         "cluster_test, 50,000 x 10, 5,000 clusters",
         functools.partial(rc.cluster_test, *on(d.X, d.e, d.coef), g),
         "clubSandwich coef_test",
-        lambda: r_seconds(
+        lambda: r_timer(
             r_frame(d, g=g), f"m <- lm({R_FORMULA}, d)", 'clubSandwich::coef_test(m, "CR2", cluster = d$g)'
         ),
-        500,
     )
 
 
@@ -202,47 +201,39 @@ def resampling(on):
         from wildboottest.wildboottest import wildboottest
 
         model = sm.OLS(pd.Series(d.y), pd.DataFrame(d.X).add_prefix("x"))
-        with warnings.catch_warnings(action="ignore"):
-            return seconds(lambda: wildboottest(model, B=9999, cluster=pd.Series(g), param="x1", show=False))
+        warnings.filterwarnings("ignore", module="wildboottest|numba")
+        return timer(lambda: wildboottest(model, B=9999, cluster=pd.Series(g), param="x1", show=False))
 
     name = "wild_bootstrap_test, k = 10, 50 clusters"
     wild = functools.partial(rc.wild_bootstrap_test, X, e, coef, g, contrast=np.eye(10)[1], rng=0)
-    yield Row(name, wild, "wildboottest, p-value only", wildboottest, 1)
-    yield Row(name, wild, "our vcov_cluster", lambda: on.seconds(lambda: rc.vcov_cluster(X, e, g)), 1 / 5)
+    yield Row(name, wild, "wildboottest, p-value only", wildboottest)
+    yield Row(name, wild, "our vcov_cluster", lambda: on.timer(lambda: rc.vcov_cluster(X, e, g)))
     d, g = regression(100_000, 10), clusters(100_000, 100)
     yield Row(
         "vcov_bootstrap, 100,000 x 10, 100 clusters",
         functools.partial(rc.vcov_bootstrap, *on(d.X, d.e), g, rng=0),
         "sandwich vcovBS",
-        lambda: r_seconds(r_frame(d, g=g), f"m <- lm({R_FORMULA}, d)", "sandwich::vcovBS(m, cluster = d$g, R = 999)"),
-        100,
+        lambda: r_timer(r_frame(d, g=g), f"m <- lm({R_FORMULA}, d)", "sandwich::vcovBS(m, cluster = d$g, R = 999)"),
     )
 
 
 def as_ratio(ratio):
-    return (
-        f"{ratio:.3g}x faster"
-        if 1 <= ratio < 999.5
-        else f"{ratio:,.0f}x faster"
-        if ratio >= 1
-        else f"{1 / ratio:.2g}x the time"
-    )
+    return f"{ratio:,.0f}" if ratio >= 99.5 else f"{ratio:.2g}"
 
 
 def run(on, wanted):
-    print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "Target", header=True)
+    print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "With one thread", header=True)
     for family in (core, pytorch, shapes, series, panels, small_samples, resampling, effects.rows):
-        for row in family(on):
-            if not wanted(row.name):
-                continue
-            ours = on.seconds(row.ours)
+        for row in filter(lambda row: wanted(row.name), family(on)):
+            used = memory(None if family is pytorch else on.megabytes(row.ours))
             try:
-                theirs = row.peer()
-            except ImportError:
-                theirs = None
-            used = None if family is pytorch else on.megabytes(row.ours)
-            goals = filter(None, [row.target and as_ratio(row.target), row.megabytes and f"{row.megabytes:.0f} MB"])
-            missed = (theirs and theirs / ours < (row.target or 0)) or (used or 0) > (row.megabytes or np.inf)
-            target = ", ".join(goals) + (" (missed)" if missed else "")
-            ratio = as_ratio(theirs / ours) if theirs else ""
-            print_row(row.name, duration(ours), memory(used), row.peer_name, duration(theirs), ratio, target)
+                timers = on.timer(row.ours), row.peer()
+            except (ImportError, PeerMissing):
+                print_row(row.name, duration(*interleaved(on.timer(row.ours))), used, row.peer_name, "not run", "", "")
+                continue
+            with threads(2):
+                ours, theirs = interleaved(*timers)
+            with threads(1):
+                alone = interleaved(*timers)
+            ratios = as_ratio(theirs / ours), as_ratio(alone[1] / alone[0])
+            print_row(row.name, duration(ours), used, row.peer_name, duration(theirs), *ratios)

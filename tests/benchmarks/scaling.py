@@ -7,7 +7,7 @@ import numpy as np
 
 import robustcov as rc
 from tests.benchmarks.effects import fit_and_cluster
-from tests.benchmarks.harness import clusters, duration, memory, print_row, regression
+from tests.benchmarks.harness import clusters, duration, interleaved, memory, print_row, regression
 
 N = 1_000_000
 ONE = np.eye(10)[1]
@@ -63,6 +63,6 @@ def run(on, wanted):
             cells, times = [], []
             for size in (n, 10 * n):
                 d = data(on, size)
-                times.append(on.seconds(lambda d=d, call=call: call(d)))
+                times += interleaved(on.timer(lambda d=d, call=call: call(d)), runs=3)
                 cells += [duration(times[-1]), memory(on.megabytes(lambda d=d, call=call: call(d)))]
             print_row(name, f"{n:,}", *cells, f"{times[1] / times[0]:.1f}x")

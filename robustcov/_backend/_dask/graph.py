@@ -13,15 +13,15 @@ from dask.highlevelgraph import HighLevelGraph
 from ..arrays import Array
 from ..libraries import is_dask
 from ..threads import as_worker
+from .source import Key, Recipe, Source
 
-Key = Any
 _FAN_IN = 8
 """The results that one task merges."""
 
 
-def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], *values: Any) -> Any:
+def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], recipe: Recipe, *inputs: Any) -> Any:
     filled = list(arguments)
-    for slot, value in zip(slots, values, strict=True):
+    for slot, value in zip(slots, recipe.follow(inputs), strict=True):
         filled[slot] = value
     with np.errstate(all="ignore"), as_worker():
         return function(*filled)
@@ -45,16 +45,17 @@ class Graph:
     def __init__(self) -> None:
         self._name = f"robustcov-{uuid.uuid4().hex}"
         self._tasks: dict[Key, Any] = {}
-        self._sources: list[Array] = []
+        self._arrays: list[Array] = []
+        self._source: Source | None = None
+        self._needed: set[Key] = set()
 
     def add(self, function: Callable[..., Any], *arguments: Any) -> Task:
         slots = [i for i, argument in enumerate(arguments) if isinstance(argument, Task)]
         fixed = [None if isinstance(argument, Task) else argument for argument in arguments]
-        key = (self._name, len(self._tasks))
-        self._tasks[key] = (
-            functools.partial(_run, function, fixed, slots),
-            *(arguments[i].key for i in slots),
-        )
+        key, wanted = (self._name, len(self._tasks)), [arguments[i].key for i in slots]
+        recipe = Recipe({}, wanted, wanted) if self._source is None else self._source.recipe(wanted)
+        self._tasks[key] = (functools.partial(_run, function, fixed, slots, recipe), *recipe.inputs)
+        self._needed.update(recipe.inputs)
         return Task(key)
 
     def one_piece(self, value: Any) -> Any:
@@ -62,8 +63,15 @@ class Graph:
         if not is_dask(value):
             return value
         value = value.rechunk(value.shape) if value.npartitions > 1 else value
-        self._sources.append(value)
+        self._arrays.append(value)
         return Task((value.name, *[0] * value.ndim))
+
+    def fresh_chunks(self, tall: Sequence[Array]) -> list[tuple[Task | None, ...]]:
+        """Like `chunks`, but each task that takes one computes it from its source."""
+        chunks = self.chunks(tall)
+        if len(chunks) > 1:
+            self._source = Source(self._merged(), [[task.key for task in chunk if task] for chunk in chunks])
+        return chunks
 
     def chunks(self, tall: Sequence[Array]) -> list[tuple[Task | None, ...]]:
         """Return, for each row chunk of the first array, the same rows of all. 1-D arrays are labels."""
@@ -76,7 +84,7 @@ class Graph:
             axis = max(array.ndim - 2, 0)
             layout = tuple(sizes if i == axis else (length,) for i, length in enumerate(array.shape))
             array = array.rechunk(layout) if is_dask(array) else da.from_array(array, chunks=layout, name=False)
-            self._sources.append(array)
+            self._arrays.append(array)
             keys = [(array.name, *(j if i == axis else 0 for i in range(array.ndim))) for j in range(len(sizes))]
             columns.append([Task(key) for key in keys])
         return list(zip(*columns, strict=True))
@@ -99,12 +107,16 @@ class Graph:
         chunks = [(size,) for size in template.shape]
         return self._array(tasks, [*chunks[:-2], sizes, chunks[-1]], template.dtype)
 
+    def _merged(self) -> HighLevelGraph:
+        return HighLevelGraph.merge(*[array.dask for array in self._arrays])
+
     def _array(self, tasks: list[Task], chunks: list[tuple[int, ...]], dtype: Any) -> Array:
-        name = f"robustcov-result-{uuid.uuid4().hex}"
-        graph = HighLevelGraph.from_collections(self._name, self._tasks, dependencies=self._sources)
+        name, graph = f"robustcov-result-{uuid.uuid4().hex}", self._merged()
         places = np.ndindex(*map(len, chunks))
-        layer = {(name, *place): (np.asarray, task.key) for place, task in zip(places, tasks, strict=True)}
-        graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {self._name}})
+        result = {(name, *place): (np.asarray, task.key) for place, task in zip(places, tasks, strict=True)}
+        used = {layer for layer, tasks in graph.layers.items() if not self._needed.isdisjoint(tasks.get_output_keys())}
+        layers = {**graph.layers, self._name: self._tasks, name: result}
+        graph = HighLevelGraph(layers, {**graph.dependencies, self._name: used, name: {self._name}})
         return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
 
 
@@ -129,13 +141,13 @@ def apply(function: Callable[..., Any], small: Sequence[Any], template: Any = No
 
 
 def _task_per_chunk(
-    graph: Graph, function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]
+    graph: Graph, function: Callable[..., Any], chunks: list[tuple[Task | None, ...]], small: Sequence[Any]
 ) -> list[Task]:
     def call(count: int, *values: Any) -> Any:
         return function(values[:count], values[count:])
 
     constants = [graph.one_piece(a) for a in small]
-    return [graph.add(call, len(tall), *chunk, *constants) for chunk in graph.chunks(tall)]
+    return [graph.add(call, len(chunk), *chunk, *constants) for chunk in chunks]
 
 
 def reduce(
@@ -145,15 +157,15 @@ def reduce(
     merge: Callable[[Any, Any], Any],
 ) -> Any:
     graph = Graph()
-    total = graph.fold(lambda *parts: functools.reduce(merge, parts), _task_per_chunk(graph, function, tall, small))
-    return graph.small(total, _template(function, tall, small))
+    parts = _task_per_chunk(graph, function, graph.fresh_chunks(tall), small)
+    return graph.small(graph.fold(lambda *some: functools.reduce(merge, some), parts), _template(function, tall, small))
 
 
 def map_chunks(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Array:
+    """The tasks stay apart from their source, so that a later pass over both reads it once."""
     graph = Graph()
-    return graph.tall(
-        _task_per_chunk(graph, function, tall, small), row_chunks(tall[0]), _template(function, tall, small)
-    )
+    parts = _task_per_chunk(graph, function, graph.chunks(tall), small)
+    return graph.tall(parts, row_chunks(tall[0]), _template(function, tall, small))
 
 
 def present_rows(weights: Any) -> Any:

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tolerances
 from .._numpy import NUMPY
-from ..arrays import Array
+from ..arrays import Array, epsilon
 from ..groups import code_on_host, cross_on_host
-from ..ops import column, maybe_matmul, slice_rows
+from ..ops import blocks, column, maybe_matmul, slice_rows
 from ..rows import Scores, all_rows
 from .graph import Graph, present_rows
 
 _MOST_SHARDS = 64
 """More would add tasks in the square of the chunks, for little memory saved."""
+
+_FEWEST_RUNS, _LONGEST_RUN = 32, 8
+"""Runs of chunks are merged before they are dealt out, which saves tasks. Each is a small part of the data."""
 
 
 def refuse_missing(name: str, labels: Any) -> None:
@@ -53,10 +57,18 @@ def _sum_by(keys: list[Any], scores: Scores, presence: Any) -> _Sums:
     return _Sums([key[example] for key in keys], NUMPY.group_sums(scores, groups), present)
 
 
+def _can_wait(basis: Any) -> bool:
+    """Whether a basis would amplify the rounding errors of sums so little that it can be applied to those."""
+    amplification = np.abs(NUMPY.inverse(basis)) @ np.abs(basis)
+    return bool(np.all(amplification**2 <= tolerances.tolerable_inflation(epsilon(basis), for_leverage=False)))
+
+
 def _chunk_sums(name: str, values: Any, scale: Any, weights: Any, basis: Any, *keys: Any) -> _Sums:
     for key in keys:
         refuse_missing(name, key)
     presence = None if weights is None else (weights != 0).astype(values.dtype)
+    if basis is not None and _can_wait(basis):
+        return _sum_by(list(keys), Scores(values, scale, rotation=basis), presence)
     return _sum_by(list(keys), Scores(values, scale, basis), presence)
 
 
@@ -93,7 +105,7 @@ def _gram_and_count(sums: _Sums, transform: Any) -> tuple[Any, Any]:
 
 def _partial_sums(graph: Graph, name: str, scores: Scores, keys: tuple[Any, ...], weights: Array) -> list[Any]:
     basis = graph.one_piece(scores.basis)
-    chunks = graph.chunks([scores.values, scores.scale, column(weights), *keys])
+    chunks = graph.fresh_chunks([scores.values, scores.scale, column(weights), *keys])
     return [graph.add(_chunk_sums, name, *chunk[:3], basis, *chunk[3:]) for chunk in chunks]
 
 
@@ -105,8 +117,9 @@ def group_gram(scores: Scores, keys: tuple[Any, ...], weights: Array) -> tuple[A
     """There may be nearly as many groups as rows, so they are dealt out to shards by a hash of the label."""
     graph = Graph()
     partial = _partial_sums(graph, "groups", scores, keys, weights)
-    count = min(-(-len(partial) // 2), _MOST_SHARDS)
-    dealt = [graph.add(_shards, count, *partial[i : i + 2]) for i in range(0, len(partial), 2)]
+    runs = blocks(len(partial), min(max(len(partial) // _FEWEST_RUNS, 2), _LONGEST_RUN))
+    count = min(len(runs), _MOST_SHARDS)
+    dealt = [graph.add(_shards, count, *partial[run]) for run in runs]
     matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
     results = [
         graph.add(

@@ -7,10 +7,11 @@ from typing import Any, NoReturn, TypeVar
 import array_api_extra
 import numpy as np
 
+from .. import tolerances
 from .._numpy import NUMPY
-from ..arrays import Array, is_numpy, namespace
+from ..arrays import Array, epsilon, is_numpy, namespace
 from ..groups import Groups
-from ..ops import add, transpose
+from ..ops import add, diagonal, inflations, maybe_multiply, transpose
 from ..rows import Rows, Scores
 from ..series import Clock, LagWeights, Series, TimeScale
 from ..standard import Kernels, in_float64
@@ -37,6 +38,15 @@ def _refuse(what: str) -> NoReturn:
 
 def _reduce_levels(reduce: Callable[[Series], Array], scale: TimeScale, levels: Any, sums: Any) -> Array:
     return reduce(Series(Scores(sums), scale.positions(levels)))
+
+
+def _chunk_factor(tall: Sequence[Any], _: Sequence[Any]) -> Any:
+    """A task can see whether its chunk is well conditioned. Then Cholesky's factor will do, at a fifth of the cost."""
+    crossed = NUMPY.reduce_rows(tall, lambda *block: NUMPY.gram(maybe_multiply(*block)))
+    factor = NUMPY.cholesky(crossed)
+    inflation = inflations(diagonal(crossed), NUMPY.squared_norms(NUMPY.inverse(factor)))
+    is_tolerable = inflation <= tolerances.tolerable_inflation(epsilon(factor), for_leverage=False)
+    return factor if is_tolerable.all() else NUMPY.tall_triangular_factor(*tall)
 
 
 class DaskKernels(Kernels):
@@ -101,6 +111,9 @@ class DaskKernels(Kernels):
 
     def inverse_root(self, a: Array) -> Array:
         return graph.apply(NUMPY.inverse_root, [a])
+
+    def tall_triangular_factor(self, x: Array, scale: Array = None) -> Array:
+        return graph.reduce(_chunk_factor, [x, scale], [], NUMPY.merge_factors)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return graph.apply(NUMPY.eigh, [a])

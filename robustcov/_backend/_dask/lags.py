@@ -115,7 +115,7 @@ def lag_sum(rows: ChunkedRows, weights: LagWeights) -> Array:
     graph, scores, reach = Graph(), rows.scores, weights.reach
     basis = graph.one_piece(scores.basis)
     rule = weights._replace(parameter=None), graph.one_piece(weights.parameter)
-    chunks = graph.chunks([scores.values, scores.scale, rows.weights, rows.times])
+    chunks = graph.fresh_chunks([scores.values, scores.scale, rows.weights, rows.times])
     progress: Any = _Progress()
     earlier: list[Any] = []
     terms = []
