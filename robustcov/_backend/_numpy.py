@@ -11,7 +11,7 @@ import scipy.special
 from . import threads, tiling
 from .arrays import Array, is_single
 from .groups import Groups, code_on_host
-from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul, symmetric
+from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul, split_rows, symmetric
 from .passes import cache_block_rows
 from .rows import Scores, shares_one_design
 from .standard import Kernels
@@ -92,13 +92,17 @@ class NumpyKernels(Kernels):
         return 4 * super().piece_rows(a, b) if is_single(a) else a.shape[-2] + 1
 
     def gram(self, a: Array, b: Array = None) -> Array:
-        if b is not None:
-            return super().gram(a, b)
-        (n, k), cut = a.shape[-2:], min(a.shape[-1] // 2, 8)
-        if a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS or n < 2 * tiling.SIZES.piece_rows:
-            return super().gram(a, a)  # NumPy's a'a is symmetric by construction
-        # For short, thin pieces OpenBLAS's general product is twice as fast as its symmetric one.
-        return symmetric(np.concatenate([super().gram(a[:, :cut], a), super().gram(a[:, cut:], a)]))
+        (n, k), piece = a.shape[-2:], tiling.SIZES.piece_rows
+        if b is not None or a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS or n < 2 * piece:
+            return super().gram(a, a if b is None else b)  # NumPy's a'a is symmetric by construction
+        # For short, thin pieces OpenBLAS's general product is twice as fast as its symmetric one. So take the
+        # columns in two parts, which NumPy does not see as symmetric.
+        pieces, rest, cut = split_rows(a[: n - n % piece], piece), a[n - n % piece :], min(k // 2, 8)
+        products = np.empty((len(pieces), k, k), a.dtype)
+        np.matmul(pieces[..., :cut].mT, pieces, out=products[:, :cut])
+        np.matmul(pieces[..., cut:].mT, pieces, out=products[:, cut:])
+        total = self.sum_rows(products.reshape(-1, k * k)).reshape(k, k)
+        return symmetric(total + rest.T @ rest if len(rest) else total)
 
     def band_piece(self, like: Array, reach: int) -> int:
         return 8 if reach <= 16 else 16 if reach <= 48 else 32  # short pieces waste fewer products on zeros

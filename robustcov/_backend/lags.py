@@ -18,7 +18,7 @@ _BATCHED_BAND_SHARE = 8
 _WINDOW_REACHES = 12
 """The length of an FFT's window in reaches, which keeps the work on overlaps under a fifth."""
 
-_FOLDED_BLOCKS, _MOST_FOLDS = 4, 16
+_FOLDED_BLOCKS, _MOST_FOLDS = 2, 16
 """A window of more blocks is transformed at some frequencies at a time, each in a small part of its memory."""
 
 

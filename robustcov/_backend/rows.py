@@ -72,8 +72,8 @@ class Scores(NamedTuple):
         return maybe_matmul(rows, maybe_matmul(self.rotation, self.transform))
 
     def scaled(self, factors: Array) -> "Scores":
-        """Multiply each row by its entry of a column."""
-        return self._replace(scale=maybe_multiply(self.scale, factors))
+        """Multiply each row by its entry of a column, which may be None."""
+        return self if factors is None else self._replace(scale=maybe_multiply(self.scale, factors))
 
     def before_rotation(self) -> "Scores":
         """Return the rows to sum products of, with one matrix at most. `rotate_sum` completes that sum."""

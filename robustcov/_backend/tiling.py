@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 
 class Sizes(NamedTuple):
-    cache_elements: int = 163_840
-    """A row block on a CPU. With its temporaries it stays in the cache; half or twice this is slower."""
+    cache_elements: int = 327_680
+    """A row block on a CPU. Larger ones leave the cache, and with smaller ones threads wait for the interpreter."""
     shared_cache_elements: int = 2**18
     """The same where the library spreads each operation on a block over the cores, as PyTorch does."""
     device_elements: int = 2**27

@@ -98,6 +98,7 @@ def vcov_cluster(
     fix: bool = False,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance of coefficients when errors may be correlated within clusters.
 
@@ -125,6 +126,8 @@ def vcov_cluster(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    frequencies : array, (..., n), optional
+        The number of equal rows that each row stands for. The result is that of the repeated rows.
 
     Returns
     -------
@@ -140,7 +143,7 @@ def vcov_cluster(
     """
     kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
     absorbed = whole_number("absorbed", absorbed)
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments, frequencies))
     ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
     if absorbed and kind in POWERS:
         advise_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")

@@ -1,5 +1,6 @@
 """Heteroskedasticity-consistent covariances: independent rows, each with its own variance."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -15,7 +16,7 @@ from .._data.call import begin
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._design.design import Design
-from .._design.leverage import leverage_gaps
+from .._design.leverage import check_gaps, checked_gaps, leverage_gaps
 from .._design.regression import Terms, regression_with
 from .sandwich import Meat, covariance, examine_sandwich, finish_meat, meat_divisor
 from .trust import INDEPENDENT_ROWS, POOLED, Units, advise_of_absorbed
@@ -57,9 +58,14 @@ _ROOT_OMEGA: dict[str, Callable[[_Leverage], Array]] = {
 LEVERAGE_KINDS = tuple(_ROOT_OMEGA)
 
 
+def _factors_and_gaps(kind: str, eps: float, hat: Array, mean: Array) -> tuple[Array, Array]:
+    gaps = leverage_gaps(hat, eps)
+    return _ROOT_OMEGA[kind](_Leverage(hat, gaps, mean)), gaps
+
+
 def root_omega(design: Design, kind: str, hat: Array, rank: Array) -> Array:
     """Return √ω of HC2 to HC5: the factor on each residual. It is zero where h = 1."""
-    return _ROOT_OMEGA[kind](_Leverage(hat, leverage_gaps(design, hat), rank / design.n))
+    return _ROOT_OMEGA[kind](_Leverage(hat, checked_gaps(design, hat), rank / design.n))
 
 
 def units_of(kind: str, hat: Array = None) -> Units:
@@ -67,18 +73,33 @@ def units_of(kind: str, hat: Array = None) -> Units:
     return POOLED if kind == "const" else INDEPENDENT_ROWS._replace(hat=hat)
 
 
+def _meat_by_leverage(design: Design, kind: str, hat: Array) -> Meat:
+    if hat is not None or kind == "HC5":  # which needs the largest hat value first
+        rank = design.parameters if hat is None else long_sum(maybe_multiply(hat, design.frequencies))
+        factors = column(root_omega(design, kind, design.hat() if hat is None else hat, rank))
+        return lambda scores: score_gram(scores.scaled(factors))
+    factors_of = functools.partial(_factors_and_gaps, kind, design.call.eps)
+    gram_and_gap = design.gram_by_leverage(factors_of, design.parameters / design.n)
+
+    def meat(scores: Scores) -> Array:
+        total, least_gap = gram_and_gap(scores)
+        check_gaps(design, least_gap, "a row")
+        return total
+
+    return meat
+
+
 def _meat_of_kind(design: Design, e: Array, kind: str, hat: Array, df: Array) -> Meat:
     """Return the sum X' diag(ωᵢ eᵢ²) X."""
     if kind == "const":
         variance = per_matrix(long_sum(design.whiten(e) ** 2) / df)
         return lambda scores: variance * score_gram(scores._replace(scale=design.root_weights))
-    if kind == "HC0":
-        return score_gram
-    if kind == "HC1":
-        return lambda scores: per_matrix(design.n / df) * score_gram(scores)
-    leverage = (design.hat(), design.parameters) if hat is None else (hat, long_sum(hat))
-    factors = column(root_omega(design, kind, *leverage))
-    return lambda scores: score_gram(scores.scaled(factors))
+    squares = _meat_by_leverage(design, kind, hat) if kind in LEVERAGE_KINDS else score_gram
+    return lambda scores: _constant_omega(design, kind, df, squares(scores.scaled(design.copy_scale())))
+
+
+def _constant_omega(design: Design, kind: str, df: Array, total: Array) -> Array:
+    return per_matrix(design.n / df) * total if kind == "HC1" and total is not None else total
 
 
 def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
@@ -87,16 +108,25 @@ def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
     return lambda scores: weighted_score_gram(scores._replace(scale=None), weights)
 
 
-def _hc(
-    X: Any, residuals: Any, kind: str, terms: Terms, hat: Any, omega: Any, absorbed: int
-) -> tuple[Design, Array, Meat, Units | None]:
-    """Return the design, the residuals, the meat and its units for the arguments of `vcov_hc`."""
+class _Estimator(NamedTuple):
+    design: Design
+    residuals: Array
+    meat: Meat
+    units: Units | None
+    total: Array = None
+    """The meat's sum in the coordinates of Q, if the factorisation has found it."""
+
+
+def _hc(X: Any, residuals: Any, kind: str, terms: Terms, hat: Any, omega: Any, absorbed: int) -> _Estimator:
+    """Interpret the arguments of `vcov_hc`."""
     kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
     extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
     fit, (hat, diagonal) = regression_with(X, vector("residuals", residuals), terms, *extras)
     call, e = fit.call, fit.residuals
     uses_hat = callable(omega) or (omega is None and kind in LEVERAGE_KINDS)
-    design = fit.design(for_leverage=uses_hat and hat is None)
+    is_plain = omega is None and kind in ("HC0", "HC1") and fit.frequencies is None
+    scale = column(maybe_multiply(e, fit.weights)) if is_plain else None
+    design = fit.design(for_leverage=uses_hat and hat is None, scale=scale)
     df = design.df_beside(absorbed) if absorbed else design.df
     if absorbed and uses_hat and hat is None:
         advise_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
@@ -104,12 +134,14 @@ def _hc(
         in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
         call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
     if omega is None:
-        return design, e, _meat_of_kind(design, e, kind, hat, df), units_of(kind, hat)
+        total = _constant_omega(design, kind, df, design.scaled_gram)
+        return _Estimator(design, e, _meat_of_kind(design, e, kind, hat, df), units_of(kind, hat), total)
     if callable(omega):
         df = call.scalar(df)
-        found = omega(design.whiten(e), design.hat() if hat is None else hat, column(df) if df.ndim else df)
+        whitened = maybe_multiply(column(design.whiten(e)), design.copy_scale())[..., 0]
+        found = omega(whitened, design.hat() if hat is None else hat, column(df) if df.ndim else df)
         diagonal = call.add(vector("omega", found + call.xp.zeros_like(e) if getattr(found, "ndim", 0) == 0 else found))
-    return design, e, _meat_of_diagonal(design, e, diagonal), None
+    return _Estimator(design, e, _meat_of_diagonal(design, e, diagonal), None)
 
 
 _REMEDY = "omega has negative entries"
@@ -127,6 +159,7 @@ def vcov_hc(
     absorbed: int = 0,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the covariance of coefficients when rows are independent and their variances may differ.
 
@@ -153,6 +186,8 @@ def vcov_hc(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    frequencies : array, (..., n), optional
+        The number of equal rows that each row stands for. The result is that of the repeated rows.
 
     Returns
     -------
@@ -166,8 +201,10 @@ def vcov_hc(
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    design, e, meat, units = _hc(X, residuals, kind, Terms(weights, fixed_effects, instruments), hat, omega, absorbed)
-    return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY))
+    design, e, meat, units, total = _hc(
+        X, residuals, kind, Terms(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
+    )
+    return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY, total))
 
 
 @entry_point
@@ -182,6 +219,7 @@ def meat_hc(
     absorbed: int = 0,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
 ) -> ArrayT:
     """Return the meat X' diag(ωᵢ eᵢ²) X / n, (..., k, k), of `vcov_hc`, whose arguments it takes.
 
@@ -192,8 +230,10 @@ def meat_hc(
     array([[2.1 , 4.35],
            [4.35, 9.67]])
     """
-    design, e, meat, units = _hc(X, residuals, kind, Terms(weights, fixed_effects, instruments), hat, omega, absorbed)
-    examine_sandwich(design, e, meat, units)
+    design, e, meat, units, total = _hc(
+        X, residuals, kind, Terms(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
+    )
+    examine_sandwich(design, e, meat, units, total)
     return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
 
 

@@ -9,6 +9,7 @@ from .._backend.ops import column
 from .._data.arguments import vector
 from .._data.labels import Labels
 from .._design.design import Design
+from .._design.factorisation import Riders
 from .._design.regression import Terms, regression_with
 from .._design.solution import fits_perfectly
 
@@ -35,6 +36,7 @@ def least_squares(
     weights: ArrayLike | None = None,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
 ) -> Fit[ArrayT]:
     """Fit a linear model, or a batch of them, by ordinary or weighted least squares.
 
@@ -49,6 +51,8 @@ def least_squares(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    frequencies : array, (..., n), optional
+        The number of equal rows that each row stands for. The result is that of the repeated rows.
 
     Returns
     -------
@@ -61,10 +65,12 @@ def least_squares(
     >>> rc.least_squares([[1, 0], [1, 1], [1, 2], [1, 3]], [1, 3, 2, 6]).coef.round(2)
     array([0.9, 1.4])
     """
-    fit, _ = regression_with(X, vector("y", y), Terms(weights, fixed_effects, instruments))
+    fit, _ = regression_with(X, vector("y", y), Terms(weights, fixed_effects, instruments, frequencies))
     regressors, effects, response = fit.prepare(fit.response)
     assert response is not None
-    design = Design.of(fit.call, regressors, fit.weights, response.values[..., 0], absorbed=effects, for_leverage=True)
+    design = Design.of(
+        fit.call, regressors, fit.weighting, Riders(response.values), absorbed=effects, for_leverage=True
+    )
     coef, residuals = _solve(design, response.values[..., 0], response.noise)
     if fit.singletons is not None:
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)

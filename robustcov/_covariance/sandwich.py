@@ -17,13 +17,16 @@ Meat: TypeAlias = Callable[[Scores], Array]
 """From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
 
 
-def covariance(design: Design, residuals: Array, meat: Meat, units: Units | None, remedy: str | None = None) -> Array:
+def covariance(
+    design: Design, residuals: Array, meat: Meat, units: Units | None, remedy: str | None = None, total: Array = None
+) -> Array:
     """Return (X'WX)⁻¹ · meat · (X'WX)⁻¹, checked. With a `remedy`, a negative variance gets a warning.
 
     The sum is taken in the coordinates of Q, and the bread applied after, which is cheapest. That will not do
     if the sum is far smaller in some direction than in others, or than σ². The bread would mix the rounding
     errors of the large into the small, and the small may be no estimate at all. Then the meat sums each
     row's influence instead, and the result is examined. `units` is None for a meat that ignores the residuals.
+    `total` is the sum in the coordinates of Q, if that is known.
     """
     diagnostics = design.diagnostics
 
@@ -32,7 +35,7 @@ def covariance(design: Design, residuals: Array, meat: Meat, units: Units | None
 
     if not diagnostics.can_read:
         return checked(diagnostics, of_influence(residuals), remedy)
-    total = meat(design.scores(residuals))
+    total = meat(design.scores(residuals)) if total is None else total
     result, is_unbalanced = congruent(design.to_coef, total), _is_unbalanced(design, total)
     if units is not None and units.noun and (suspects := design.may_be_blind(units.partitions)) is not None:
         is_unbalanced = is_unbalanced | design.call.xp.any(suspects, axis=-1)
@@ -47,10 +50,10 @@ def covariance(design: Design, residuals: Array, meat: Meat, units: Units | None
     return checked(diagnostics, result, remedy)
 
 
-def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units | None) -> None:
+def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units | None, total: Array = None) -> None:
     """Give the warnings that the covariance around this meat would get."""
     if design.diagnostics.can_read and units is not None:
-        covariance(design, residuals, meat, units)
+        covariance(design, residuals, meat, units, total=total)
 
 
 def _is_unbalanced(design: Design, total: Array) -> Array:

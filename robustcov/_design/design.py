@@ -1,7 +1,8 @@
 """A design: the weighted columns that a fit projects on, as an orthonormal basis Q with √w·X = QR."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from .._backend.arrays import Array, eye, namespace
 from .._backend.groups import Groups
@@ -16,11 +17,11 @@ from .._backend.ops import (
     root_or_zero,
     transpose,
 )
-from .._backend.products import predict, project
+from .._backend.products import long_sum, predict, project, scaled_gram
 from .._backend.rows import Rows, Scores
 from .._data.call import Call
 from .._data.messages import located
-from .factorisation import factorise
+from .factorisation import NO_RIDERS, Riders, factorise
 
 
 class Basis(Rows, Protocol):
@@ -104,6 +105,23 @@ def _hat_values(x: Array, root: Array, preconditioner: Array, rotation: Array) -
     return squared_norms(_basis_rows(x, root, preconditioner, rotation))[..., None]
 
 
+FactorsOfHat: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _gram_by_leverage(
+    factors_of: FactorsOfHat, x: Array, root: Array, absorbed: Array, copies: Array, scale: Array, *small: Array
+) -> tuple[Array, Array]:
+    preconditioner, rotation, basis, constant = small
+    hat = _hat_values(x, root, preconditioner, rotation)
+    hat = hat if absorbed is None else hat + absorbed
+    factors, gaps = factors_of((hat if copies is None else divide_or_zero(hat, copies))[..., 0], constant)
+    return scaled_gram(x, scale * column(factors), basis), namespace(x).min(detach(gaps), axis=-1, keepdims=True)
+
+
+def _add_and_least(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] + b[0], namespace(a[1]).minimum(a[1], b[1])
+
+
 def _fitted_values(x: Array, preconditioner: Array, solution: Array) -> Array:
     return predict(maybe_matmul(x, preconditioner), solution)
 
@@ -113,11 +131,26 @@ def _moments(x: Array, v: Array, weights: Array, preconditioner: Array) -> Array
     return project(x, v) if v.shape[-1] == 1 else gram(x, v)
 
 
+class Weighting(NamedTuple):
+    """How much each row counts. Either may be None for ones."""
+
+    weights: Array = None
+    """The weights of the fit, times the frequencies."""
+    frequencies: Array = None
+    """The number of equal rows that each stands for."""
+
+    def rows(self, call: Call) -> Array:
+        """Return the rows that count: a plain number, or one for each batch member."""
+        if self.frequencies is not None:
+            return long_sum(call.xp.where(self.weights != 0, detach(self.frequencies), 0.0))
+        return call.n if self.weights is None else count(self.weights != 0, call.like)
+
+
 class Design:
     """The columns of a tall matrix, which `name` stands for in messages. Estimators see only what is public here.
 
-    `for_leverage` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. A `response`,
-    y or the residuals, is projected in the same pass.
+    `for_leverage` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. The `riders`,
+    such as y or the residuals, are multiplied with X in the same pass.
     """
 
     def __init__(
@@ -125,24 +158,21 @@ class Design:
         call: Call,
         X: Array,
         weights: Array = None,
-        response: Array = None,
         *,
         name: str = "X",
+        frequencies: Array = None,
+        riders: Riders = NO_RIDERS,
         for_leverage: bool = False,
         absorbed: Absorbed | None = None,
         first_stage: FirstStage | None = None,
     ) -> None:
-        self.call, self.diagnostics, self.weights = call, call.diagnostics, weights
+        self.call, self.diagnostics, self.weights, self.frequencies = call, call.diagnostics, weights, frequencies
         self.root_weights = root_of_weights(column(weights))
         """A column, or None."""
-        self.n = call.n if weights is None else count(weights != 0, X)
-        """The rows that count: a plain number, or one for each batch member."""
+        self.n = Weighting(weights, frequencies).rows(call)
         self._absorbed, self.first_stage = absorbed, first_stage
         self.df = self.df_beside(0)
-        self._X, self._factors = (
-            X,
-            factorise(call, name, X, self.root_weights, column(response), for_leverage=for_leverage),
-        )
+        self._X, self._factors = X, factorise(call, name, X, self.root_weights, riders, for_leverage=for_leverage)
         self._structural = X if first_stage is None else first_stage.structural
         self.to_coef = maybe_matmul(self._factors.preconditioner, self._factors.rotation)
         """R⁻¹, which takes coordinates in Q to coefficients."""
@@ -152,8 +182,8 @@ class Design:
         cls,
         call: Call,
         X: Regressors,
-        weights: Array,
-        response: Array = None,
+        weighting: Weighting,
+        riders: Riders = NO_RIDERS,
         *,
         absorbed: Absorbed | None,
         for_leverage: bool,
@@ -162,9 +192,10 @@ class Design:
         design = cls(
             call,
             X.values,
-            weights,
-            response,
+            weighting.weights,
             name=X.name,
+            frequencies=weighting.frequencies,
+            riders=riders,
             for_leverage=for_leverage,
             absorbed=absorbed,
             first_stage=X.first_stage,
@@ -211,6 +242,11 @@ class Design:
         """The diagonal of X'WX."""
         return self._factors.column_squares
 
+    @property
+    def scaled_gram(self) -> Array:
+        """The Gram matrix, in the coordinates of Q, of the rows times the riders' scale; None if there was none."""
+        return self._factors.scaled_gram
+
     # Contrasts
 
     def directions(self, contrasts: Array) -> tuple[Array, Array]:
@@ -251,6 +287,16 @@ class Design:
         """Return √w·e."""
         return residuals if self.root_weights is None else residuals * self.root_weights[..., 0]
 
+    def per_copy(self, values: Array) -> Array:
+        """Share out a value for each row, (..., n), among the equal rows that it stands for."""
+        return values if self.frequencies is None else divide_or_zero(values, self.frequencies)
+
+    def copy_scale(self) -> Array:
+        """Return the column 1/√f, which leaves f and not f² in a row's square; None without frequencies."""
+        if self.frequencies is None:
+            return None
+        return column(root_of_weights(self.per_copy(self.call.xp.ones_like(self.frequencies))))
+
     def whitened_residuals_of(self, scores: Scores) -> Array:
         """Return the √w·e from which this design made scores."""
         return (scores.scale if self.root_weights is None else divide_or_zero(scores.scale, self.root_weights))[..., 0]
@@ -290,7 +336,27 @@ class Design:
         return map_rows([self._X, self.root_weights], _hat_values, self._factors[:2])[..., 0]
 
     def hat(self) -> Array:
-        return self.own_hat() if self._absorbed is None else self.own_hat() + self._absorbed.hat()
+        """Return the hat values, each of one copy of its row."""
+        return self.per_copy(self.own_hat() if self._absorbed is None else self.own_hat() + self._absorbed.hat())
+
+    def gram_by_leverage(self, factors_of: FactorsOfHat, constant: Array) -> Callable[[Scores], tuple[Array, Array]]:
+        """Return a function that sums products of scores, each scaled by a function of its hat value and a constant.
+
+        It finds the hat values in the same pass, and also gives the least of the gaps that `factors_of` returns.
+        """
+        tall = [self._X, self.root_weights, None if self._absorbed is None else column(self._absorbed.hat())]
+
+        def gram_and_gap(scores: Scores) -> tuple[Array, Array]:
+            rows = scores.before_rotation()
+            total, gap = reduce_rows(
+                [*tall, column(self.frequencies), rows.scale],
+                functools.partial(_gram_by_leverage, factors_of),
+                [*self._factors[:2], rows.basis, constant],
+                _add_and_least,
+            )
+            return scores.rotate_sum(total), gap
+
+        return gram_and_gap
 
     def basis_within(self, groups: Groups | None) -> Basis:
         """Return a basis of the hat matrix, less any part that lies within single groups."""

@@ -25,10 +25,30 @@ from .._backend.kernels import (
     squared_norms,
     tall_triangular_factor,
 )
-from .._backend.ops import all_finite, column, diagonal, inflations, maybe_matmul, maybe_multiply, per_matrix, transpose
+from .._backend.ops import (
+    all_finite,
+    column,
+    congruent,
+    diagonal,
+    inflations,
+    maybe_matmul,
+    maybe_multiply,
+    per_matrix,
+    transpose,
+)
 from .._backend.products import project, scaled_gram
 from .._data.call import Call
 from .._data.messages import listing
+
+
+class Riders(NamedTuple):
+    """Columns whose products with X are taken in the same pass. Either may be None."""
+
+    response: Array = None
+    scale: Array = None
+
+
+NO_RIDERS = Riders()
 
 
 class Factorisation(NamedTuple):
@@ -36,41 +56,45 @@ class Factorisation(NamedTuple):
     rotation: Array
     column_squares: Array
     """The diagonal of X'WX."""
-    projection: Array
-    """Q'√w·v, (..., k, 1), for a column v that rode along; otherwise None."""
-    total_squares: Array
+    projection: Array = None
+    """Q'√w·v, (..., k, 1), for a response v that rode along."""
+    total_squares: Array = None
     """v'Wv."""
+    scaled_gram: Array = None
+    """The Gram matrix of the rows of X·R⁻¹ times a scale that rode along with the response."""
 
 
-def _products(x: Array, root: Array, v: Array, preconditioner: Array) -> tuple[Array, ...]:
+def _products(x: Array, root: Array, v: Array, scale: Array, preconditioner: Array) -> tuple[Array, ...]:
     z = maybe_matmul(x, preconditioner)
     if v is None:
         return (scaled_gram(z, root),)
     whitened = maybe_multiply(v, root)
-    return scaled_gram(z, root), project(z, maybe_multiply(whitened, root)), squared_norms(whitened[..., 0])
+    found = scaled_gram(z, root), project(z, maybe_multiply(whitened, root)), squared_norms(whitened[..., 0])
+    return found if scale is None else (*found, scaled_gram(z, scale))
 
 
-def _one_pass(X: Array, root: Array, v: Array, preconditioner: Array) -> Factorisation:
-    crossed, *of_v = reduce_rows([X, root, v], _products, [preconditioner])
+def _one_pass(X: Array, root: Array, riders: Riders, preconditioner: Array) -> Factorisation:
+    crossed, *rest = reduce_rows([X, root, *riders], _products, [preconditioner])
     rotation = inverse_root(crossed)
-    projection, total = (transpose(rotation) @ of_v[0], of_v[1]) if of_v else (None, None)
-    return Factorisation(preconditioner, rotation, diagonal(crossed), projection, total)
+    if rest:
+        rest = [transpose(rotation) @ rest[0], rest[1], *[congruent(transpose(rotation), a) for a in rest[2:]]]
+    return Factorisation(preconditioner, rotation, diagonal(crossed), *rest)
 
 
-def _unseen(call: Call, name: str, X: Array, root: Array, v: Array, for_leverage: bool) -> Factorisation:
+def _unseen(call: Call, name: str, X: Array, root: Array, riders: Riders, for_leverage: bool) -> Factorisation:
     """Take the safe route, for rows whose values cannot be read. Householder's factor alone has no gradient."""
     factor = tall_triangular_factor(X, root)
     preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
-    if for_leverage or v is not None or may_carry_gradient(factor):
-        return _one_pass(X, root, v, preconditioner)._replace(column_squares=squares)
-    return Factorisation(preconditioner, None, squares, None, None)
+    if for_leverage or riders.response is not None or may_carry_gradient(factor):
+        return _one_pass(X, root, riders, preconditioner)._replace(column_squares=squares)
+    return Factorisation(preconditioner, None, squares)
 
 
-def factorise(call: Call, name: str, X: Array, root: Array, v: Array, *, for_leverage: bool) -> Factorisation:
+def factorise(call: Call, name: str, X: Array, root: Array, riders: Riders, *, for_leverage: bool) -> Factorisation:
     """Factorise in one pass over the rows if the conditioning allows, and reject members with collinear columns."""
     if not has_values(X):
-        return _unseen(call, name, X, root, v, for_leverage)
-    xp, first = call.xp, _one_pass(X, root, v, None)
+        return _unseen(call, name, X, root, riders, for_leverage)
+    xp, first = call.xp, _one_pass(X, root, riders, None)
     inflation = inflations(detach(first.column_squares), squared_norms(detach(first.rotation)))
     tolerable_inflation = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
     worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
@@ -90,7 +114,7 @@ def factorise(call: Call, name: str, X: Array, root: Array, v: Array, *, for_lev
         has_answer = all_finite(preconditioner)
         if known_to_hold(~has_answer | xp.all(inflation <= tolerable_inflation, axis=-1)):
             return first._replace(rotation=xp.where(per_matrix(has_answer), first.rotation, math.nan))
-    second = _one_pass(X, root, v, preconditioner)._replace(column_squares=first.column_squares)
+    second = _one_pass(X, root, riders, preconditioner)._replace(column_squares=first.column_squares)
     _advise_of_lost_digits(call, name, second)
     return second
 

@@ -5,7 +5,7 @@ from .._backend.arrays import Array
 from .._backend.kernels import detach, sum_rows
 from .._backend.ops import column, maybe_multiply, transpose
 from .._data.call import Call
-from .design import Absorbed, Design, FirstStage, Regressors
+from .design import Absorbed, Design, FirstStage, Regressors, Weighting
 
 
 def _norms(columns: Array, weights: Array) -> Array:
@@ -13,16 +13,16 @@ def _norms(columns: Array, weights: Array) -> Array:
 
 
 def predicted_regressors(
-    call: Call, X: Regressors, Z: Regressors, weights: Array, absorbed: Absorbed | None
+    call: Call, X: Regressors, Z: Regressors, weighting: Weighting, absorbed: Absorbed | None
 ) -> Regressors:
     """Return X̂. Any fixed effects have been removed from both X and the instruments Z."""
-    xp, (m, k) = call.xp, (Z.values.shape[-1], X.values.shape[-1])
+    xp, weights, (m, k) = call.xp, weighting.weights, (Z.values.shape[-1], X.values.shape[-1])
     if m < k:
         raise ValueError(
             f"instruments has {m} columns, which are too few for the {k} of X: "
             "it must hold the exogenous columns of X too, the constant among them"
         )
-    first = Design.of(call.with_columns("m"), Z, weights, absorbed=absorbed, for_leverage=True)
+    first = Design.of(call.with_columns("m"), Z, weighting, absorbed=absorbed, for_leverage=True)
     coordinates = first.project(X.values)
     predicted = first.fitted(coordinates)
     # An exogenous column comes back with the instruments' rounding errors, which X's conditioning would amplify.

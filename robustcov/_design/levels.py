@@ -106,7 +106,7 @@ class Levels(NamedTuple):
         return factor.size - int(scipy.sparse.csgraph.connected_components(graph, directed=False)[0])
 
 
-def to_levels(call: Call, fixed_effects: Any, weights: Array) -> Levels:
+def to_levels(call: Call, fixed_effects: Any, weights: Array, frequencies: Array) -> Levels:
     """Code the factors, and find the rows that count: those with a weight, and not alone in a level."""
     require_all_rows(call.like, "fixed_effects")
     ways = split(fixed_effects, call.given_rows)
@@ -121,7 +121,8 @@ def to_levels(call: Call, fixed_effects: Any, weights: Array) -> Levels:
         factors = [factor._replace(codes=indices(factor.codes, call.like)) for factor in factors]
     if not all(has_values(factor.codes) for factor in factors):  # a Factor may have levels that do not occur
         factors = [factor._replace(all_occur=False) for factor in factors]
-    return Levels(call, factors, _without_singletons(call, factors, _weighted_rows(weights, factors[0].codes)))
+    present = _weighted_rows(weights, factors[0].codes)
+    return Levels(call, factors, _without_singletons(call, factors, present, frequencies))
 
 
 def _weighted_rows(weights: Array, codes: Array) -> Array:
@@ -143,12 +144,17 @@ def _is_alone(call: Call, factor: Groups, present: Array) -> Array:
     return present & take(sizes == 1, indices(factor.codes, like), axis=-1)
 
 
-def _without_singletons(call: Call, factors: Sequence[Groups], present: Array) -> Array:
+def _without_singletons(call: Call, factors: Sequence[Groups], present: Array, frequencies: Array) -> Array:
     if present is None and all(known_to_hold(group_sizes(factor) != 1) for factor in factors):
         return None
-    rounds = 0
+    rounds, is_single = 0, None if frequencies is None else frequencies == 1
+    if is_single is not None and is_numpy(factors[0].codes if present is None else present):
+        is_single = read(is_single) if has_values(is_single) else is_single
+    if is_single is not None and present is None:
+        present = namespace(is_single).ones_like(is_single)
     while True:
         alone = functools.reduce(operator.or_, [_is_alone(call, factor, present) for factor in factors])
+        alone = alone if is_single is None else alone & is_single
         found, rounds = read_any([alone]), rounds + 1
         if found is False:
             return present

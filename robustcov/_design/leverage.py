@@ -111,11 +111,16 @@ def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, 
     return result
 
 
-def leverage_gaps(design: Design, hat: Array) -> Array:
+def leverage_gaps(hat: Array, eps: float) -> Array:
     """Return 1 − h, but infinity where h = 1, so that such a row contributes nothing."""
     gaps = 1 - hat
+    return namespace(hat).where(gaps <= tolerances.unit_leverage(eps), math.inf, gaps)
+
+
+def checked_gaps(design: Design, hat: Array) -> Array:
+    gaps = leverage_gaps(hat, design.call.eps)
     check_gaps(design, gaps, "a row")
-    return namespace(hat).where(gaps <= tolerances.unit_leverage(design.call.eps), math.inf, gaps)
+    return gaps
 
 
 def check_gaps(design: Design, gaps: Array, unit: str) -> None:

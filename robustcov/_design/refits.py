@@ -12,7 +12,7 @@ from .._backend.ops import blocks, column, combine_pairwise, join, maybe_matmul,
 from .._backend.products import group_grams, weighted_grams
 from .._backend.rows import Scores, all_rows, row_width
 from .design import Basis, Design
-from .leverage import Request, adjust, adjust_basis, leverage_gaps
+from .leverage import Request, adjust, adjust_basis, checked_gaps
 
 
 def sums_by_unit(basis: Basis, whitened: Array, groups: Groups | None) -> Array:
@@ -115,7 +115,7 @@ def left_out_shifts(design: Design, scores: Scores, groups: Groups | None) -> Ar
     if design.first_stage is not None:
         return maybe_matmul(_two_stage_shifts(design, design.whitened_residuals_of(scores), groups), scores.transform)
     if groups is None:
-        return all_rows(scores.scaled(column(1 / leverage_gaps(design, design.hat()))))
+        return all_rows(scores.scaled(column(1 / checked_gaps(design, design.hat()))))
     adjusted = adjust(design, design.whitened_residuals_of(scores), groups, Request(-1.0))
     return maybe_matmul(adjusted.scores, scores.transform)
 
@@ -133,7 +133,7 @@ def _two_stage_shifts(design: Design, whitened: Array, groups: Groups | None) ->
     unexplained, total = structural - q @ explained, gram(explained)[..., None, :, :]
     if groups is None:
         hat = first.hat()
-        factors = xp.stack([1 / leverage_gaps(first, h) for h in (hat, hat - first.own_hat())], axis=-1)
+        factors = xp.stack([1 / checked_gaps(first, h) for h in (hat, hat - first.own_hat())], axis=-1)
         return map_rows([structural, unexplained, factors], _row_shifts, [total, tolerance])
     basis = first.basis_within(groups)
     effects = None if isinstance(basis, Scores) else _TrailingColumns(basis, q.shape[-1])

@@ -9,8 +9,9 @@ from .._data.arguments import Argument, matrix, row_weights, vector
 from .._data.call import Call, begin
 from .._data.diagnostics import Diagnostics
 from .._data.presence import on_present_rows
-from .design import Design, Regressors
+from .design import Design, Regressors, Weighting
 from .effects import Effects
+from .factorisation import Riders
 from .instruments import predicted_regressors
 from .levels import Levels, to_levels
 from .projection import Demeaned, Projection
@@ -36,11 +37,16 @@ class Regression(NamedTuple):
     response: Array
     """The residuals, or y for a function that fits; None for one that takes neither."""
     weights: Array
-    """Zero also for singletons. None for all ones."""
+    """Times the frequencies, and zero for singletons. None for all ones."""
     instruments: Array = None
     levels: Levels | None = None
     singletons: Array = None
     """The mask of rows that are absent although their given weight is not zero; None if there are surely none."""
+    frequencies: Array = None
+
+    @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.weights, self.frequencies)
 
     @property
     def residuals(self) -> Array:
@@ -60,14 +66,15 @@ class Regression(NamedTuple):
             own, theirs, response = _demean_together(projection, [self.X, self.instruments, column(y)])
             X, Z = _less_effects("X", own), _less_effects("instruments", theirs)
         if self.instruments is not None:
-            X = predicted_regressors(self.call, X, Z, self.weights, effects)
+            X = predicted_regressors(self.call, X, Z, self.weighting, effects)
         return Prepared(X, effects, response)
 
-    def design(self, *, for_leverage: bool = False) -> Design:
-        """Factorise, and check on the way that any residuals are this fit's."""
+    def design(self, *, for_leverage: bool = False, scale: Array = None) -> Design:
+        """Factorise, and check on the way that any residuals are this fit's. A `scale` rides along with them."""
         checked = self.residuals if self.diagnostics.can_read else None
         X, effects, _ = self.prepare()
-        design = Design.of(self.call, X, self.weights, checked, absorbed=effects, for_leverage=for_leverage)
+        riders = Riders(column(checked), scale)
+        design = Design.of(self.call, X, self.weighting, riders, absorbed=effects, for_leverage=for_leverage)
         if checked is not None:
             check_solution(design)
             if effects is not None:
@@ -110,6 +117,7 @@ class Terms(NamedTuple):
     weights: Any = None
     fixed_effects: Any = None
     instruments: Any = None
+    frequencies: Any = None
 
 
 def regression(X: Any, residuals: Any, terms: Terms) -> Regression:
@@ -120,18 +128,23 @@ def regression_with(
     X: Any, response: Argument | None, terms: Terms, *others: Argument
 ) -> tuple[Regression, list[Array]]:
     """Return a regression, and further data of the same call."""
-    call, (X, values, weights, Z, *rest) = begin(
+    call, (X, values, weights, Z, frequencies, *rest) = begin(
         matrix("X", X),
         response or Argument("", None, "n", optional=True),
         row_weights(terms.weights),
         Argument("instruments", terms.instruments, "nm", optional=True),
+        Argument("frequencies", terms.frequencies, "n", optional=True, nonnegative=True),
         *others,
     )
+    if frequencies is not None:
+        is_count = (frequencies >= 0) & (frequencies == call.xp.round(frequencies))
+        call.diagnostics.require_rows("frequencies", is_count, "must be whole numbers (other weights go in weights)")
+        weights = maybe_multiply(weights, frequencies)
     if terms.fixed_effects is None:
-        return Regression(call, X, values, weights, Z), rest
-    levels, singletons = to_levels(call, terms.fixed_effects, weights), None
+        return Regression(call, X, values, weights, Z, frequencies=frequencies), rest
+    levels, singletons = to_levels(call, terms.fixed_effects, weights, frequencies), None
     if levels.present is not None:
         present = cast(levels.present, call.like, call.dtype)
         singletons = present == 0 if weights is None else (present == 0) & (weights != 0)
         weights = maybe_multiply(weights, present)
-    return Regression(call, X, values, weights, Z, levels, singletons), rest
+    return Regression(call, X, values, weights, Z, levels, singletons, frequencies), rest

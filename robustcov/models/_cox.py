@@ -209,7 +209,7 @@ def coxph(
         starts = new_stratum[..., block, :], new_tie[..., block, :]
         return Rows(z @ to_coef, take_rows(risk, index), xp.where(is_exit, weight, -weight), is_event, *starts)
 
-    size = 2 * block_rows([regressors, risk], math.prod(batch_shape(risk)) * call.k)
+    size = block_rows([regressors, risk], math.prod(batch_shape(risk)) * call.k)
     sweep, from_basis = Sweep(rows_of, blocks_between_ties(new_tie, size), ties), inverse(to_coef)
     estfun = in_given_order(order, n, ((block, scores @ from_basis) for block, scores in sweep))
     moments, means, cancellation = sweep.information
