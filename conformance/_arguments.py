@@ -16,12 +16,15 @@ class Kind(NamedTuple):
 
 KINDS = {
     **dict.fromkeys(["X", "estfun", "jacobian", "instruments"], Kind("nk", 1)),
-    **dict.fromkeys(["y", "x", "residuals", "weights", "offset", "event", "time", "rows"], Kind("n")),
+    **dict.fromkeys(
+        ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "rows"], Kind("n")
+    ),
     **dict.fromkeys(["groups", "labels", "strata", "codes", "fixed_effects"], Kind("n")),
     **dict.fromkeys(["coef", "params"], Kind("k", -1)),
     **dict.fromkeys(["vcov", "bread"], Kind("kk", -1)),
     **dict.fromkeys(["meat", "hessian"], Kind("kk", 1)),
     **dict.fromkeys(["contrast", "restrictions"], Kind("?k", 1)),
+    "coords": Kind("n?"),
     "lags": Kind("?"),
 }
 

@@ -90,7 +90,7 @@ def check_laws(example: Example, backend: Backend) -> None:
         compare(changed.results(backend), [effect(result) for result in results], tolerances, f"itself under {name}")
 
     rows = [len(value) for name, value in first.items() if kind_of(name).axes[:1] == "n"]
-    if rows and ("rng" not in first or "groups" in first):
+    if rows and ("rng" not in first or "groups" in first or "time" in first):
         reorder = functools.partial(reordered, order=np.random.default_rng(1).permutation(rows[0]))
         law("a new row order", reorder, reorder)
     if any(map(is_label, first.values())):

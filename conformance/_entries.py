@@ -130,9 +130,24 @@ _REFIT_TERMS: list[Data] = [
     *(terms | {"ways": 1} for terms in _CLUSTER_TERMS[1:]),
     _CROSSED | _TWO_STAGES | {"ways": 0},
 ]
+_REPEATED: list[Data] = [{"repeated": True}, _MIXED | _TWO_STAGES | {"repeated": True}]
+_SAMPLING = {"working_model": "identity"}
+_LONG_RUN: list[Data] = [
+    {"terms": 6},
+    {"method": "fixed-b"},
+    {"method": "fixed-b", "kernel": "parzen", "bandwidth": 20},
+    {"method": "fixed-b", "kernel": "quadratic-spectral", "bandwidth": 3.5},
+]
+_SPACE: list[Data] = [
+    {"cutoff": 1500},
+    {"cutoff": 900, "kernel": "truncated", "adjust": True},
+    {"cutoff": 3000, "panel": True, "lags": 2, "time_step": 1},
+    {"cutoff": 45, "distance": "euclidean", "kernel": "parzen"},
+    {"cutoff": 3000, "panel": True},
+]
 
 ENTRIES = [
-    Entry("least_squares", on_dask=_always, terms=[*_TERMS, _TWO_STAGES]),
+    Entry("least_squares", on_dask=_always, terms=[*_TERMS, _TWO_STAGES, *_REPEATED]),
     Entry("estfun", "estfun", on_dask=_always, terms=_TERMS),
     Entry("bread", "vcov", definite=True, on_dask=_always, terms=_TERMS),
     Entry("bread_from_hessian", "bread", on_dask=_always),
@@ -143,8 +158,8 @@ ENTRIES = [
     Entry("demean", "estfun", terms=[_CROSSED, _NESTED]),
     Entry("meat", "meat", [_ADJUST], definite=True, on_dask=_always),
     Entry("vcov_opg", "vcov", [_ADJUST], definite=True, on_dask=_always),
-    Entry("meat_hc", "meat", _HC, definite=True, on_dask=_always, terms=_TERMS),
-    Entry("vcov_hc", "vcov", _HC, definite=True, on_dask=_always, terms=[*_TERMS, _MIXED, _TWO_STAGES]),
+    Entry("meat_hc", "meat", _HC, definite=True, on_dask=_always, terms=[*_TERMS, _REPEATED[0]]),
+    Entry("vcov_hc", "vcov", _HC, definite=True, on_dask=_always, terms=[*_TERMS, _MIXED, _TWO_STAGES, *_REPEATED]),
     Entry("meat_cluster", "meat", [_CR, _WAYS], samples.clustered, definite=True, on_dask=_always),
     Entry(
         "vcov_cluster",
@@ -153,7 +168,11 @@ ENTRIES = [
         samples.clustered,
         definite=True,
         on_dask=_without_leverage,
-        terms=_CLUSTER_TERMS,
+        terms=[
+            *_CLUSTER_TERMS,
+            *_REPEATED,
+            *(terms | _SAMPLING | {"kind": "CR2"} for terms in ({}, _NESTED, _REPEATED[0])),
+        ],
     ),
     Entry("kernel_weights", "rows", [_KERNELS], on_dask=_always),
     Entry("bandwidth_andrews", "free", [_KERNELS, _PREWHITE], samples.series),
@@ -172,6 +191,10 @@ ENTRIES = [
     ),
     Entry("vcov_weave", "vcov", [_LUMLEY, _ADJUST], samples.series, terms=_TERMS),
     Entry("variance_of_mean", "variance", _HAC, samples.series, on_dask=_with_fixed_lags),
+    Entry("meat_ewc", "meat", [one_of(terms=[None, 7, 17])], samples.series, definite=True),
+    Entry("vcov_ewc", "vcov", [one_of(terms=[None, 7, 17])], samples.series, definite=True, terms=_TERMS),
+    Entry("meat_conley", "meat", [_SPACE], samples.spatial),
+    Entry("vcov_conley", "vcov", [_SPACE, one_of(fix=[False, False, True])], samples.spatial, terms=_TERMS),
     Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True, terms=_TERMS),
     Entry(
         "vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True, terms=_TERMS
@@ -217,13 +240,34 @@ ENTRIES = [
         "cluster_test",
         options=[_METHODS, _CR_ALL, _HYPOTHESES],
         digits=8,
-        terms=[{}, *(terms | {"kind": "CR2"} for terms in _CLUSTER_TERMS[1:]), _MIXED | {"kind": "CR1"}],
+        terms=[
+            {},
+            *(terms | {"kind": "CR2"} for terms in _CLUSTER_TERMS[1:]),
+            _MIXED | {"kind": "CR1"},
+            _SAMPLING,
+            _SAMPLING | {"kind": "CR3"},
+            _SAMPLING | _MIXED | {"kind": "CR2"},
+        ],
     ),
-    Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12, terms=_CLUSTER_TERMS),
+    Entry("cluster_wald_test", options=[_HYPOTHESES[:2]], digits=12, terms=[*_CLUSTER_TERMS, _SAMPLING]),
+    Entry("hac_test", options=[[{}, *_LONG_RUN], _HYPOTHESES], sample=samples.series, digits=8, terms=_TERMS[::2]),
+    Entry(
+        "hac_wald_test",
+        options=[_LONG_RUN, _HYPOTHESES[:2], [{"draws": 199, "rng": 1}]],
+        sample=samples.series,
+        digits=8,
+        terms=_TERMS[::2],
+    ),
     Entry(
         "wild_bootstrap_test",
         "free",
-        [_MULTIPLIERS, _RESAMPLED, _HYPOTHESES, [{"draws": 299, "rng": 1}]],
+        [
+            _MULTIPLIERS,
+            _RESAMPLED,
+            _HYPOTHESES,
+            [{"draws": 299, "rng": 1}],
+            one_of(studentize=["unrestricted", "restricted"]),
+        ],
         samples.clustered,
         digits=10,
         terms=[{}, _NESTED, _MIXED, _CROSSED | {"ways": 0}],
@@ -234,7 +278,11 @@ ENTRIES = [
     Entry(
         "models.coxph",
         "free",
-        [one_of(ties=["efron", "breslow"]), one_of(stratified=[False, True, True])],
+        [
+            one_of(ties=["efron", "breslow"]),
+            one_of(stratified=[False, True, True]),
+            one_of(delayed=[False, False, True, True]),
+        ],
         samples.hazards,
     ),
     Entry(

@@ -79,6 +79,8 @@ class Example:
     def of(cls, entry: Entry, problem: Problem, options: Data, dtype: str) -> "Example":
         if "effects" in options:  # they take degrees of freedom, and a singleton takes a cluster
             problem = problem._replace(n=problem.n + 30, singletons=problem.singletons / 4)
+        if "working_model" in options and problem.weights == "none":
+            problem = problem._replace(weights="positive")
         problem = problem if entry.batches else problem._replace(batch=())
         return cls(entry, arguments(entry, problem, options), dtype, problem.batch, problem.layout)
 
@@ -100,6 +102,7 @@ class Example:
                 stacked = _broadcastable([member[name] for member in self.members], self.batch)
                 if name == "params":  # they set the batch shape of a function's values
                     stacked = np.broadcast_to(stacked, self.batch + value.shape)
+                stacked = value if name == "coords" else stacked  # they have no batch axes
                 value = backend.array(stacked, -len(axes) if axes[:1] == "n" else None, edges)
             elif is_label(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
                 value = backend.array(value, 0, edges)
@@ -167,7 +170,7 @@ class Example:
 
 def _noise(name: str, value: Any, rng: np.random.Generator) -> Any:
     """Return relative noise that keeps ties tied and a constant column constant."""
-    if name == "event" or (name == "y" and not (value % 1).any()):
+    if name in ("event", "frequencies", "coords", "entry") or (name == "y" and not (value % 1).any()):
         return 0
     distinct, where = np.unique(value, return_inverse=True)
     return rng.standard_normal(len(distinct))[where].reshape(value.shape)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._dense import linear, models
-from ._dense import terms as dense_terms
+from ._dense import expected, linear, models
 from ._problems import Data
 
 
@@ -33,7 +32,7 @@ def derived(name: str, data: Data) -> Any:
 
 
 def with_terms(data: Data, options: Data) -> tuple[Data, Data]:
-    """Refit with what the options `effects` and `instrumented` ask for. Return the data, and those arguments."""
+    """Refit as the options `effects`, `instrumented` and `repeated` ask. Return the data, and those arguments."""
     effects, X, terms = options.pop("effects", ()), data["X"], {}
     if effects:
         X = X[:, 1:] if X.shape[1] > 1 else X  # no constant
@@ -41,9 +40,12 @@ def with_terms(data: Data, options: Data) -> tuple[Data, Data]:
     if options.pop("instrumented", False):
         noise = np.cos(np.outer(data["uniform"], [97, 211])) * X[:, -1].std()
         terms["instruments"] = np.column_stack([X[:, :-1], X[:, -1:] + noise / 2])
+    if options.pop("repeated", False):
+        terms["frequencies"] = 1.0 + np.argsort(data["uniform"]) % 5 // 2
     if not terms:
         return data, terms
-    fit = dense_terms.least_squares(X, data["y"], data["weights"], **terms)
+    given = {"X": X, "y": data["y"], **terms} | ({} if data["weights"] is None else {"weights": data["weights"]})
+    fit = expected("least_squares", given)
     return data | fit | {"X": X, "column_sizes": np.abs(X).max(axis=0)}, terms
 
 
@@ -63,6 +65,13 @@ def periods(data: Data, options: Data) -> Data:
 
 def panel(data: Data, options: Data) -> Data:
     return {"groups": data["unit"], "time": data["period"]}
+
+
+def spatial(data: Data, options: Data) -> Data:
+    """Places lie around the pole, and some rows share one. The option `panel` gives each unit a place."""
+    labels = panel(data, options) if options.pop("panel", False) else {}
+    place = labels.get("groups", data["time"] * 3 // 4)
+    return labels | {"coords": np.column_stack([89.9 - place * 18.54 % 30, place * 137.51 % 360 - 180])}
 
 
 def _mild_coefficients(data: Data) -> Any:
@@ -96,11 +105,14 @@ def hazards(data: Data, options: Data) -> Data:
     keep = slice(1 if len(data["coef"]) > 1 else 0, None)  # no constant
     sample = survival(data, options)
     strata = data["second_way"] % 2 if options.pop("stratified", False) else None
+    time = np.ceil(3 * np.log(sample["time"]))
+    entry = time - np.ceil(60 * data["uniform"] % 9) - 1 if options.pop("delayed", False) else None
     return sample | {
         "X": data["X"][:, keep],
         "coef": sample["coef"][keep],
-        "time": np.ceil(3 * np.log(sample["time"])),
+        "time": time,
         "strata": strata,
+        "entry": entry,
     }
 
 

@@ -189,6 +189,44 @@ case("vcov_cluster", c(within, list(groups = d$unit)), list(kind = "CR2"),
 case("least_squares", list(X = X, y = d$y, instruments = Z), none, list(coef = coef(iv), residuals = resid(iv)))
 case("vcov_cluster", list(X = X, residuals = resid(iv), instruments = Z, groups = d$g), none, vcovCL(iv, d$g, type = "HC1"))
 
+# Sampling and frequency weights, and delayed entry
+identity <- list(working_model = "identity")
+sampled <- c(weighted, g, list(coef = coef(mw)))
+case("vcov_cluster", c(weighted, g), c(identity, kind = "CR2"), as.matrix(clubSandwich::vcovCR(mw, d$g, type = "CR2")))
+for (kind in c("CR1", "CR2", "CR3")) {
+  case("cluster_test", sampled, c(identity, kind = kind),
+       with(clubSandwich::coef_test(mw, kind, cluster = d$g), list(std_error = SE, df = df_Satt)))
+}
+case("cluster_wald_test", c(sampled, R), identity,
+     with(clubSandwich::Wald_test(mw, R[[1]], "CR2", cluster = d$g), list(statistic = Fstat, df_den = df_denom)))
+weighted_dummies <- update(dummies, weights = w)
+case("vcov_cluster", list(X = X[, -1], residuals = resid(weighted_dummies), weights = d$w, fixed_effects = both, groups = d$unit),
+     c(identity, kind = "CR2"), as.matrix(clubSandwich::vcovCR(weighted_dummies, d$unit, "CR2"))[2:3, 2:3])
+copies <- d[rep(1:n, count + 1), ]
+repeated <- lm(y ~ x1 + x2, copies)
+compressed <- list(X = X, residuals = d$y - predict(repeated, d), frequencies = count + 1)
+case("vcov_hc", compressed, list(kind = "HC4"), vcovHC(repeated, "HC4"))
+case("vcov_cluster", c(compressed, g), none, vcovCL(repeated, copies$g))
+d$entry <- d$life - 1 - count
+late <- coxph(Surv(entry, life, event) ~ x1 + x2, d, weights = w, cluster = g, eps = 1e-11)
+case("models.coxph", c(list(X = X[, -1], coef = coef(late), weights = d$w, entry = d$entry), lives), none,
+     list(estfun = resid(late, "score", weighted = TRUE), bread = n * late$naive.var))
+
+# Cosines and space, from their definitions around sandwich's parts
+cosines <- crossprod(sqrt(2 / n) * cos(outer(1:5, 1:n - 0.5) * pi / n) %*% estfun(m)) / 5
+ewc <- sandwich(m, meat. = cosines)
+case("meat_ewc", scores, list(terms = 5), cosines)
+case("vcov_ewc", fit, list(terms = 5), sandwich(m, meat. = cosines))
+case("hac_test", tested, list(terms = 5), list(p_value = coeftest(m, ewc, df = 5)[, 4]))
+case("hac_test", tested, list(method = "fixed-b"), list(std_error = sqrt(diag(NeweyWest(m, 8, prewhite = FALSE)))))
+case("hac_wald_test", c(tested, R), list(terms = 5), list(statistic = waldtest(m, vcov = ewc)[2, 3] * 4 / 5))
+places <- list(coords = cbind(d$z, d$w))
+plane <- list(cutoff = 0.7, distance = "euclidean")
+near <- t(estfun(m)) %*% kweights(as.matrix(dist(places$coords)) / 0.7, "Bartlett") %*% estfun(m) / n
+case("meat_conley", c(scores, places), plane, near)
+case("vcov_conley", c(fit, places), plane, sandwich(m, meat. = near))
+case("vcov_conley", c(fit, list(coords = cbind(d$g * 10, 0))), list(cutoff = 500), vcovCL(m, d$g, type = "HC0", cadjust = FALSE))
+
 used <- c("sandwich", "clubSandwich", "estimatr", "plm", "AER", "lmtest", "car", "survival", "MASS")
 versions <- c(list(R = as.character(getRversion())), sapply(used, function(p) as.character(packageVersion(p)), simplify = FALSE))
 json <- function(x) toJSON(x, digits = NA, auto_unbox = TRUE)

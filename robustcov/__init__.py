@@ -13,6 +13,8 @@ from ._covariance.building_blocks import (
     standard_errors,
 )
 from ._covariance.cluster import meat_cluster, vcov_cluster
+from ._covariance.conley import meat_conley, vcov_conley
+from ._covariance.ewc import meat_ewc, vcov_ewc
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
 from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
 from ._covariance.jackknife import vcov_jackknife
@@ -25,6 +27,7 @@ from ._data.columns import Factor
 from ._data.labels import factorize
 from ._data.messages import RobustCovWarning
 from ._inference.cluster_wald import cluster_wald_test
+from ._inference.long_run import hac_test, hac_wald_test
 from ._inference.results import CoefTable, WaldResult
 from ._inference.small_sample import cluster_test, hc_test
 from ._inference.wald import coef_test, wald_test
@@ -48,13 +51,17 @@ __all__ = [
     "demean",
     "estfun",
     "factorize",
+    "hac_test",
+    "hac_wald_test",
     "hat_values",
     "hc_test",
     "kernel_weights",
     "least_squares",
     "meat",
     "meat_cluster",
+    "meat_conley",
     "meat_driscoll_kraay",
+    "meat_ewc",
     "meat_hac",
     "meat_hc",
     "meat_panel_hac",
@@ -65,7 +72,9 @@ __all__ = [
     "variance_of_mean",
     "vcov_bootstrap",
     "vcov_cluster",
+    "vcov_conley",
     "vcov_driscoll_kraay",
+    "vcov_ewc",
     "vcov_hac",
     "vcov_hc",
     "vcov_jackknife",

@@ -6,17 +6,23 @@ Nothing here imports robustcov. A function has the name and the arguments of the
 from collections.abc import Callable
 from typing import Any
 
-from . import inference, linear, models, series, terms
+from . import inference, linear, long_run, models, series, space, terms
 
 
 def formula(name: str) -> Callable[..., Any]:
     """Return the formula for a public name, such as "vcov_hc" or "models.glm"."""
     if name.startswith("models."):
         return getattr(models, name.removeprefix("models."))
-    return next(getattr(module, name) for module in (linear, series, inference) if hasattr(module, name))
+    return next(
+        getattr(module, name) for module in (linear, series, space, inference, long_run) if hasattr(module, name)
+    )
 
 
 def expected(name: str, given: dict[str, Any]) -> Any:
     """Return what a public function should give for these arguments."""
+    if "frequencies" in given:
+        copies = given["frequencies"].astype(int)
+        result = expected(name, terms.repeated(given, copies))
+        return result | {"residuals": result["residuals"][copies.cumsum() - 1]} if name == "least_squares" else result
     has_terms = "fixed_effects" in given or "instruments" in given
     return terms.with_terms(name, formula, given) if has_terms and "." not in name else formula(name)(**given)

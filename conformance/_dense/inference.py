@@ -13,6 +13,7 @@ from .linear import (
     cluster_adjustment,
     cluster_codes,
     cluster_factor,
+    error_variances,
     hc_omega,
     multipliers,
     projector,
@@ -28,7 +29,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return float(scipy.optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-15, maxiter=500))
 
 
-def _table(rows: list[A], null: A) -> dict[str, A]:
+def to_table(rows: list[A], null: A) -> dict[str, A]:
     """Complete rows of the estimate, standard error, df, p-value and the interval's reach below and above."""
     estimate, std_error, df, p_value, below, above = np.array(rows).T
     return {
@@ -42,18 +43,18 @@ def _table(rows: list[A], null: A) -> dict[str, A]:
     }
 
 
-def _hypotheses(coef: A, contrast: A, null: A) -> list[tuple[A, float]]:
+def each_hypothesis(coef: A, contrast: A, null: A) -> list[tuple[A, float]]:
     contrast = np.eye(len(coef)) if contrast is None else np.atleast_2d(contrast)
     return list(zip(contrast, np.broadcast_to(null, len(contrast)), strict=True))
 
 
-def _student(df: float, alpha: float) -> Law:
+def student(df: float, alpha: float) -> Law:
     if df == np.inf:
         return lambda t: 2 * special.ndtr(-t), -special.ndtri(alpha / 2)
     return lambda t: special.betainc(df / 2, 0.5, df / (df + t * t)), -special.stdtrit(df, alpha / 2)
 
 
-def _from_p(p: Callable[[float], float], alpha: float) -> Law:
+def law_from_p(p: Callable[[float], float], alpha: float) -> Law:
     return p, _root(lambda t: p(t) - alpha, 0.2, 1e3 / alpha)
 
 
@@ -98,25 +99,25 @@ def exact_p(t: float, eigenvalues: A) -> float:
 def _law(method: str, alpha: float, df: float, residual_df: float, form: A, g: A) -> tuple[float, Law]:
     if method in ("normal", "t", "satterthwaite"):
         df = {"normal": np.inf, "t": residual_df}.get(method, df)
-        return df, _student(df, alpha)
+        return df, student(df, alpha)
     if method == "kauermann-carroll":
         bell = 1 / np.sqrt(2 * np.pi) / (2 * df)
-        return df, _from_p(lambda t: min(2 * special.ndtr(-t) + bell * np.exp(-t * t / 2) * (t**3 + t), 1), alpha)
+        return df, law_from_p(lambda t: min(2 * special.ndtr(-t) + bell * np.exp(-t * t / 2) * (t**3 + t), 1), alpha)
     if method == "kauermann-carroll-ci":
         shift = (1 / df - 1 / residual_df) / 4
         return df, _from_critical(lambda z: -special.stdtrit(residual_df, special.ndtr(-z)) + (z**3 + z) * shift, alpha)
     eigenvalues = np.linalg.eigvalsh(form) / (g @ g)
     eigenvalues = eigenvalues[eigenvalues > 1e-14 * eigenvalues.max()]
-    return df, _from_p(lambda t: (exact_p if method == "exact" else saddlepoint_p)(t, eigenvalues), alpha)
+    return df, law_from_p(lambda t: (exact_p if method == "exact" else saddlepoint_p)(t, eigenvalues), alpha)
 
 
 def coef_test(coef: A, vcov: A, df: A = None, contrast: A = None, null: A = 0, level: float = 0.95) -> dict[str, A]:
     df = np.inf if df is None else df
-    (p, critical), rows = _student(df, 1 - level), []
-    for c, value in _hypotheses(coef, contrast, null):
+    (p, critical), rows = student(df, 1 - level), []
+    for c, value in each_hypothesis(coef, contrast, null):
         se = np.sqrt(c @ vcov @ c)
         rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
-    return _table(rows, null)
+    return to_table(rows, null)
 
 
 def wald_test(coef: A, vcov: A, restrictions: A, null: A = 0, df: A = None) -> dict[str, A]:
@@ -142,7 +143,7 @@ def hc_test(
     X, e = whiten(X, residuals, weights)
     (n, k), H, omega, rows = X.shape, projector(X), hc_omega(X, kind), []
     M, s2 = np.eye(n) - H, e**2 if variance == "empirical" else np.ones(n)
-    for c, value in _hypotheses(coef, contrast, null):
+    for c, value in each_hypothesis(coef, contrast, null):
         g = c @ solver(X)
         a = np.full(n, g @ g / (n - k)) if kind == "const" else omega * g**2
         B, V = M * a @ M, a @ e**2
@@ -157,18 +158,18 @@ def hc_test(
         else:
             df, (p, critical) = _law(method, 1 - level, df, n - k, B * np.sqrt(np.outer(s2, s2)), g)
         rows.append((c @ coef, np.sqrt(V), df, p(abs(c @ coef - value) / np.sqrt(V)), critical, critical))
-    return _table(rows, null)
+    return to_table(rows, null)
 
 
 def _rothenberg(df: float, a: float, b: float) -> Callable[[float], float]:
     return lambda z: z * (1 + (z**2 + 1) / (4 * df) - (a * (z**2 - 1) + b) / 2)
 
 
-def _padded(X: A, groups: A, kind: str, contrast: A) -> A:
+def _padded(X: A, groups: A, kind: str, contrast: A, variances: A) -> A:
     """Return each cluster's a_g as a column of length n."""
     codes = cluster_codes(groups, len(X))
     member = codes[:, None] == np.arange(codes.max() + 1)
-    a = cluster_adjustment(X, codes[:, None] == codes, kind) @ (contrast @ solver(X))
+    a = cluster_adjustment(X, codes[:, None] == codes, kind, variances).T @ (contrast @ solver(X))
     return member * a[:, None] * np.sqrt(cluster_factor(kind, member.shape[1], *X.shape))
 
 
@@ -183,25 +184,34 @@ def cluster_test(
     contrast: A = None,
     null: A = 0,
     level: float = 0.95,
+    working_model: str = "inverse-variance",
 ) -> dict[str, A]:
     X, e, groups = whiten(X, residuals, weights, groups)
-    rows = []
-    for c, value in _hypotheses(coef, contrast, null):
-        a = _padded(X, groups, kind, c)
+    rows, variances = [], error_variances(weights, working_model) * np.ones(len(X))
+    for c, value in each_hypothesis(coef, contrast, null):
+        a = _padded(X, groups, kind, c, variances)
         moved = a - projector(X) @ a
-        form, se = moved.T @ moved, np.linalg.norm(e @ a)
+        form, se = moved.T * variances @ moved, np.linalg.norm(e @ a)
         df = np.trace(form) ** 2 / np.sum(form**2)
-        df, (p, critical) = _law(method, 1 - level, df, len(form) - 1, form, c @ solver(X))
+        df, (p, critical) = _law(method, 1 - level, df, len(form) - 1, form, c @ solver(X) * np.sqrt(variances))
         rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
-    return _table(rows, null)
+    return to_table(rows, null)
 
 
 def cluster_wald_test(
-    X: A, residuals: A, coef: A, groups: A, restrictions: A, weights: A = None, null: A = 0
+    X: A,
+    residuals: A,
+    coef: A,
+    groups: A,
+    restrictions: A,
+    weights: A = None,
+    null: A = 0,
+    working_model: str = "inverse-variance",
 ) -> dict[str, A]:
     X, e, groups = whiten(X, residuals, weights, groups)
-    q, a = len(restrictions), np.array([_padded(X, groups, "CR2", c) for c in restrictions])
-    p = a - projector(X) @ a
+    variances = error_variances(weights, working_model) * np.ones(len(X))
+    q, a = len(restrictions), np.array([_padded(X, groups, "CR2", c, variances) for c in restrictions])
+    p = (a - projector(X) @ a) * np.sqrt(variances)[:, None]
     p = np.einsum("st,tig->sig", np.linalg.inv(np.linalg.cholesky(np.einsum("sig,tig->st", p, p))), p)
     gamma = p.mT[:, None] @ p[None]
     eta = q * (q + 1) / (np.einsum("stgh,sthg->", gamma, gamma) + np.einsum("ssgh,tthg->", gamma, gamma))
@@ -209,21 +219,28 @@ def cluster_wald_test(
     return wald_test(restrictions @ coef, vcov, np.eye(q), null, eta - q + 1)
 
 
-def _wild_test(X: A, y: A, codes: A, c: A, draws: A) -> tuple[Callable[[float], float], float]:
-    """Return the p-value of c'β = value as a function of the value, by refitting every draw, and the standard error."""
-    fit, member = solver(X), scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
-    g, factor = c @ fit, cluster_factor("CR1S", draws.shape[1], *X.shape)
+class _WildTest:
+    """The test of c'β = value, by refitting every draw."""
 
-    def std_errors(samples: A) -> A:
-        return np.sqrt(factor) * np.linalg.norm((samples - samples @ fit.T @ X.T) * g @ member, axis=-1)
+    def __init__(self, X: A, y: A, codes: A, c: A, draws: A, studentize: str) -> None:
+        self.X, self.y, self.fit, self.g, self.studentize = X, y, solver(X), c @ solver(X), studentize
+        self.member = scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
+        self.multipliers, self.factor = draws[:, codes], cluster_factor("CR1S", draws.shape[1], *X.shape)
 
-    def p_value(value: float) -> float:
-        under_null = X @ (fit @ y) - g * (g @ y - value) / (g @ g)
-        samples = np.vstack([y, under_null + draws[:, codes] * (y - under_null)])
-        t = np.abs(samples @ g - value) / std_errors(samples)
-        return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(draws, axis=1) == 0)))
+    def residuals(self, samples: A, value: float | None) -> A:
+        """Return those of the fit under a null, or under none."""
+        excess = 0 if value is None else (samples @ self.g - value)[..., None] / (self.g @ self.g)
+        return samples - samples @ self.fit.T @ self.X.T + excess * self.g
 
-    return p_value, float(std_errors(y))
+    def std_errors(self, samples: A, value: float | None = None) -> A:
+        e = self.residuals(samples, value if self.studentize == "restricted" else None)
+        return np.sqrt(self.factor) * np.linalg.norm(e * self.g @ self.member, axis=-1)
+
+    def p_value(self, value: float) -> float:
+        e = self.residuals(self.y, value)
+        samples = np.vstack([self.y, self.y - e + self.multipliers * e])
+        t = np.abs(samples @ self.g - value) / self.std_errors(samples, value)
+        return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(self.multipliers, axis=1) == 0)))
 
 
 _STEPS = np.concatenate([np.arange(33) / 8, 4 * 1.25 ** np.arange(1, 13), 64 * 4.0 ** np.arange(10)])
@@ -255,6 +272,7 @@ def wild_bootstrap_test(
     null: A = 0,
     level: float = 0.95,
     rng: A = None,
+    studentize: str = "unrestricted",
 ) -> dict[str, A]:
     X, e, groups = whiten(X, residuals, weights, groups)
     codes, rng, rows = cluster_codes(groups, len(X)), np.random.default_rng(rng), []
@@ -264,8 +282,9 @@ def wild_bootstrap_test(
     else:
         drawn = np.array([multipliers(distribution, rng, size) for _ in range(draws)])
     inflation = np.sqrt(cluster_factor("CR1S", size, *X.shape))
-    for c, value in _hypotheses(coef, contrast, null):
-        p, se = _wild_test(X, X @ coef + e, codes, c, drawn)
-        ends = [_first_rejection(p, c @ coef, side * se / inflation, 1 - level) / inflation for side in (-1, 1)]
+    for c, value in each_hypothesis(coef, contrast, null):
+        test = _WildTest(X, X @ coef + e, codes, c, drawn, studentize)
+        p, se, unit = test.p_value, test.std_errors(test.y, value), test.std_errors(test.y) / inflation
+        ends = [_first_rejection(p, c @ coef, side * unit, 1 - level) * unit / se for side in (-1, 1)]
         rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p(value), *ends))
-    return _table(rows, null)
+    return to_table(rows, null)

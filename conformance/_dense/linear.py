@@ -105,16 +105,22 @@ def cluster_factor(kind: str, clusters: int, n: int, k: int) -> float:
     return {"CR1": clusters / (clusters - 1), "CR1S": clusters / (clusters - 1) * (n - 1) / (n - k)}.get(kind, 1.0)
 
 
-def cluster_adjustment(X: A, same: A, kind: str) -> A:
-    """Return the block-diagonal matrix of the (I − H_gg)^p."""
+def error_variances(weights: A, working_model: str) -> A:
+    """Return the variances that a working model gives the errors of the rows that count, once they are whitened."""
+    return 1.0 if weights is None or working_model == "inverse-variance" else weights[weights > 0]
+
+
+def cluster_adjustment(X: A, same: A, kind: str, variances: A = 1.0) -> A:
+    """Return the block-diagonal matrix of the (I − H_gg)^p, or under CR2 of the residuals' covariance to that power."""
     if kind not in ("CR2", "CR3"):
         return np.eye(len(X))
-    result, residual_maker = np.zeros(same.shape), np.eye(len(X)) - projector(X)
+    root = np.sqrt(variances if kind == "CR2" else 1.0) * np.ones(len(X))
+    result, residual_maker = np.zeros(same.shape), (np.eye(len(X)) - projector(X)) / root[:, None] * root
     for rows in same[np.unique(same.argmax(axis=1))]:
-        values, vectors = np.linalg.eigh(residual_maker[np.ix_(rows, rows)])
+        values, vectors = np.linalg.eigh(residual_maker[rows] @ residual_maker[rows].T)
         powered = np.where(values > 1e-12, np.maximum(values, 1e-12) ** (-0.5 if kind == "CR2" else -1), 0)
         result[np.ix_(rows, rows)] = vectors * powered @ vectors.T
-    return result
+    return result * root[:, None] / root
 
 
 def _cluster_terms(groups: A, kind: str, multiway: str, k: int) -> list[tuple[float, A]]:
@@ -149,11 +155,12 @@ def vcov_cluster(
     multiway: str = "each",
     absorbed: int = 0,
     fix: bool = False,
+    working_model: str = "inverse-variance",
 ) -> A:
     X, e, groups = whiten(X, residuals, weights, groups)
     errors: A = 0
     for factor, same in _cluster_terms(groups, kind, multiway, X.shape[1] + absorbed):
-        adjusted = cluster_adjustment(X, same, kind) @ e
+        adjusted = cluster_adjustment(X, same, kind, error_variances(weights, working_model)) @ e
         errors = errors + factor * same * np.outer(adjusted, adjusted)
     result = solver(X) @ errors @ solver(X).T
     return clip_eigenvalues(result) if fix else result

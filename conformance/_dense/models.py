@@ -102,7 +102,15 @@ def survreg(X: A, time: A, event: A, coef: A, scale: A, dist: str = "weibull", w
 
 
 def coxph(
-    X: A, time: A, event: A, coef: A, ties: str = "efron", strata: A = 0, weights: A = 1, offset: A = 0
+    X: A,
+    time: A,
+    event: A,
+    coef: A,
+    ties: str = "efron",
+    strata: A = 0,
+    weights: A = 1,
+    offset: A = 0,
+    entry: A = -np.inf,
 ) -> dict[str, A]:
     n, k = X.shape
     w, strata, risk = weights * np.ones(n), np.broadcast_to(strata, n), np.exp(X @ coef + offset)
@@ -110,7 +118,8 @@ def coxph(
     for stratum, moment in set(zip(strata[dead], time[dead], strict=True)):
         tied = dead & (strata == stratum) & (time == moment)
         for j in range(tied.sum()):
-            exposed = risk * ((strata == stratum) & (time >= moment)) * (1 - tied * (ties == "efron") * j / tied.sum())
+            at_risk = (strata == stratum) & (entry < moment) & (moment <= time)
+            exposed = risk * at_risk * (1 - tied * (ties == "efron") * j / tied.sum())
             share = w * exposed / (w @ exposed)
             centred = X - share @ X
             residuals += (tied / tied.sum() - w[tied].mean() * exposed / (w @ exposed))[:, None] * centred

@@ -30,7 +30,7 @@ def kernel_weights(x: A, kernel: str) -> A:
     return np.where(x <= 1, inside[kernel], 0.0)
 
 
-def _periods(time: A, step: A, n: int) -> A:
+def to_periods(time: A, step: A, n: int) -> A:
     if time is None:
         return np.arange(n)
     return np.unique(time, return_inverse=True)[1] if step is None else np.rint((time - time.min()) / step).astype(int)
@@ -72,14 +72,14 @@ def _bandwidth(rule: str, u: A, kernel: str, order: int, n: int, c: A) -> float:
 def bandwidth_andrews(
     estfun: A, kernel: str = "quadratic-spectral", prewhite: int = 0, column_weights: A = None, time: A = None
 ) -> float:
-    u = _prewhiten(estfun, _periods(time, None, len(estfun)), prewhite)[0]
+    u = _prewhiten(estfun, to_periods(time, None, len(estfun)), prewhite)[0]
     return _bandwidth("andrews", u, kernel, prewhite, len(estfun), column_weights)
 
 
 def bandwidth_newey_west(
     estfun: A, kernel: str = "bartlett", prewhite: int = 0, column_weights: A = None, time: A = None
 ) -> float:
-    u = _prewhiten(estfun, _periods(time, None, len(estfun)), prewhite)[0]
+    u = _prewhiten(estfun, to_periods(time, None, len(estfun)), prewhite)[0]
     return _bandwidth("newey-west", u, kernel, prewhite, len(estfun), column_weights)
 
 
@@ -95,7 +95,7 @@ def meat_hac(
     time_step: A = None,
 ) -> A:
     n, k = estfun.shape
-    u, periods, recolour = _prewhiten(estfun, _periods(time, time_step, n), prewhite)
+    u, periods, recolour = _prewhiten(estfun, to_periods(time, time_step, n), prewhite)
     lags = np.abs(periods[:, None] - periods)
     if lag_weights is not None:
         weights = np.append(lag_weights, 0)[np.minimum(lags, len(lag_weights))]
@@ -107,7 +107,7 @@ def meat_hac(
     return recolour @ u.T @ weights @ u @ recolour.T / (n - adjust * k)
 
 
-def _complete(X: A, meat: A) -> A:
+def complete(X: A, meat: A) -> A:
     inverse = solver(X) @ solver(X).T
     return len(X) * inverse @ meat @ inverse
 
@@ -119,7 +119,7 @@ def _column_weights(X: A, weights: A) -> A:
 def vcov_hac(X: A, residuals: A, weights: A = None, time: A = None, **options: Any) -> A:
     options.setdefault("column_weights", _column_weights(X, weights))
     X, e, time = whiten(X, residuals, weights, time)
-    return _complete(X, meat_hac(X * e[:, None], time=time, **options))
+    return complete(X, meat_hac(X * e[:, None], time=time, **options))
 
 
 def vcov_newey_west(
@@ -135,7 +135,7 @@ def vcov_newey_west(
     prewhite = int(lags is None) if prewhite is None else prewhite
     if lags is None:
         Xw, e, kept = whiten(X, residuals, weights, time)
-        scores = _with_zeros(Xw * e[:, None], _periods(kept, time_step, len(e)))
+        scores = _with_zeros(Xw * e[:, None], to_periods(kept, time_step, len(e)))
         lags = int(bandwidth_newey_west(scores, "bartlett", prewhite, _column_weights(X, weights)))
     options = {"prewhite": prewhite, "adjust": adjust, "time_step": time_step}
     return vcov_hac(X, residuals, weights, time, lag_weights=1 - np.arange(lags + 1) / (lags + 1), **options)
@@ -147,7 +147,7 @@ def variance_of_mean(x: A, **options: Any) -> float:
 
 def weights_lumley(residuals: A, method: str = "truncate", constant: A = None, time: A = None) -> A:
     n = len(residuals)
-    e = residuals[np.argsort(_periods(time, None, n))] - residuals.mean()
+    e = residuals[np.argsort(to_periods(time, None, n))] - residuals.mean()
     pools: list[list[float]] = []
     for value in [e[lag:] @ e[:-lag] / (e @ e) for lag in range(1, n - 1)] + [0.0]:
         pools.append([value])
@@ -167,7 +167,7 @@ def vcov_weave(X: A, residuals: A, adjust: bool = False, weights: A = None, time
 def meat_panel_hac(
     estfun: A, groups: A, time: A, lags: A = None, kernel: str = "bartlett", adjust: bool = True, time_step: A = None
 ) -> A:
-    periods = _periods(time, time_step, len(time))
+    periods = to_periods(time, time_step, len(time))
     lags = int(len(set(time)) ** 0.25) if lags is None else lags
     weights = kernel_weights((periods[:, None] - periods) / (lags + 1), kernel) * (groups[:, None] == groups)
     return estfun.T @ weights @ estfun / (len(estfun) - adjust * estfun.shape[1])
@@ -179,7 +179,7 @@ def meat_driscoll_kraay(estfun: A, time: A, **options: Any) -> A:
 
 def vcov_panel_hac(X: A, residuals: A, groups: A, time: A, weights: A = None, **options: Any) -> A:
     X, e, groups, time = whiten(X, residuals, weights, groups, time)
-    return _complete(X, meat_panel_hac(X * e[:, None], groups, time, **options))
+    return complete(X, meat_panel_hac(X * e[:, None], groups, time, **options))
 
 
 def vcov_driscoll_kraay(X: A, residuals: A, time: A, **options: Any) -> A:
@@ -197,5 +197,5 @@ def meat_pcse(X: A, residuals: A, groups: A, time: A, pairwise: bool = False, we
 
 
 def vcov_pcse(X: A, residuals: A, weights: A = None, fix: bool = False, **options: Any) -> A:
-    result = _complete(whiten(X, residuals, weights)[0], meat_pcse(X, residuals, weights=weights, **options))
+    result = complete(whiten(X, residuals, weights)[0], meat_pcse(X, residuals, weights=weights, **options))
     return clip_eigenvalues(result) if fix else result

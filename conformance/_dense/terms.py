@@ -9,7 +9,16 @@ import scipy.linalg
 from . import linear
 from .linear import A
 
-_BY_ROW = ("X", "y", "residuals", "weights", "groups", "time", "fixed_effects", "instruments")
+_BY_ROW = ("X", "y", "residuals", "weights", "groups", "time", "coords", "fixed_effects", "instruments")
+
+
+def repeated(given: dict[str, A], copies: A) -> dict[str, A]:
+    """Return the arguments with each row repeated, in the place of `frequencies`."""
+    return {
+        key: np.repeat(value, copies, axis=0) if key in _BY_ROW else value
+        for key, value in given.items()
+        if key != "frequencies"
+    }
 
 
 def _ways(labels: A) -> list[A]:

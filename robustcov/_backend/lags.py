@@ -18,7 +18,7 @@ _BATCHED_BAND_SHARE = 8
 _WINDOW_REACHES = 12
 """The length of an FFT's window in reaches, which keeps the work on overlaps under a fifth."""
 
-_FOLDED_BLOCKS, _MOST_FOLDS = 2, 16
+_FOLDED_BLOCKS, _MOST_FOLDS = 8, 16
 """A window of more blocks is transformed at some frequencies at a time, each in a small part of its memory."""
 
 
@@ -115,7 +115,7 @@ class LagSum(NamedTuple):
     def _spectral(self, source: Rows, w: Array) -> Array:
         """Add up overlapping windows, less the overlaps, which both neighbours count."""
         n, reach = source.shape[-2], w.shape[-1] - 1
-        step = max(_WINDOW_REACHES * reach, 2 * self.passes.block_rows([source.values], row_width(source)))
+        step = max(_WINDOW_REACHES * reach, self.passes.block_rows([source.values], row_width(source)))
         parts = blocks(max(n - reach, 1), step)
         window = _periodogram_weights(w, min(n, step + reach))
         overlap = _periodogram_weights(w, reach) if len(parts) > 1 else None
@@ -132,7 +132,7 @@ class LagSum(NamedTuple):
         """Return the weighted sum, over the frequencies, of the periodogram of a run of rows padded with zeros."""
         xp, size = namespace(weights), 2 * (weights.shape[-2] - 1)
         if rows.stop - rows.start <= _FOLDED_BLOCKS * self.passes.block_rows([source.values], row_width(source)):
-            return self._weighted_products(xp.fft.rfft(source.block(rows), n=size, axis=-2), weights)
+            return self._weighted_products(xp.fft.rfft(pad_rows(source.block(rows), size), axis=-2), weights)
         folds = math.gcd(size, _MOST_FOLDS)
 
         def of_residue(residue: int) -> Array:

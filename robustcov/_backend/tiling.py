@@ -24,6 +24,8 @@ class Sizes(NamedTuple):
     """The longest reach at which a banded product beats the FFT."""
     direct_pairs: int = 2**16
     """The most pairs of rows whose lags are weighted one by one."""
+    tile_points: int = 32
+    """The points in a tile of space. Larger tiles waste more products on pairs beyond the cutoff."""
 
 
 SIZES = Sizes()
@@ -45,6 +47,7 @@ def tiny(rows: int) -> Sizes:
         piece_rows=max(rows // 2, 2),
         banded_lags=rows // 2,
         direct_pairs=rows**2,
+        tile_points=max(rows // 2, 2),
     )
 
 

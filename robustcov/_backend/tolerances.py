@@ -75,6 +75,11 @@ def projection_error(eps: float) -> float:
     return max(eps ** (2 / 3), 1e-7)
 
 
+def equal_weights(eps: float) -> float:
+    """Return the relative distance of a weight from the mean of equal ones that the rounding of their sum explains."""
+    return 256 * eps
+
+
 def first_stage_error(eps: float) -> float:
     """Return the part of its terms by which a column among the instruments can differ from its prediction."""
     return 32 * eps

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
@@ -102,16 +102,6 @@ def _sample_covariance(design: Design, partition: Groups | None, estimates: _Est
     return meat
 
 
-def _bootstrap(fit: Regression, groups: Any, method: str, distribution: str, total: int, rng: Seed) -> Array:
-    design, partition = fit.design(for_leverage=method != "wild"), resampled_clusters(fit.call, groups)
-    estimates = _METHODS[method](design, partition)
-    sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
-    draws = Draws(sampler, rng, total, fit.call.n if partition is None else partition.size, estimates.elements, fit.X)
-    return covariance(
-        design, fit.residuals, _sample_covariance(design, partition, estimates, draws), rows_or_clusters(partition)
-    )
-
-
 @entry_point
 def vcov_bootstrap(
     X: ArrayT | HostData,
@@ -125,6 +115,7 @@ def vcov_bootstrap(
     rng: Seed = None,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    progress: bool = False,
 ) -> ArrayT:
     """Return the sample covariance of bootstrap estimates, with no refits.
 
@@ -150,6 +141,8 @@ def vcov_bootstrap(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    progress : bool
+        Show on standard error how many of the draws are done.
 
     Returns
     -------
@@ -163,6 +156,15 @@ def vcov_bootstrap(
     """
     method, distribution = choice("method", method, get_args(Method)), choice("distribution", distribution, MULTIPLIERS)
     total, fit = whole_number("draws", draws, 2), regression(X, residuals, Terms(weights, fixed_effects, instruments))
-    return fit.diagnostics.conclude(
-        fit.on_present_rows(lambda part: _bootstrap(part, groups, method, distribution, total, rng))
-    )
+    sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
+
+    def estimate(part: Regression) -> Array:
+        design, partition = part.design(for_leverage=method != "wild"), resampled_clusters(part.call, groups)
+        estimates, size = _METHODS[method](design, partition), part.call.n if partition is None else partition.size
+        drawn = Draws(sampler, rng, total, size, estimates.elements, part.X)
+        if progress:
+            drawn.show_progress(1)
+        meat = _sample_covariance(design, partition, estimates, drawn)
+        return covariance(design, part.residuals, meat, rows_or_clusters(partition))
+
+    return fit.diagnostics.conclude(fit.on_present_rows(estimate))

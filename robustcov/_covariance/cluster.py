@@ -17,21 +17,30 @@ from .._data.call import Call, begin
 from .._data.labels import Labels, all_ways
 from .._data.options import choice, whole_number
 from .._design.design import Design, residual_df
-from .._design.leverage import Request, adjust
+from .._design.leverage import Adjusted, Request, adjust
 from .._design.regression import Terms, regression
+from .._design.sampling import adjust_unscaled
 from .sandwich import covariance, finish_meat
 from .trust import advise_of_absorbed, clusters_of, without_vanished_sums
 
 PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
 Kind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
 Multiway: TypeAlias = Literal["each", "min"]
+WorkingModel: TypeAlias = Literal["inverse-variance", "identity"]
 KINDS = get_args(Kind)
+
+Adjuster: TypeAlias = Callable[[Design, Array, Groups, Request], Adjusted]
+_WORKING_MODELS: dict[str, Adjuster] = {"inverse-variance": adjust, "identity": adjust_unscaled}
 
 POWERS = {"CR2": -0.5, "CR3": -1.0}
 """The power of I − H_gg by which a kind multiplies each cluster's residuals."""
 
 Term: TypeAlias = Callable[[Scores, Groups], tuple[Array, Array]]
 """From scores and one partition to Σ s_g s_g' and G."""
+
+
+def adjuster(working_model: str) -> Adjuster:
+    return _WORKING_MODELS[choice("working_model", working_model, _WORKING_MODELS)]
 
 
 def require_clusters(call: Call, clusters: Array) -> Array:
@@ -75,11 +84,11 @@ def _plain_term(weights: Array) -> Term:
     return lambda scores, groups: group_gram(scores, groups, weights)
 
 
-def _leverage_term(design: Design, power: float) -> Term:
+def _leverage_term(design: Design, power: float, adjusted: Adjuster) -> Term:
     """Replace each cluster's residuals by (I − H_gg)^power times them."""
 
     def term(scores: Scores, groups: Groups) -> tuple[Array, Array]:
-        sums = adjust(design, design.whitened_residuals_of(scores), groups, Request(power)).scores
+        sums = adjusted(design, design.whitened_residuals_of(scores), groups, Request(power)).scores
         return gram(maybe_matmul(sums, scores.transform)), group_count(scores.values, groups, design.weights)
 
     return term
@@ -99,6 +108,7 @@ def vcov_cluster(
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
+    working_model: WorkingModel = "inverse-variance",
 ) -> ArrayT:
     """Return the covariance of coefficients when errors may be correlated within clusters.
 
@@ -128,6 +138,9 @@ def vcov_cluster(
         The instruments of two-stage least squares, with the exogenous columns of X among them.
     frequencies : array, (..., n), optional
         The number of equal rows that each row stands for. The result is that of the repeated rows.
+    working_model : {"inverse-variance", "identity"}
+        What the small-sample correction assumes of the errors' variances: that they are inversely proportional to
+        the weights, or equal. Choose "identity" for sampling weights.
 
     Returns
     -------
@@ -142,12 +155,12 @@ def vcov_cluster(
            [-0.055,  0.112]])
     """
     kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
-    absorbed = whole_number("absorbed", absorbed)
+    absorbed, adjusted = whole_number("absorbed", absorbed), adjuster(working_model)
     fit = regression(X, residuals, Terms(weights, fixed_effects, instruments, frequencies))
     ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
     if absorbed and kind in POWERS:
         advise_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
-    term = _leverage_term(design, POWERS[kind]) if kind in POWERS else _plain_term(design.weights)
+    term = _leverage_term(design, POWERS[kind], adjusted) if kind in POWERS else _plain_term(design.weights)
     factor = functools.partial(
         correction, kind, n=design.n, df=design.df_beside(absorbed, ways) if kind == "CR1S" else None
     )

@@ -4,6 +4,7 @@ A draw takes a fixed run of the generator's stream, so the answer does not depen
 """
 
 import copy
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -86,6 +87,16 @@ class Draws:
         self._blocks = blocks(self.total, tiling.items_per_tile(max(width, size), 1 / 4))
         self._rng = generator(rng)
         self._start = copy.deepcopy(self._rng)
+        self._done = self._expected = 0
+
+    def show_progress(self, passes: int) -> None:
+        """Report on standard error how far so many passes have come."""
+        self._expected = passes * self.total
+
+    def _advance(self, draws: int) -> None:
+        before, self._done = self._done, self._done + draws
+        if before < self._expected and (percent := 100 * self._done // self._expected) > 100 * before // self._expected:
+            print(f"\rbootstrap: {percent}%", end="\n" if percent == 100 else "", file=sys.stderr, flush=True)
 
     def __iter__(self) -> Iterator[Array]:
         xp = namespace(self._like)
@@ -100,3 +111,4 @@ class Draws:
             else:
                 weights = constant(weights, self._like)
             yield self._sampler.decode(weights) if self._sampler and self._sampler.decode else weights
+            self._advance(block.stop - block.start)

@@ -130,7 +130,7 @@ def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _A
 
 
 def covariance_over_time(
-    fit: Regression, meat_of: Callable[[Regression], tuple[Meat, Units]], adjust: bool, remedy: str
+    fit: Regression, meat_of: Callable[[Regression], tuple[Meat, Units]], adjust: bool, remedy: str | None
 ) -> Array:
     """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
 

@@ -66,14 +66,16 @@ def _sum_along_units(order: Any, positions: Any, weights: LagWeights, scores: Sc
     return scores.rotate_sum(lag_sum(Series(rows, positions), weights))
 
 
-def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
-    """Add up each unit's lag sum."""
-    periods, positions = Times(call, time, time_step).periods()
-    panel, weights = to_panel(call, groups, periods), lags.weights(periods.size, call.like)
+def lags_within_units(
+    call: Call, groups: Labels, clock: Times, weights_for: Callable[[int, Array], LagWeights]
+) -> Meat:
+    """Add up each unit's lag sum. The weights may depend on the number of periods."""
+    periods, positions = clock.periods()
+    panel, weights = to_panel(call, groups, periods), weights_for(periods.size, call.like)
     span = periods.size if positions is None else int(positions[-1]) + 1
     if panel.order is None:
         check_lags(call.diagnostics.advise, weights, span, None if positions is None else np.diff(positions))
-        return functools.partial(_sum_over_grid, panel, positions, weights), INDEPENDENT_ROWS
+        return functools.partial(_sum_over_grid, panel, positions, weights)
     # One long series, with the units set farther apart than any lag within one.
     times = panel.periods.codes[panel.order]
     times = times if positions is None else positions[times]
@@ -81,7 +83,11 @@ def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _
     check_lags(call.diagnostics.advise, weights, span, gaps[~is_first])
     reach = weights.reach_within(int((times[np.roll(is_first, -1)] - times[is_first]).max()))
     positions = np.cumsum(np.where(is_first, reach + 1, gaps))
-    return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach)), INDEPENDENT_ROWS
+    return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach))
+
+
+def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
+    return lags_within_units(call, groups, Times(call, time, time_step), lags.weights), INDEPENDENT_ROWS
 
 
 @entry_point

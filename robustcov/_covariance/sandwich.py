@@ -6,7 +6,7 @@ from typing import TypeAlias
 from .._backend import tolerances
 from .._backend.arrays import Array, eye, namespace
 from .._backend.kernels import not_definite, read_any
-from .._backend.ops import all_finite, congruent, diagonal, per_matrix
+from .._backend.ops import all_finite, column, congruent, diagonal, per_matrix
 from .._backend.rows import Scores
 from .._data.call import Call
 from .._data.diagnostics import Diagnostics, any_not_finite
@@ -36,9 +36,7 @@ def covariance(
     if not diagnostics.can_read:
         return checked(diagnostics, of_influence(residuals), remedy)
     total = meat(design.scores(residuals)) if total is None else total
-    result, is_unbalanced = congruent(design.to_coef, total), _is_unbalanced(design, total)
-    if units is not None and units.noun and (suspects := design.may_be_blind(units.partitions)) is not None:
-        is_unbalanced = is_unbalanced | design.call.xp.any(suspects, axis=-1)
+    result, is_unbalanced = congruent(design.to_coef, total), _is_suspect(design, total, units)
     if diagnostics.is_clear(is_unbalanced, any_not_finite(result)):
         return result
     needs_care = read_any([is_unbalanced & all_finite(total)])
@@ -56,10 +54,27 @@ def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units 
         covariance(design, residuals, meat, units, total=total)
 
 
-def _is_unbalanced(design: Design, total: Array) -> Array:
+def along(design: Design, residuals: Array, meat: Meat, units: Units, directions: Array) -> tuple[Array, Array]:
+    """Return the meat's sum along some directions, (..., q, q), by the route that `covariance` would take.
+
+    The mask, (..., 1), is true where one of them may be blind.
+    """
+    scores, is_suspect = design.scores(residuals), None
+    if design.diagnostics.can_read:
+        total = meat(scores)
+        is_suspect = column(_is_suspect(design, total, units))
+        if read_any([is_suspect]) is False:
+            return congruent(directions, total), is_suspect
+    return meat(scores._replace(transform=directions.mT)), is_suspect
+
+
+def _is_suspect(design: Design, total: Array, units: Units | None) -> Array:
     k, xp = total.shape[-1], namespace(total)
     scale = xp.sum(diagonal(total), axis=-1) / k + design.response_squares / design.df
-    return not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
+    is_unbalanced = not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
+    if units is not None and units.noun and (suspects := design.may_be_blind(units.partitions)) is not None:
+        return is_unbalanced | xp.any(suspects, axis=-1)
+    return is_unbalanced
 
 
 def checked(diagnostics: Diagnostics, matrix: Array, remedy: str | None) -> Array:

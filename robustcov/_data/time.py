@@ -104,3 +104,11 @@ def series_clock(call: Call, time: Labels | None, step: Any = None) -> Times | N
     if time is None and step is not None:
         raise ValueError("time_step needs time")
     return None if time is None else Times(call, time, step)
+
+
+def unbroken_clock(call: Call, time: Labels | None) -> Times | None:
+    """Like `series_clock`, for the functions that cannot count gaps."""
+    clock = series_clock(call, time)
+    if clock is not None:
+        clock.scale = clock.scale._replace(remedy="call vcov_hac with time_step to count gaps as periods")
+    return clock

@@ -137,6 +137,7 @@ class Scale(NamedTuple):
     step: Any
     has_distances: bool
     advise: Callable[[str], None]
+    remedy: str = "pass time_step to count gaps as periods"
 
     def steps_since(self, origin: Any, times: Any, /) -> Any:
         return None if self.step is None else _steps_since(origin, times, self.step)
@@ -149,6 +150,6 @@ class Scale(NamedTuple):
             at = np.argmax(np.diff(levels if levels.dtype.kind in "fmM" else levels.astype(np.float64)))
             self.advise(
                 f"time is unevenly spaced (it jumps from {levels[at]} to {levels[at + 1]}), and lags count "
-                "distinct times: pass time_step to count gaps as periods, or factorize(time) to keep this"
+                f"distinct times: {self.remedy}, or factorize(time) to keep this"
             )
         return None

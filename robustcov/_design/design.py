@@ -52,6 +52,8 @@ class Absorbed(Protocol):
 
     def basis_within(self, own: Scores, groups: Groups | None) -> Basis: ...
 
+    def basis_for_sampling(self, own: Scores, groups: Groups, weights: Array) -> Basis: ...
+
     def basis_beside_blocks(self, own: Scores) -> tuple[Basis, Blocks]: ...
 
     def may_be_blind(self, design: "Design", ways: Sequence[Groups] | None, directions: Array) -> Array: ...
@@ -361,6 +363,15 @@ class Design:
     def basis_within(self, groups: Groups | None) -> Basis:
         """Return a basis of the hat matrix, less any part that lies within single groups."""
         return self.basis_rows() if self._absorbed is None else self._absorbed.basis_within(self.basis_rows(), groups)
+
+    def basis_for_sampling(self, groups: Groups) -> Basis:
+        """Like `basis_within`, but a part is left out only if it projects alike with and without the weights."""
+        own = self.basis_rows()
+        return (
+            own
+            if self._absorbed is None
+            else self._absorbed.basis_for_sampling(own, groups, self.per_copy(self.weights))
+        )
 
     def basis_beside_blocks(self) -> tuple[Basis, Blocks | None]:
         """Return the hat matrix as a narrow basis and blocks of rank one."""

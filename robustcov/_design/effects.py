@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._backend.arrays import Array, arange, namespace
+from .._backend import tolerances
+from .._backend.arrays import Array, arange, cast, epsilon, indices, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import gram, group_sums, known_to_hold
-from .._backend.ops import batch_shape, column, join, maybe_multiply, take_rows
+from .._backend.kernels import detach, gram, group_sums, known_to_hold
+from .._backend.ops import batch_shape, column, divide_or_zero, join, maybe_multiply, take_rows
 from .._backend.rows import Scores, all_rows
 from .design import Basis, Blocks, Design
 from .dummies import Dummies, inverse_root_of
@@ -84,6 +85,18 @@ class Effects(NamedTuple):
         nested = [self._is_nested(factor, groups) for factor in self.levels.factors]
         which = "in all" if groups is None else "in factors that are not nested in the clusters"
         return self._with_columns(own, nested, which)
+
+    def basis_for_sampling(self, own: Scores, groups: Groups, weights: Array) -> Basis:
+        xp, present = self.levels.call.xp, cast(column(weights != 0), weights, weights.dtype)
+
+        def is_even(factor: Groups) -> bool:
+            means = divide_or_zero(*[group_sums(Scores(rows), factor) for rows in (detach(column(weights)), present)])
+            spread = xp.abs(column(weights) - present * take_rows(means, indices(factor.codes, weights)))
+            return known_to_hold(spread <= tolerances.equal_weights(epsilon(weights)) * column(weights))
+
+        projected = [self._is_nested(factor, groups) and is_even(factor) for factor in self.levels.factors]
+        which = "in factors that are not nested in the clusters, or within whose levels sampling weights vary"
+        return self._with_columns(own, projected, which)
 
     def basis_beside_blocks(self, own: Scores) -> tuple[Basis, Blocks]:
         factors = self.levels.factors

@@ -10,11 +10,22 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, arange, epsilon, namespace, take, zeros
+from .._backend.arrays import Array, arange, epsilon, eye, namespace, take, zeros
 from .._backend.groups import Groups, Stack
-from .._backend.kernels import eigh, gram, group_sums, known_to_hold, map_blocks, read, row_dot, stacks
+from .._backend.kernels import (
+    detach,
+    eigh,
+    gram,
+    group_sums,
+    known_to_hold,
+    map_blocks,
+    read,
+    row_dot,
+    squared_norms,
+    stacks,
+)
 from .._backend.linalg import matrix_function
-from .._backend.ops import column, diagonal, pad_columns, per_matrix, take_rows
+from .._backend.ops import at_least, column, diagonal, maybe_multiply, pad_columns, per_matrix, take_rows
 from .._backend.products import group_grams
 from .._backend.rows import Scores, all_rows
 from .design import Basis, Design
@@ -36,6 +47,8 @@ class Adjusted(NamedTuple):
     """Q_g'a_g, (..., G, q, k)."""
     norms: Array = None
     """The inner products of the a_g that the request asks for."""
+    additions: Array = None
+    """Like the loadings, for columns that add to the residuals' covariance, where a working model has any."""
 
 
 def each_with_itself(a: Array, b: Array) -> Array:
@@ -53,6 +66,8 @@ class Request(NamedTuple):
     directions: Array = None
     """(..., q, k), in the coordinates of Q."""
     inner: Callable[[Array, Array], Array] = each_with_itself
+    signs: Array = None
+    """J, one for each column of the basis, where H is QJQ'."""
 
 
 class _Clusters(NamedTuple):
@@ -64,8 +79,14 @@ class _Clusters(NamedTuple):
     """e_g'Q_g or e_g', as a row."""
     codes: Array
     """Shaped as matrices, (m, 1, 1)."""
+    size: Array
+    """The trace of P_g, which bounds the eigenvalues, (..., m, 1, 1)."""
     basis: Array = None
     """Q_g, on the side of H_gg only."""
+
+    @classmethod
+    def of_products(cls, leverage: Array, residuals: Array, codes: Array) -> "_Clusters":
+        return cls(leverage, residuals, codes, per_matrix(namespace(leverage).sum(diagonal(leverage), axis=-1)))
 
     def select(self, index: Array) -> "_Clusters":
         return _Clusters(*[None if a is None else take(a, index, axis=-3) for a in self])
@@ -90,17 +111,17 @@ def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, 
     tolerance = tolerances.unit_leverage(design.call.eps)
     if layout is None:
         q, codes = all_rows(basis), per_matrix(arange(groups.size, whitened))
-        clusters = _Clusters(
+        clusters = _Clusters.of_products(
             group_grams(q, groups), group_sums(Scores(q, column(whitened)), groups)[..., None, :], codes
         )
         return _adjust_stack(clusters, request, None if request.power else 0, tolerance)
 
     def of_stack(lay_out: Callable[[], Stack]) -> list[Adjusted]:
-        plan = _plan(_gather(basis, whitened, lay_out()), request.power, groups.size)
+        plan = _plan(_gather(basis, whitened, lay_out(), request.signs), request.power, groups.size)
         return [_adjust_stack(clusters, request, terms, tolerance) for clusters, terms in plan]
 
     parts = [part for found in map_blocks(basis.values, of_stack, layout) for part in found]
-    fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3), strict=True)
+    fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3, -3), strict=True)
     result = (
         parts[0]
         if len(parts) == 1
@@ -154,7 +175,7 @@ def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
         return shares
     directions = pad_columns(directions, basis.shape[-1])
     for lay_out in stacks(directions, groups, math.prod(design.call.batch) * max(directions.shape[-2:])) or []:
-        for (leverage, _, _, q), terms in _by_weight(_gather(basis, zeros((design.call.n,), directions), lay_out())):
+        for (leverage, *_, q), terms in _by_weight(_gather(basis, zeros((design.call.n,), directions), lay_out())):
             if terms is None:
                 values, vectors = eigh(leverage)
                 along = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
@@ -163,7 +184,7 @@ def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
     return shares
 
 
-def _gather(basis: Basis, whitened: Array, stack: Stack) -> _Clusters:
+def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) -> _Clusters:
     xp, (count, size) = namespace(whitened), stack.index.shape
     rows = xp.reshape(stack.index, (-1,))
     q = basis.take(rows, stack.mask)
@@ -171,7 +192,9 @@ def _gather(basis: Basis, whitened: Array, stack: Stack) -> _Clusters:
     # Padding repeats a row of the cluster, which meets only zeros in q.
     e = xp.reshape(take_rows(column(whitened), rows), (*whitened.shape[:-1], count, 1, size))
     codes = per_matrix(stack.groups)
-    return _Clusters(q @ q.mT, e, codes, q) if size < q.shape[-1] else _Clusters(gram(q, q), gram(e.mT, q), codes)
+    if size >= q.shape[-1]:
+        return _Clusters.of_products(gram(q, q), gram(e.mT, q), codes)
+    return _Clusters(maybe_multiply(q, signs) @ q.mT, e, codes, per_matrix(xp.sum(squared_norms(q), axis=-1)), q)
 
 
 def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:
@@ -184,7 +207,7 @@ def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clus
 def _by_weight(clusters: _Clusters) -> Iterator[tuple[_Clusters, int | None]]:
     """Split a stack into its light clusters, with their number of series terms, and its heavy ones."""
     xp, count = namespace(clusters.leverage), clusters.leverage.shape[-3]
-    traces = xp.sum(diagonal(clusters.leverage), axis=-1)
+    traces = clusters.size[..., 0, 0]
     traces = xp.max(xp.reshape(xp.where(xp.isfinite(traces), traces, 0.0), (-1, count)), axis=0)
     is_heavy = xp.astype(traces > tolerances.SERIES_LEVERAGE, traces.dtype)
     found = read(xp.stack([xp.sum(is_heavy), xp.max(traces * (1 - is_heavy))]))
@@ -200,7 +223,8 @@ def _by_weight(clusters: _Clusters) -> Iterator[tuple[_Clusters, int | None]]:
     yield clusters.select(order[light:]), None
 
 
-def _by_eigenvalues(vectors: list[Array], leverage: Array, power: float, tolerance: float) -> tuple[list[Array], Array]:
+def _power(leverage: Array, power: float, tolerance: Array) -> tuple[Array, Array]:
+    """Return (I − leverage)^power, and the least eigenvalue of I − leverage."""
     xp = namespace(leverage)
 
     def function(values: Array) -> tuple[Array, Array]:
@@ -209,7 +233,27 @@ def _by_eigenvalues(vectors: list[Array], leverage: Array, power: float, toleran
         return powered, -power * powered / gap
 
     matrix, values = matrix_function(leverage, function)
-    return [v @ matrix for v in vectors], 1 - values[..., -1:]
+    return matrix, xp.where(1 - values[..., -1:] <= tolerance, 0.0, 1 - values[..., -1:])
+
+
+def _signed_inverse_root(products: Array, signs: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Return (I − JP)^−½ and its least gap. With T² = P, it is I + JT·g(TJT)·T for g(x) = ((1 − x)^−½ − 1)/x."""
+    xp = namespace(products)
+
+    def square_root(values: Array) -> tuple[Array, Array]:
+        root = xp.sqrt(xp.abs(values) + epsilon(values) * (values[..., -1:] + epsilon(values)))  # of finite slope
+        return root, 0.5 / root
+
+    def quotient(values: Array) -> tuple[Array, Array]:
+        is_singular = 1 - values <= tolerance
+        s = xp.sqrt(xp.where(is_singular, 1.0, 1 - values))
+        slope = (1 + 2 * s) / (2 * s**3 * (1 + s) ** 2)
+        return xp.where(is_singular, -1.0, 1 / (s * (1 + s))), xp.where(is_singular, 0.0, slope)
+
+    root = matrix_function(products, square_root)[0]
+    inner, values = matrix_function(root * signs @ root, quotient)
+    gaps = xp.where(1 - values[..., -1:] <= tolerance, 0.0, 1 - values[..., -1:])
+    return eye(products.shape[-1], products) + column(signs) * root @ inner @ root, gaps
 
 
 def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
@@ -221,17 +265,28 @@ def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
     return total
 
 
-def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tolerance: float) -> Adjusted:
+def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tolerance: Array) -> Adjusted:
     """Multiply by (I − leverage)^power: by so many terms of its series, or if None by its eigenvalues."""
-    leverage, residuals, codes, q = clusters
+    (leverage, residuals, codes, size, q), signs = clusters, request.signs
     vectors = [residuals]
     if request.directions is not None:
         t = request.directions[..., None, :, :]
         vectors.append(t if q is None else t @ q.mT)
+    if signs is not None:  # the eigenvalues are then differences of terms of that size
+        tolerance = tolerance * at_least(detach(size[..., 0]) / signs.shape[0], 1.0)
+    # With signs, the small matrix is not symmetric: residuals meet a function of JP, and directions of PJ.
+    is_symmetric = signs is None or q is not None
     if terms is None:
-        powered, gaps = _by_eigenvalues(vectors, leverage, request.power, tolerance)
+        matrix, gaps = (
+            _power(leverage, request.power, tolerance)
+            if is_symmetric
+            else _signed_inverse_root(leverage, signs, tolerance)
+        )
+        powered = [v @ side for v, side in zip(vectors, (matrix, matrix.mT), strict=False)]
     else:
-        powered = [_by_series(v, leverage, request.power, terms) for v in vectors]
+        step = leverage if is_symmetric else column(signs) * leverage
+        sides = step, step if is_symmetric else step.mT
+        powered = [_by_series(v, side, request.power, terms) for v, side in zip(vectors, sides, strict=False)]
         gaps = namespace(leverage).ones_like(leverage[..., 0, :1])
     scores = (powered[0] if q is None else powered[0] @ q)[..., 0, :]
     if request.directions is None:

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from .._backend import tiling, tolerances
-from .._backend.arrays import Array, epsilon, eye, namespace
+from .._backend.arrays import Array, arange, epsilon, eye, namespace
 from .._backend.kernels import (
     block_rows,
     detach,
@@ -28,6 +28,7 @@ from .._backend.ops import (
     combine_pairwise,
     diagonal,
     join,
+    pad_rows,
     per_matrix,
     root_or_zero,
     take_rows,
@@ -48,6 +49,8 @@ class QuadraticForm(NamedTuple):
     """(..., 1, m): the error variances of rows, where they are not all one."""
     blocks: Blocks | None = None
     """A further part of the rows' hat matrix, which only `trace` and `satterthwaite` know of."""
+    y: Array = None
+    """Like u, for a further term + YY', with equal variances only."""
 
     def _hat(self) -> Array:
         return (
@@ -55,17 +58,18 @@ class QuadraticForm(NamedTuple):
         )
 
     @classmethod
-    def of_clusters(cls, d: Array, loadings: Array) -> "QuadraticForm":
+    def of_clusters(cls, d: Array, loadings: Array, additions: Array) -> "QuadraticForm":
         # d is at least ‖U‖², unless both are rounding errors of zero.
         xp = namespace(d)
         real = d > squared_norms(loadings) / 2
-        return cls(xp.where(real, d, 0.0), loadings * column(xp.where(real, d, math.inf) ** -0.5))
+        scale = column(xp.where(real, d, math.inf) ** -0.5)
+        return cls(xp.where(real, d, 0.0), loadings * scale, y=None if additions is None else additions * scale)
 
     def trace(self) -> Array:
         """Return Σλ."""
         hat = self._hat()
         if self.variances is None:
-            return row_dot(self.d, 1 - hat)
+            return row_dot(self.d, 1 - hat if self.y is None else 1 - hat + squared_norms(self.y))
         spread = row_dot(self.u @ gram(self.u * column(self.variances), self.u), self.u)
         return row_dot(self.d, self.variances * (1 - 2 * hat) + spread)
 
@@ -85,13 +89,15 @@ class QuadraticForm(NamedTuple):
             u, d = join([u, extra], axis=-2), join([column(d), 0 * extra[..., :1]], axis=-2)[..., 0]
         variances = None if self.variances is None else detach(self.variances)
         damping = 1 / (1 + column(largest) * (d if variances is None else d * variances))
-        return QuadraticForm(d, u @ eigh(gram(u * column(damping), u))[1], variances)
+        y = None if self.y is None else pad_rows(detach(self.y), d.shape[-1])
+        return QuadraticForm(d, u @ eigh(gram(u * column(damping), u))[1], variances, y=y)
 
     def log_det(self, x: Array) -> Array:
         """Return log Π(1 + xλ) of a completed form at each of the points `x`, (..., q, J).
 
         With W = (I + xD)⁻¹ it is −log|W| + log|u'Wu|, a sum in which nothing cancels. With unequal
-        variances S, W = (I + xDS)⁻¹, and the small matrix is [[x u'DWu, u'Wu], [u'Wu, −u'SWu]].
+        variances S, W = (I + xDS)⁻¹, and the small matrix is [[x u'DWu, u'Wu], [u'Wu, −u'SWu]]. With y it is
+        [[u'Wu, x u'DWy], [x y'DWu, −I − x y'DWy]].
         """
         xp, x = namespace(x), column(x)
         width = math.prod(batch_shape(x, self.u)) * max(x.shape[-2], self.u.shape[-1])
@@ -107,24 +113,42 @@ class QuadraticForm(NamedTuple):
             if variances is not None:
                 top = join([weighted_grams(u, scaled * w), small], axis=-1)
                 small = join([top, join([small, -weighted_grams(u, variances * w)], axis=-1)], axis=-2)
+            if self.y is not None:
+                k, mixed = u.shape[-1], weighted_grams(join([u, self.y[..., block, :]], axis=-1), scaled * w)
+                bottom = join([mixed[..., k:, :k], -mixed[..., k:, k:]], axis=-1)
+                small = join([join([small, mixed[..., :k, k:]], axis=-1), bottom], axis=-2)
             return long_sum(xp.log1p(xp.maximum(y, -2 - y))), small
 
         logs, matrix = combine_pairwise(map(of_block, blocks(self.d.shape[-1], block_rows([self.d], width))))
+        if self.y is not None:
+            size = matrix.shape[-1]
+            matrix = matrix - xp.where(arange(size, x) >= size // 2, eye(size, x), 0.0)
         return logs + log_abs_det(matrix)
 
     def satterthwaite(self) -> Array:
         """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
-        xp, hat = namespace(self.d), self._hat()
-        d = self.d / column(row_dot(self.d, 1 - hat))
+        d = self.d / column(self.trace())
+        return 1 / (self._squares(d) + self._added_squares(d))
+
+    def _added_squares(self, d: Array) -> Array:
+        """Return what YY' adds to Σλ²."""
+        if self.y is None:
+            return 0
+        xp, scaled = namespace(d), self.y * column(d)
+        within, across = (xp.sum(gram(scaled, other) ** 2, axis=(-2, -1)) for other in (self.y, self.u))
+        return 2 * row_dot(d * d, squared_norms(self.y)) + within - 2 * across
+
+    def _squares(self, d: Array) -> Array:
+        xp, hat = namespace(d), self._hat()
         squares, is_light = d * d, _light_units(hat, self.u.shape[-1]) if self.blocks is None else None
         if is_light is None:
             pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
-            return 1 / (row_dot(squares, 1 - 2 * hat) + pairs)
+            return row_dot(squares, 1 - 2 * hat) + pairs
         light, order = self._grams(d * is_light.mask), is_light.others
         heavy = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
         among_heavy = xp.sum((heavy @ heavy.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
         with_light = xp.sum(light * (light + 2 * gram(heavy)), axis=(-2, -1))
-        return 1 / (row_dot(squares, (1 - hat) ** 2 - is_light.mask * hat**2) + with_light + among_heavy)
+        return row_dot(squares, (1 - hat) ** 2 - is_light.mask * hat**2) + with_light + among_heavy
 
     def _pairs_in_blocks(self, d: Array) -> Array:
         """Return what the blocks add to Σ dᵢdⱼHᵢⱼ², by sums within their groups."""
@@ -162,24 +186,35 @@ def _size(pairs: Array) -> Array:
     return xp.sum(pairs * pairs.mT, axis=(-2, -1)) + xp.sum(diagonal(pairs), axis=-1) ** 2
 
 
-def _all_pairs(loadings: Array, others: Array) -> Array:
-    """Return the sum of tr(B²) + tr(B)² over all pairs of some units, and of one of them with one of any others.
-
-    The Gram matrix of the flattened loadings has (qk)² entries, so it comes in tiles of restrictions.
-    """
-    xp, (q, k) = namespace(loadings), loadings.shape[-2:]
+def _tiles_of_restrictions(loadings: Array) -> list[tuple[slice, slice]]:
+    """The Gram matrix of the flattened loadings has (qk)² entries, so it comes in tiles."""
+    q, k = loadings.shape[-2:]
     tiles = blocks(q, math.isqrt(tiling.items_per_tile(math.prod(loadings.shape[:-3]) * k * k, 1 / 8)))
+    return [(a, b) for a in tiles for b in tiles]
 
-    def crossed(units: Array, a: slice, b: slice) -> Array:
-        first, second = (xp.reshape(units[..., t, :], (*units.shape[:-2], (t.stop - t.start) * k)) for t in (a, b))
-        return xp.reshape(gram(first, second), (*units.shape[:-3], a.stop - a.start, k, b.stop - b.start, k))
+
+def _crossed(first: Array, second: Array, a: slice, b: slice) -> Array:
+    """Return Σ first[s, i]·second[t, j] over the units, for the restrictions s and t of two tiles."""
+    xp, k = namespace(first), first.shape[-1]
+    flat = [xp.reshape(u[..., t, :], (*u.shape[:-2], (t.stop - t.start) * k)) for u, t in ((first, a), (second, b))]
+    products = gram(*flat)
+    return xp.reshape(products, (*products.shape[:-2], a.stop - a.start, k, b.stop - b.start, k))
+
+
+def _paired(own: Array, alike: Array, swapped: Array) -> Array:
+    xp = namespace(own)
+    return xp.sum(own * (alike + xp.moveaxis(swapped, (-3, -1), (-1, -3))), axis=(-4, -3, -2, -1))
+
+
+def _all_pairs(loadings: Array, others: Array) -> Array:
+    """Return the sum of tr(B²) + tr(B)² over all pairs of some units, and of one of them with one of any others."""
 
     def of_tile(a: slice, b: slice) -> Array:
-        own = crossed(loadings, a, b)
-        both = own if others is None else own + 2 * crossed(others, a, b)
-        return xp.sum(own * (both + xp.moveaxis(both, (-3, -1), (-1, -3))), axis=(-4, -3, -2, -1))
+        own = _crossed(loadings, loadings, a, b)
+        both = own if others is None else own + 2 * _crossed(others, others, a, b)
+        return _paired(own, both, both)
 
-    return combine_pairwise(of_tile(a, b) for a in tiles for b in tiles)
+    return combine_pairwise(of_tile(*tiles) for tiles in _tiles_of_restrictions(loadings))
 
 
 def _distinct_pairs(loadings: Array) -> Array:
@@ -220,6 +255,19 @@ def total_variance(norms: Array, loadings: Array) -> Array:
     chosen = xp.reshape(chosen, (*chosen.shape[:-1], q, k))
     with_light = _all_pairs(loadings * per_matrix(is_light.mask), chosen)
     return total + with_light - row_dot(_size(own), is_light.mask) + _distinct_pairs(chosen)
+
+
+def added_variance(norms: Array, loadings: Array, additions: Array) -> Array:
+    """Return what `total_variance` gains where each B also has the product of two units' `additions`."""
+    xp, own = namespace(norms), additions @ additions.mT
+    with_norms = xp.sum(norms * own, axis=(-2, -1)) + xp.sum(diagonal(norms), axis=-1) * xp.sum(diagonal(own), axis=-1)
+
+    def with_loadings(a: slice, b: slice) -> Array:
+        mixed = _crossed(loadings, additions, a, b)
+        return _paired(mixed, mixed, _crossed(additions, loadings, a, b))
+
+    mixed = combine_pairwise(with_loadings(*tiles) for tiles in _tiles_of_restrictions(loadings))
+    return _all_pairs(additions, None) + 2 * (long_sum(with_norms) - mixed)
 
 
 def empirical_df(form: QuadraticForm, omega: Array) -> Array:

@@ -16,7 +16,7 @@ from .._data.call import Call
 from .._data.labels import Labels, one_way
 from .._data.options import choice, significance
 from .._design.design import Design
-from .._design.leverage import Request, adjust
+from .._design.leverage import Request
 from .._design.regression import Regression, Terms, regression_with
 from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
@@ -188,6 +188,7 @@ def cluster_test(
     level: float = 0.95,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    working_model: cluster.WorkingModel = "inverse-variance",
 ) -> CoefTable[ArrayT]:
     """Test coefficients with cluster-robust standard errors when clusters are few or lopsided.
 
@@ -207,6 +208,9 @@ def cluster_test(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    working_model : {"inverse-variance", "identity"}
+        What the small-sample correction assumes of the errors' variances: that they are inversely proportional to
+        the weights, or equal. Choose "identity" for sampling weights.
 
     Returns
     -------
@@ -221,7 +225,7 @@ def cluster_test(
     array([2.])
     """
     kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
-    alpha = significance(level)
+    alpha, adjust = significance(level), cluster.adjuster(working_model)
     fit, (beta,) = regression_with(
         X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
     )
@@ -234,10 +238,16 @@ def cluster_test(
 
     def variance_of(e: Array, directions: Array) -> Variance:
         adjusted = adjust(design, design.whiten(e), partition, Request(cluster.POWERS.get(kind, 0), directions))
-        loadings = call.xp.moveaxis(adjusted.loadings, -3, -2)
-        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, loadings)
+        loadings, additions = (
+            None if a is None else call.xp.moveaxis(a, -3, -2) for a in (adjusted.loadings, adjusted.additions)
+        )
+        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, loadings, additions)
         estimate = factor * squared_norms(directions @ adjusted.scores.mT)
-        is_suspect = has_singular_cluster(design, adjusted) if kind in cluster.POWERS else may_be_blind(loadings)
+        is_suspect = (
+            has_singular_cluster(design, adjusted)
+            if kind in cluster.POWERS or additions is not None
+            else may_be_blind(loadings)
+        )
         return Variance(estimate, form._replace(d=form.d * column(factor)), column(clusters - 1), is_suspect)
 
     at_once = tiling.items_per_tile(_contrast_elements(call, method, call.k, partition.size), 8)

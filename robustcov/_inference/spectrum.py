@@ -7,6 +7,7 @@ The table holds L/v, which keeps the relative accuracy near x = 0 that the saddl
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .quadratic import QuadraticForm
 
 LOWEST = -1.0  # T = 0 has its saddlepoint above this v
 MOST_NODES = 24  # in a panel; they give all digits of float64, and half as many those of float32
+_MOST_PANELS = 12
 _WIDTH = 3.0
 _RADIUS = 2.0  # a panel is fitted beyond its width, as derivatives are poor at a fit's ends
 
@@ -30,7 +32,7 @@ def _centre(panel: Any) -> Any:
 def tabulate(form: QuadraticForm, trace: Array, needed: Array) -> Array:
     """Return the table, (..., q, panels, nodes), far enough to integrate outwards from x = `needed`."""
     xp = namespace(trace)
-    panels, nodes = (5, MOST_NODES // 2) if is_single(trace) else (12, MOST_NODES)
+    panels, nodes = (5, MOST_NODES // 2) if is_single(trace) else (_MOST_PANELS, MOST_NODES)
     largest = xp.ones_like(trace) * math.exp(_centre(panels))
     form = form._replace(d=form.d / column(trace)).completed(largest)
 
@@ -51,6 +53,12 @@ def tabulate(form: QuadraticForm, trace: Array, needed: Array) -> Array:
         if known_to_hold(~(values[..., last_used] < enough)):
             break
     return xp.stack(table, axis=-2)
+
+
+def tabulate_function(log_det: Callable[[Any], Any]) -> Any:
+    """Return the whole table of a NumPy function L with Σλ = 1, for which σ = 1 will do."""
+    v = chebyshev.chebpts1(MOST_NODES) * _RADIUS + _centre(np.arange(_MOST_PANELS))[:, None]
+    return log_det(np.expm1(v).ravel()).reshape(v.shape) / v
 
 
 class Spectrum:

@@ -1,7 +1,7 @@
 """The wild cluster bootstrap test with the null imposed."""
 
 import math
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from .._backend import tiling
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
@@ -22,7 +22,9 @@ from .._design.regression import Regression, Terms, regression_with
 from .hypothesis import Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
 from .screening import may_be_blind, untestable
-from .wild_search import NullPath, invert_test
+from .wild_search import NullPath, invert_test, passes_over_draws
+
+Studentize: TypeAlias = Literal["unrestricted", "restricted"]
 
 
 def _advise_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str, draws: int, alpha: float) -> None:
@@ -45,10 +47,18 @@ def _moves(design: Design, basis: Basis, partition: Groups | None, directions: A
     return design.call.xp.stack([sums_by_unit(basis, design.whiten(g), partition) for g in fitted], axis=-3)
 
 
-def _test(
-    fit: Regression, tested: Hypotheses, groups: Any, distribution: str, total: int, alpha: float, rng: Seed
-) -> Array:
+class _Settings(NamedTuple):
+    distribution: str
+    draws: int
+    alpha: float
+    rng: Seed
+    is_restricted: bool
+    progress: bool
+
+
+def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings) -> Array:
     """Return the fields of a `Reference` for each contrast, (..., q, 5)."""
+    distribution, total, alpha, rng, is_restricted, progress = settings
     call, xp, design = fit.call, fit.call.xp, fit.design(for_leverage=True)
     partition = resampled_clusters(call, groups)
     refuse_two_stages(design, "the wild bootstrap test")
@@ -65,18 +75,20 @@ def _test(
     at_once = min(tiling.items_per_tile(members * max(total, clusters * sums.shape[-1])), tau.shape[-1])
     sampler = None if is_enumerated else MULTIPLIERS[distribution]
     draws = Draws(sampler, rng, total, clusters, members * at_once * max(clusters, sums.shape[-1]), sums)
-    parts = []
-    for chunk in blocks(tau.shape[-1], at_once):
+    parts, chunks = [], blocks(tau.shape[-1], at_once)
+    if progress:
+        draws.show_progress(sum(passes_over_draws(total, tau[..., chunk]) for chunk in chunks))
+    for chunk in chunks:
         t = directions[..., chunk, :]
         path = (
             sums[..., None, :, :] / per_matrix(plain[..., chunk]),
             _moves(design, basis, partition, t),
             column(pad_columns(t, sums.shape[-1])),
         )
-        parts.append(
-            [may_be_blind(path[1]), *invert_test(draws, alpha, NullPath(*map(detach, path)), detach(tau[..., chunk]))]
-        )
-    is_suspect, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
+        at_null = ((path[0] + per_matrix(tau[..., chunk]) * path[1]) @ path[2])[..., 0]
+        found = invert_test(draws, alpha, NullPath(*map(detach, path), is_restricted), detach(tau[..., chunk]))
+        parts.append([may_be_blind(path[1]), xp.sqrt(squared_norms(at_null)), *found])
+    is_suspect, growth, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
 
     inflation = column(
         xp.sqrt(
@@ -89,10 +101,11 @@ def _test(
         own_sums = sums_by_unit(design.basis_rows(), design.whiten(e), partition)
         return xp.sqrt(squared_norms(directions @ own_sums.mT)) * lengths * inflation
 
-    found = Reference(plain * lengths * inflation, df, p_value, below / inflation, above / inflation)
-    units = rows_or_clusters(partition)
-    found = found.without(untestable(design, fit.residuals, units, tested, found.std_error, std_errors_of, is_suspect))
-    return xp.stack([call.diagnostics.with_batch_shape(field, 1) for field in found], axis=-1)
+    std_error, units = plain * lengths * inflation, rows_or_clusters(partition)
+    is_zero = untestable(design, fit.residuals, units, tested, std_error, std_errors_of, is_suspect)
+    growth = growth if is_restricted else 1
+    reference = Reference(std_error * growth, df, p_value, below / inflation / growth, above / inflation / growth)
+    return xp.stack([call.diagnostics.with_batch_shape(field, 1) for field in reference.without(is_zero)], axis=-1)
 
 
 @entry_point
@@ -111,6 +124,8 @@ def wild_bootstrap_test(
     rng: Seed = None,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    studentize: Studentize = "unrestricted",
+    progress: bool = False,
 ) -> CoefTable[ArrayT]:
     """Test coefficients of a linear model by the restricted wild bootstrap, for few or lopsided clusters.
 
@@ -134,6 +149,11 @@ def wild_bootstrap_test(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    studentize : {"unrestricted", "restricted"}
+        Which fit's residuals give the standard error, of the sample and of each draw: the usual fit's, or
+        those of the fit under the null (Godfrey 2006). `std_error` then depends on `null`.
+    progress : bool
+        Show on standard error how many of the draws are done.
 
     Returns
     -------
@@ -148,14 +168,18 @@ def wild_bootstrap_test(
     >>> rc.wild_bootstrap_test([1] * 7, fit.residuals, fit.coef).p_value
     array([0.015625])
     """
-    distribution, alpha = choice("distribution", distribution, MULTIPLIERS), significance(level)
-    total = whole_number("draws", draws, 1)
+    settings = _Settings(
+        choice("distribution", distribution, MULTIPLIERS),
+        whole_number("draws", draws, 1),
+        significance(level),
+        rng,
+        choice("studentize", studentize, get_args(Studentize)) == "restricted",
+        progress,
+    )
     fit, (beta,) = regression_with(
         X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
     )
     tested = contrasts(fit.call, beta, contrast, null)
-    fields = fit.on_present_rows(
-        lambda part: _test(part, tested.of_part(part.call), groups, distribution, total, alpha, rng)
-    )
+    fields = fit.on_present_rows(lambda part: _test(part, tested.of_part(part.call), groups, settings))
     found = Reference(*(fields[..., i] for i in range(len(Reference._fields))))
     return finish_table(fit.call, tested, found)

@@ -2,7 +2,8 @@
 
 Let τ be the estimate's distance from the null, in CR0 standard errors. A draw's statistic is then
 (a + bτ) / √(A + 2Bτ + Cτ²). So the draw is extreme where a quartic in τ is not negative, and its five
-coefficients give the p-value at every null.
+coefficients give the p-value at every null. With restricted residuals the sample's own statistic is
+τ / √(1 + 2ρτ + κτ²), and it is a quartic still.
 """
 
 import math
@@ -29,20 +30,32 @@ class NullPath(NamedTuple):
     moves: Array
     direction: Array
     """The contrast in the coordinates of Q, (..., q, k, 1)."""
+    is_restricted: bool
+    """Whether standard errors come from the residuals under the null."""
+
+
+def _quadratic(a: Array, b: Array) -> list[Array]:
+    """Return the coefficients of ‖a + τb‖², lowest power first."""
+    return [squared_norms(a), 2 * row_dot(a, b), squared_norms(b)]
 
 
 def _quartics(drawn: Array, path: NullPath) -> Array:
-    """Return the coefficients, (..., q, 5, draws), of (a + bτ)² − τ²(A + 2Bτ + Cτ²), lowest power first."""
-    xp, tops, scores = namespace(drawn), [], []
-    for part in (path.sums, path.moves):
-        own, totals = (part @ path.direction).mT, drawn @ part
-        tops.append((totals @ path.direction)[..., 0])
-        scores.append(drawn * own - totals @ path.moves.mT)
-    (a, b), tie = tops, 1 - tolerances.tied_statistics(epsilon(drawn))
-    A, B, C = tie * squared_norms(scores[0]), tie * row_dot(*scores), tie * squared_norms(scores[1])
+    """Return the coefficients, (..., q, 5, draws), of the quartic, lowest power first."""
+    xp, t, tops, scores = namespace(drawn), path.direction, [], []
+    owns = [(part @ t).mT for part in (path.sums, path.moves)]
+    for part, own in zip((path.sums, path.moves), owns, strict=True):
+        totals = drawn @ part
+        tops.append(totals @ t)
+        fitted = totals - tops[-1] * t.mT if path.is_restricted else totals
+        scores.append(drawn * own - fitted @ path.moves.mT)
+    top, tie = _quadratic(*tops), 1 - tolerances.tied_statistics(epsilon(drawn))
+    terms = [0, 0, *[-tie * term for term in _quadratic(*scores)]]
+    for i, sample in enumerate(_quadratic(*owns) if path.is_restricted else [1]):
+        for j in range(3):
+            terms[i + j] = terms[i + j] + sample * top[j]
     # A draw that treats all clusters alike gives ±T at every null: count it as the tie that it is.
     varied = xp.astype(xp.any(drawn != drawn[:, :1], axis=-1), drawn.dtype)
-    return xp.stack(xp.broadcast_arrays(a * a, 2 * a * b, b * b - A, -2 * B, -C), axis=-2) * varied
+    return xp.stack(xp.broadcast_arrays(*terms), axis=-2) * varied
 
 
 def _extreme_draws(quartics: Array, points: Array) -> Array:
@@ -51,6 +64,20 @@ def _extreme_draws(quartics: Array, points: Array) -> Array:
     powers = xp.stack([xp.ones_like(points), points, square, square * points, square * square], axis=-1)
     parts = blocks(quartics.shape[-1], tiling.items_per_tile(math.prod(points.shape), 1 / 4))
     return combine_pairwise(count(powers @ quartics[..., part] >= 0, points) for part in parts)
+
+
+def _bisections(like: Array) -> int:
+    return 20 if is_single(like) else 40
+
+
+def _keeps_draws(total: int, tau: Array) -> bool:
+    """Keep the draws' numbers if they fit in a tile; otherwise draw again for each of fewer, wider steps."""
+    return math.prod(tau.shape) <= tiling.items_per_tile(total)
+
+
+def passes_over_draws(total: int, tau: Array) -> int:
+    """Return how often `invert_test` goes through so many draws."""
+    return 1 if _keeps_draws(total, tau) else 2 + _bisections(tau) // _DEPTH_WHEN_REDRAWING
 
 
 def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, depth: int) -> Array:
@@ -66,7 +93,7 @@ def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, depth: i
     high = xp.min(xp.where(rejects(scanned), scanned, math.inf), axis=-1, keepdims=True)
     low, bounded = xp.max(xp.where(scanned < high, scanned, 0.0), axis=-1, keepdims=True), xp.isfinite(high)
     width, fractions = xp.where(bounded, high - low, 0.0), constant([i / 2**depth for i in range(1, 2**depth)], like)
-    for _ in range((20 if is_single(like) else 40) // depth):
+    for _ in range(_bisections(like) // depth):
         points = low + width * fractions
         rejected = rejects(points)
         for _ in range(depth):  # bisect, so that a bracket with several crossings gives the same one at any depth
@@ -87,8 +114,7 @@ def invert_test(draws: Draws, alpha: float, path: NullPath, tau: Array) -> list[
     def fresh() -> Iterable[Array]:
         return (_quartics(drawn, path) for drawn in draws)
 
-    # Keep the draws' numbers if they fit in a tile; otherwise draw again for each of fewer, wider steps.
-    fits = math.prod(tau.shape) <= tiling.items_per_tile(draws.total)
+    fits = _keeps_draws(draws.total, tau)
     kept = [xp.concat(list(fresh()), axis=-1)] if fits else None
 
     def p_value(points: Array) -> Array:

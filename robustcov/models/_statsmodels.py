@@ -84,10 +84,10 @@ def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
 
 
 def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
-    if model.entry is not None and np.any(np.asarray(model.entry) != 0):
-        raise ValueError("the PHReg fit has delayed entry, which models.coxph does not cover")
+    # In statsmodels a row is at risk at the very time of its entry.
+    entry = None if model.entry is None else np.nextafter(np.asarray(model.entry, float), -np.inf)
     status = np.ones(len(model.endog)) if model.status is None else model.status
-    return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset)
+    return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset, entry=entry)
 
 
 _READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts[Any]]] = {

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robustcov as rc
+from robustcov._backend import tiling
 from robustcov_conformance._dense import series
 from tests.helpers import assert_close, peak_bytes, regression, with_dummies
 
@@ -158,3 +159,11 @@ def test_the_quadratic_spectral_kernel_is_smooth_at_zero(on):
 def test_variance_of_mean_refuses_a_frame_of_series(d):
     with pytest.raises(ValueError, match="must have one column"):
         rc.variance_of_mean(pd.DataFrame(d.X))
+
+
+@pytest.mark.parametrize("n", [97, 200])
+def test_a_long_window_is_transformed_in_folds(on, monkeypatch, n):
+    monkeypatch.setattr(tiling, "SIZES", tiling.tiny(10))
+    psi = np.random.default_rng(0).standard_normal((n, 2))
+    weights = rc.kernel_weights(np.subtract.outer(range(n), range(n)) / 6, "quadratic-spectral")
+    assert_close(on(rc.meat_hac, psi, bandwidth=6, adjust=False), psi.T @ weights @ psi / n)

@@ -54,3 +54,25 @@ def test_the_standard_error_is_cr1s_or_hc1(d):
         rc.wild_bootstrap_test(d.X, d.e, d.coef, d.g).std_error ** 2, rc.vcov_cluster(d.X, d.e, d.g).diagonal()
     )
     assert_close(rc.wild_bootstrap_test(d.X, d.e, d.coef).std_error ** 2, rc.vcov_hc(d.X, d.e, kind="HC1").diagonal())
+
+
+def test_the_restricted_interval_inverts_its_test(d):
+    options = {"contrast": [0, 1, 0], "studentize": "restricted", "draws": 999, "rng": 0}
+    table = rc.wild_bootstrap_test(d.X, d.e, d.coef, **options)
+    for end, outwards in ((table.ci_lower, -1e-7), (table.ci_upper, 1e-7)):
+        inside, outside = (
+            rc.wild_bootstrap_test(d.X, d.e, d.coef, null=end + s, **options) for s in (-outwards, outwards)
+        )
+        assert outside.p_value <= 0.05 < inside.p_value
+        assert_close(inside.ci_upper, table.ci_upper)
+
+
+@pytest.mark.parametrize("elements", [2**21, 500])
+def test_progress_shows_only_when_asked(d, capsys, tile, elements):
+    tile(elements)
+    quiet = rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=599, rng=0), rc.vcov_bootstrap(d.X, d.e, rng=0)
+    assert capsys.readouterr() == ("", "")
+    assert_close(rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=599, rng=0, progress=True).p_value, quiet[0].p_value)
+    assert_close(rc.vcov_bootstrap(d.X, d.e, rng=0, progress=True), quiet[1])
+    out, err = capsys.readouterr()
+    assert (out, [line.split("\r")[-1] for line in err.split("\n")]) == ("", ["bootstrap: 100%"] * 2 + [""])

@@ -1,0 +1,209 @@
+"""Conley's covariance: errors that are correlated between places up to some distance apart."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, namespace
+from .._backend.kernels import entry_point
+from .._backend.linalg import without_negative_eigenvalues
+from .._backend.neighbours import NeighbourSum, Tiles
+from .._backend.rows import Scores
+from .._backend.series import LagWeights
+from .._data.arguments import matrix
+from .._data.call import Call, begin
+from .._data.labels import Labels, checked_column, counted_groups
+from .._data.options import choice, positive_number, whole_number
+from .._data.space import EARTH_RADIUS, Distance, advise_of_cutoff, to_places
+from .._data.time import Times
+from .._data.time_scale import TimeStep
+from .._design.regression import Terms, regression
+from .hac import covariance_over_time
+from .lag_weights import KERNELS, listed_lags
+from .panel import lags_within_units
+from .sandwich import Meat, finish_meat, meat_divisor
+from .trust import INDEPENDENT_ROWS, Units
+
+SpatialKernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "tukey-hanning"]
+
+_UNITS = {"great-circle": "kilometres", "euclidean": "the units of coords"}
+
+
+def _weights(kernel: str, to_cutoffs: Callable[[Array], Array], squares: Array) -> Array:
+    """Return K(d / cutoff), from squared straight distances over the squared reach."""
+    xp = namespace(squares)
+    if kernel == "truncated":
+        return xp.astype(squares <= 1, squares.dtype)
+    return KERNELS[kernel](to_cutoffs(xp.sqrt(xp.abs(squares))))
+
+
+def _arcs(reach: float, cutoff: float, chords: Array) -> Array:
+    xp = namespace(chords)
+    return xp.asin(xp.minimum(chords * (reach / 2), xp.ones_like(chords[:1, :1, :1]))) * (2 * EARTH_RADIUS / cutoff)
+
+
+class _Settings(NamedTuple):
+    cutoff: float
+    kernel: str
+    distance: str
+    groups: Any
+    time: Any
+    lags: int
+    time_step: Any
+
+    def checked(self) -> "_Settings":
+        lags = whole_number("lags", self.lags)
+        if self.time is None and (lags or self.groups is not None or self.time_step is not None):
+            raise ValueError("groups, lags and time_step belong to a panel, and need time")
+        if lags and self.groups is None:
+            raise ValueError("lags needs groups, the units whose own errors are correlated over time")
+        return self._replace(
+            cutoff=positive_number("cutoff", self.cutoff),
+            kernel=choice("kernel", self.kernel, get_args(SpatialKernel)),
+            distance=choice("distance", self.distance, get_args(Distance)),
+            lags=lags,
+        )
+
+    def own_lags(self, _: int, like: Array) -> LagWeights:
+        """Return Bartlett's weights without lag 0, which the sum over space has."""
+        return listed_lags(constant([0.0] + [1 - lag / (self.lags + 1) for lag in range(1, self.lags + 1)], like))
+
+
+def _conley(call: Call, coords: Any, settings: _Settings) -> tuple[Meat, Units]:
+    cutoff, kernel, distance, groups, time, lags, time_step = settings
+    periods = None if time is None else counted_groups(call, "time", checked_column(call, "time", time))
+    places = to_places(call, coords, distance, cutoff, periods)
+    tiles = Tiles.of(places.points, places.flat, places.periods)
+    advise_of_cutoff(call, places, tiles.points, _UNITS[distance])
+    to_cutoffs = (lambda d: d) if distance == "euclidean" else functools.partial(_arcs, places.reach, cutoff)
+    in_space = NeighbourSum(tiles, places.reach, functools.partial(_weights, kernel, to_cutoffs), call.like)
+    in_time = lags_within_units(call, groups, Times(call, time, time_step), settings.own_lags) if lags else None
+
+    def meat(scores: Scores) -> Array:
+        total = in_space.over(scores, places.of_rows.codes)
+        return total if in_time is None else total + in_time(scores)
+
+    by_place = Units("place", "pool the places, or use a permutation test", lambda: [places.of_rows])
+    return meat, INDEPENDENT_ROWS if places.of_rows.size == call.n else by_place
+
+
+@entry_point
+def vcov_conley(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    coords: ArrayLike,
+    *,
+    cutoff: float,
+    kernel: SpatialKernel = "bartlett",
+    distance: Distance = "great-circle",
+    adjust: bool = False,
+    groups: Labels | None = None,
+    time: Labels | None = None,
+    lags: int = 0,
+    time_step: TimeStep | None = None,
+    weights: ArrayLike | None = None,
+    fix: bool = False,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
+    """Return the covariance of coefficients when errors are correlated between nearby places.
+
+    The meat is Σᵢⱼ K(dᵢⱼ / cutoff) ψᵢψⱼ' / n (Conley 1999). The time grows with the number of pairs within
+    the cutoff, and the memory does not.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+    residuals : array, (..., n)
+    coords : array or frame, (n, 2)
+        Each row's latitude and longitude in degrees, in that order; or its place in the plane.
+    cutoff : float
+        The distance beyond which errors are uncorrelated: in km, or in the plane's own units.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning"}
+        K. "truncated" is what other packages call uniform.
+    distance : {"great-circle", "euclidean"}
+        Along a sphere of radius 6371.0088 km, or straight in the plane.
+    adjust : bool
+    groups : labels, (n,), optional
+        The units of a panel, for `lags`.
+    time : labels, (n,), optional
+        With it, only places in the same period are paired. Without it, all rows are.
+    lags : int
+        Also pair each unit with itself up to so many periods apart, with the weight 1 − l/(lags + 1).
+    time_step : number, duration or calendar unit, optional
+    weights : array, (..., n), optional
+    fix : bool
+        Set negative eigenvalues, which this estimate can have under any kernel, to zero.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+    instruments : array, (..., n, m), optional
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> towns = [[52.5, 13.4], [52.4, 13.1], [48.1, 11.6], [48.4, 10.9]]
+    >>> rc.vcov_conley([1] * 4, [1, 2, -2, -1], towns, cutoff=100, kernel="truncated")
+    array([[1.125]])
+    """
+    settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    remedy = None if fix else "pass fix=True to set negative eigenvalues to zero, or choose a smaller cutoff"
+    result = covariance_over_time(fit, lambda part: _conley(part.call, coords, settings), adjust, remedy)
+    return without_negative_eigenvalues(result) if fix else result
+
+
+@entry_point
+def meat_conley(
+    estfun: ArrayT | HostData,
+    coords: ArrayLike,
+    *,
+    cutoff: float,
+    kernel: SpatialKernel = "bartlett",
+    distance: Distance = "great-circle",
+    adjust: bool = False,
+    groups: Labels | None = None,
+    time: Labels | None = None,
+    lags: int = 0,
+    time_step: TimeStep | None = None,
+) -> ArrayT:
+    """Return Conley's spatial meat of any M-estimator. See `vcov_conley`.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+    coords : array or frame, (n, 2)
+        Each row's latitude and longitude in degrees, in that order; or its place in the plane.
+    cutoff : float
+        The distance beyond which scores are uncorrelated: in km, or in the plane's own units.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning"}
+        The weight of a pair, by its distance over the cutoff.
+    distance : {"great-circle", "euclidean"}
+        Along a sphere of radius 6371.0088 km, or straight in the plane.
+    adjust : bool
+    groups : labels, (n,), optional
+        The units of a panel, for `lags`.
+    time : labels, (n,), optional
+        With it, only places in the same period are paired. Without it, all rows are.
+    lags : int
+        Also pair each unit with itself up to so many periods apart, with the weight 1 − l/(lags + 1).
+    time_step : number, duration or calendar unit, optional
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.meat_conley([1, 2, -2, -1], [[0, 0], [0, 1], [5, 0], [5, 1]], cutoff=2, distance="euclidean").round(3)
+    array([[3.5]])
+    """
+    settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
+    call, (psi,) = begin(matrix("estfun", estfun))
+    total = _conley(call, coords, settings)[0](Scores(psi))
+    return finish_meat(
+        call, total, meat_divisor(call, adjust), "vcov_conley with fix=True sets negative eigenvalues to zero"
+    )

@@ -1,0 +1,116 @@
+"""The equal-weighted cosine estimator of a single series' long-run covariance."""
+
+import dataclasses
+from typing import Any
+
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.cosines import cosine_sums
+from .._backend.kernels import entry_point, gram, series
+from .._backend.ops import maybe_matmul
+from .._backend.rows import Scores
+from .._data.arguments import matrix
+from .._data.call import Call, begin
+from .._data.labels import Labels
+from .._data.options import whole_number
+from .._data.time import Times, unbroken_clock
+from .._design.regression import Terms, regression
+from .hac import covariance_over_time
+from .sandwich import finish_meat
+from .trust import INDEPENDENT_ROWS
+
+
+def cosine_terms(terms: Any, n: int) -> int:
+    """Return ν. The default is the floor of 0.4·n^(2/3), found in integers so that rounding cannot lower it."""
+    if terms is None:
+        near = round(0.4 * n ** (2 / 3))
+        terms = max(near - (125 * near**3 > 8 * n**2), 1)
+    terms = whole_number("terms", terms, 1)
+    if terms >= n:
+        raise ValueError(f"terms is {terms}, and {n} rows have only {n - 1} cosines: pass fewer")
+    return terms
+
+
+@dataclasses.dataclass(frozen=True)
+class CosineMeat:
+    """n/ν · Σ ΛⱼΛⱼ', with Λⱼ = √(2/n) Σₜ ψₜ cos(πj(t − ½)/n)."""
+
+    clock: Times | None
+    terms: int
+
+    @classmethod
+    def of(cls, call: Call, terms: Any, time: Labels | None) -> "CosineMeat":
+        return cls(unbroken_clock(call, time), cosine_terms(terms, call.n))
+
+    def __call__(self, scores: Scores) -> Array:
+        sums = cosine_sums(series(Scores(scores.values, scores.scale, scores.basis), None, self.clock).rows, self.terms)
+        return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / self.terms)
+
+
+@entry_point
+def vcov_ewc(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    *,
+    terms: int | None = None,
+    weights: ArrayLike | None = None,
+    time: Labels | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
+    """Return the equal-weighted cosine covariance of one series, whose tests have a known t distribution.
+
+    The meat is the mean of ΛⱼΛⱼ' over the scores' ν lowest cosine transforms (Lazarus, Lewis, Stock and
+    Watson 2018). Test with ν degrees of freedom, as `hac_test` does.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+    residuals : array, (..., n)
+    terms : int, optional
+        ν. The default is the floor of 0.4·n^(2/3). Fewer terms allow for more persistence, with less power.
+    weights : array, (..., n), optional
+    time : numbers or dates, (n,), optional
+        Orders the rows, which are then taken as evenly spaced.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+    instruments : array, (..., n, m), optional
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.vcov_ewc([1] * 4, [1, 2, -2, -1], terms=2).round(3)
+    array([[0.713]])
+    """
+    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    return covariance_over_time(
+        fit, lambda part: (CosineMeat.of(part.call, terms, time), INDEPENDENT_ROWS), False, None
+    )
+
+
+@entry_point
+def meat_ewc(estfun: ArrayT | HostData, *, terms: int | None = None, time: Labels | None = None) -> ArrayT:
+    """Return the equal-weighted cosine meat of any M-estimator. See `vcov_ewc`.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+    terms : int, optional
+        The number of cosines. The default is the floor of 0.4·n^(2/3).
+    time : numbers or dates, (n,), optional
+        Orders the rows, which are then taken as evenly spaced.
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.meat_ewc([1, 2, -2, -1], terms=2).round(3)
+    array([[2.854]])
+    """
+    call, (psi,) = begin(matrix("estfun", estfun))
+    return finish_meat(call, CosineMeat.of(call, terms, time)(Scores(psi)), call.n)
