@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from array_api_compat import array_namespace
 
+import robustcov
+
 from . import _samples as samples
 from ._problems import Data
 
@@ -75,6 +77,31 @@ def _statsmodels_fit(function: Any, X: Any, y: Any) -> Any:
     from statsmodels.regression.linear_model import OLS
 
     return function(OLS(y, X).fit(cov_type="HC1"))
+
+
+def _model(X: Any, residuals: Any, coef: Any, weights: Any = None) -> Any:
+    return robustcov.models.Model(coef=coef, X=X, residuals=residuals, weights=weights)
+
+
+def _inferred(function: Any, groups: Any, contrast: Any, kind: str, **fit: Any) -> Any:
+    return function(_model(**fit), "cluster", groups=groups, kind=kind).test(contrast)
+
+
+def _extracted(function: Any, X: Any, y: Any) -> Any:
+    model = function(robustcov.least_squares(X, y), X)
+    return {"coef": model.coef, "residuals": model.residuals}
+
+
+def _stacked(function: Any, X: Any, residuals: Any, coef: Any) -> Any:
+    """The second model has twice the outcome. Return the part of the result that is its own."""
+    k, model = X.shape[-1], function(_model(X, residuals, coef), _model(X, 2 * residuals, 2 * coef))
+    return {"estfun": model.estfun[..., k:], "bread": model.bread[..., k:, k:]}
+
+
+def _of_cubes(function: Any, coef: Any, vcov: Any) -> Any:
+    """The function is cubic, in the units of the coefficients."""
+    estimate, covariance = function(lambda b: b * (b / coef) ** 2, coef, vcov)
+    return {"estimate": estimate / coef, "vcov": covariance}
 
 
 _KERNELS = one_of(kernel=["bartlett", "quadratic-spectral", "parzen", "truncated", "tukey-hanning"])
@@ -272,6 +299,18 @@ ENTRIES = [
         digits=10,
         terms=[{}, _NESTED, _MIXED, _CROSSED | {"ways": 0}],
     ),
+    Entry("delta_method", sample=samples.named("coef", "vcov"), call=_of_cubes, digits=10),
+    Entry("simultaneous_test", options=[_HYPOTHESES, one_of(df=[None, 7.5]), [{"draws": 999, "rng": 1}]], digits=12),
+    Entry(
+        "infer",
+        options=[one_of(kind=["CR2", "CR1S"])],
+        sample=samples.named("X", "residuals", "coef", "weights", "groups", "contrast"),
+        call=_inferred,
+        on_dask=_without_leverage,
+        digits=12,
+    ),
+    Entry("models.extract", sample=samples.named("X", "y"), call=_extracted, on_dask=_always),
+    Entry("models.stack", sample=samples.named("X", "residuals", "coef"), call=_stacked, on_dask=_always),
     Entry("models.glm", options=[_GLMS], sample=samples.glm),
     Entry("models.tobit", options=[[{"left": -0.5}, {"left": -1, "right": 1}]], sample=samples.censored, digits=13),
     Entry("models.survreg", options=[_DISTRIBUTIONS], sample=samples.survival, digits=13),

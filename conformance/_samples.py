@@ -31,6 +31,10 @@ def derived(name: str, data: Data) -> Any:
     return makers[name]() if name in makers else data[name]
 
 
+def named(*names: str) -> Callable[[Data, Data], Data]:
+    return lambda data, _: {name: derived(name, data) for name in names}
+
+
 def with_terms(data: Data, options: Data) -> tuple[Data, Data]:
     """Refit as the options `effects`, `instrumented` and `repeated` ask. Return the data, and those arguments."""
     effects, X, terms = options.pop("effects", ()), data["X"], {}

@@ -227,6 +227,15 @@ case("meat_conley", c(scores, places), plane, near)
 case("vcov_conley", c(fit, places), plane, sandwich(m, meat. = near))
 case("vcov_conley", c(fit, list(coords = cbind(d$g * 10, 0))), list(cutoff = 500), vcovCL(m, d$g, type = "HC0", cadjust = FALSE))
 
+# Derived quantities, and models as a whole
+cubed <- function(name) car::deltaMethod(setNames(coef(m), c("a", "b", "c")), name, V$vcov)$SE
+case("delta_method", V, none, list(vcov = cov2cor(V$vcov) * tcrossprod(c(cubed("a^3"), cubed("b^3"), cubed("c^3")) / coef(m)^2)))
+case("simultaneous_test", c(V, list(contrast = rbind(c(0, 1, 0), c(0, 0, 1)))), list(df = n - 3, rng = 0), list(statistic = coeftest(m, vcovHC)[2:3, 3]))
+case("infer", c(tested, g, list(contrast = diag(3))), list(kind = "CR2"), with(club(d$g, "Satterthwaite"), list(p_value = p_Satt)))
+case("models.extract", list(X = X, y = d$y), none, list(coef = coef(m), residuals = resid(m)))
+pair <- lm(cbind(y, twice = 2 * y) ~ x1 + x2, d)
+case("models.stack", tested, none, list(estfun = estfun(pair)[, 4:6], bread = sandwich:::bread.mlm(pair)[4:6, 4:6]))
+
 used <- c("sandwich", "clubSandwich", "estimatr", "plm", "AER", "lmtest", "car", "survival", "MASS")
 versions <- c(list(R = as.character(getRversion())), sapply(used, function(p) as.character(packageVersion(p)), simplify = FALSE))
 json <- function(x) toJSON(x, digits = NA, auto_unbox = TRUE)

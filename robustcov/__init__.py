@@ -27,11 +27,15 @@ from ._data.columns import Factor
 from ._data.labels import factorize
 from ._data.messages import RobustCovWarning
 from ._inference.cluster_wald import cluster_wald_test
+from ._inference.delta import delta_method
 from ._inference.long_run import hac_test, hac_wald_test
 from ._inference.results import CoefTable, WaldResult
+from ._inference.simultaneous import simultaneous_test
 from ._inference.small_sample import cluster_test, hc_test
 from ._inference.wald import coef_test, wald_test
 from ._inference.wild import wild_bootstrap_test
+from ._report.infer import infer
+from ._report.result import Inference
 
 __version__ = "0.2.0"
 
@@ -39,6 +43,7 @@ __all__ = [
     "CoefTable",
     "Factor",
     "Fit",
+    "Inference",
     "RobustCovWarning",
     "WaldResult",
     "bandwidth_andrews",
@@ -48,6 +53,7 @@ __all__ = [
     "cluster_test",
     "cluster_wald_test",
     "coef_test",
+    "delta_method",
     "demean",
     "estfun",
     "factorize",
@@ -55,6 +61,7 @@ __all__ = [
     "hac_wald_test",
     "hat_values",
     "hc_test",
+    "infer",
     "kernel_weights",
     "least_squares",
     "meat",
@@ -68,6 +75,7 @@ __all__ = [
     "meat_pcse",
     "models",
     "sandwich",
+    "simultaneous_test",
     "standard_errors",
     "variance_of_mean",
     "vcov_bootstrap",

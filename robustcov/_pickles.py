@@ -7,11 +7,12 @@ from ._covariance.least_squares import Fit
 from ._data.columns import Factor
 from ._data.messages import RobustCovWarning
 from ._inference.results import CoefTable, WaldResult
-from .models import Parts
+from ._report.result import Inference
+from .models import Model, Parts
 
 _PUBLIC_MODULES: dict[str, tuple[type, ...]] = {
-    "robustcov": (CoefTable, Factor, Fit, RobustCovWarning, WaldResult),
-    "robustcov.models": (Parts,),
+    "robustcov": (CoefTable, Factor, Fit, Inference, RobustCovWarning, WaldResult),
+    "robustcov.models": (Model, Parts),
 }
 
 _MODULES_IN_VERSION_0_1: dict[str, tuple[type, ...]] = {

@@ -6,7 +6,7 @@ Nothing here imports robustcov. A function has the name and the arguments of the
 from collections.abc import Callable
 from typing import Any
 
-from . import inference, linear, long_run, models, series, space, terms
+from . import derived, inference, linear, long_run, models, series, space, terms
 
 
 def formula(name: str) -> Callable[..., Any]:
@@ -14,7 +14,9 @@ def formula(name: str) -> Callable[..., Any]:
     if name.startswith("models."):
         return getattr(models, name.removeprefix("models."))
     return next(
-        getattr(module, name) for module in (linear, series, space, inference, long_run) if hasattr(module, name)
+        getattr(module, name)
+        for module in (linear, series, space, inference, long_run, derived)
+        if hasattr(module, name)
     )
 
 

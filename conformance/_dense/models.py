@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special as special
 
+from . import linear
 from .linear import A, solver
 
 
@@ -154,3 +155,13 @@ def from_estimating_function(X: A, instruments: A, y: A, params: A) -> dict[str,
 def from_statsmodels(X: A, y: A) -> dict[str, A]:
     """The suite's fit is by ordinary least squares."""
     return glm(X, y, solver(X) @ y, "gaussian")
+
+
+def extract(X: A, y: A) -> dict[str, A]:
+    """The suite's fit is by least squares."""
+    return linear.least_squares(X, y)
+
+
+def stack(X: A, residuals: A, coef: A) -> dict[str, A]:
+    """The suite's second model has twice the outcome."""
+    return {"estfun": 2 * linear.estfun(X, residuals), "bread": linear.bread(X)}

@@ -82,6 +82,21 @@ class TorchKernels(Kernels):
     def autodiff(self, like: Array) -> Any:
         return _torch().func
 
+    def guarding_parameters(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        torch = _torch()
+
+        def checked(_: Any, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            if getattr(function, "__name__", "") in ("__set__", "copy_") and isinstance(args[0], torch.nn.Parameter):
+                raise TypeError(
+                    "the function writes to a module's parameters, as vector_to_parameters does, which cannot be "
+                    "differentiated: pass dict(module.named_parameters()) as params, and use torch.func.functional_call"
+                )
+            return function(*args, **(kwargs or {}))
+
+        if compiling():
+            return contextlib.nullcontext()
+        return type("Guard", (torch.overrides.TorchFunctionMode,), {"__torch_function__": checked})()
+
     def block_rows(self, arrays: Sequence[Array], width: int) -> int:
         # The backward pass of each slice fills a whole array, so tensors that record gradients go at once.
         if compiling() or any(a.device.type != "cpu" or a.requires_grad for a in arrays if a is not None):

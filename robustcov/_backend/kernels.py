@@ -83,6 +83,7 @@ on_host = _dispatched(Kernels.on_host)
 detach = _dispatched(Kernels.detach)
 may_carry_gradient = _dispatched(Kernels.may_carry_gradient)
 autodiff = _dispatched(Kernels.autodiff)
+guarding_parameters = _dispatched(Kernels.guarding_parameters)
 erfcx = _dispatched(Kernels.erfcx)
 
 block_rows = _dispatched(Kernels.block_rows)

@@ -1,5 +1,6 @@
 """Every kernel, in the pure standard. A library's module subclasses this, and overrides only what pays."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -123,6 +124,10 @@ class Kernels(Passes):
     def autodiff(self, like: Array) -> Any:
         """Return the module with the library's `grad` and `jacfwd`, if it has one."""
         return None
+
+    def guarding_parameters(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        """Refuse, inside, the writes to a model's own parameters that `autodiff` would not survive."""
+        return contextlib.nullcontext()
 
     def erfcx(self, like: Array) -> Callable[[Array], Array] | None:
         """Return the library's own scaled complementary error function, if it has one."""

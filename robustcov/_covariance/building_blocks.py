@@ -17,12 +17,14 @@ from .._design.regression import Terms, regression, regression_with
 
 _REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
 
+ZERO_WEIGHTS = "the weight is zero"
+
 
 def advise_of_zero_weights(diagnostics: Diagnostics, weights: Array, note: str = "") -> None:
     diagnostics.advise_at(
         weights == 0,
         "row",
-        f"the weight is zero in {{}}{note}. The meat_* functions count every row of estfun, also in their clusters "
+        f"{ZERO_WEIGHTS} in {{}}{note}. The meat_* functions count every row of estfun, also in their clusters "
         "and lags, so their sandwich would be off: drop these rows first, or call a vcov_* function",
     )
 

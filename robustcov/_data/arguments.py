@@ -1,5 +1,6 @@
 """An array argument, with the shape that its function expects of it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array
@@ -14,6 +15,13 @@ class Argument(NamedTuple):
     """The trailing axes, each a key of `NOUNS`. Any axes before them are the batch."""
     optional: bool = False
     nonnegative: bool = False
+
+
+class Named(NamedTuple):
+    """An argument whose last axis is the coefficients, with their names. It stands for a frame on any backend."""
+
+    value: Any
+    names: Sequence[str]
 
 
 NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments"}

@@ -20,7 +20,7 @@ from .._backend.arrays import (
 )
 from .._backend.kernels import has_values, reduced_precision
 from .._backend.ops import broadcast_shape
-from .arguments import NOUNS, Argument, in_standard_shape, per_member, vector
+from .arguments import NOUNS, Argument, Named, in_standard_shape, per_member, vector
 from .convert import as_table, given_precision, is_floating, is_frame, is_pandas, to_array
 from .diagnostics import Diagnostics, Input
 
@@ -28,9 +28,13 @@ from .diagnostics import Diagnostics, Input
 def begin(*arguments: Argument) -> tuple["Call", list[Array]]:
     """Coerce the data of a call and check their shapes. Return them in order, with None for those left out."""
     given = [argument for argument in arguments if argument.value is not None or not argument.optional]
+    named = [argument for argument in given if isinstance(argument.value, Named)]
+    given = [a._replace(value=a.value.value) if isinstance(a.value, Named) else a for a in given]
     arrays = [to_array(argument.name, argument.value) for argument in given]
     call = Call(given, arrays)
     added = {argument.name: call.add_array(argument, array) for argument, array in zip(given, arrays, strict=True)}
+    for argument in named:
+        call.name_columns(argument.value.names, argument.name)
     return call, [added.get(argument.name) for argument in arguments]
 
 
@@ -110,6 +114,14 @@ class Call:
     @property
     def k(self) -> int:
         return self._sizes["k"]
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Those of the coefficients, if an argument had any."""
+        return tuple(map(str, self._names["k"][0])) if "k" in self._names else None
+
+    def name_columns(self, names: Any, source: str) -> None:
+        self._names["k"] = (names, source)
 
     def column_name(self, column: int) -> str:
         names = self._names["k"][0] if "k" in self._names else ()
@@ -228,7 +240,7 @@ class Call:
         part.diagnostics = self.diagnostics if members is None else self.diagnostics.for_members(members)
         return part
 
-    def given_row(self, row: int) -> int:
+    def given_row(self, row: Any) -> int:
         """Return the caller's number for a row."""
         return int(row if self._present_rows is None else self._present_rows[row])
 

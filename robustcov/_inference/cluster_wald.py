@@ -17,7 +17,7 @@ from .._data.labels import Labels, one_way
 from .._design.design import Design
 from .._design.leverage import Adjusted, Request, each_with_each
 from .._design.regression import Terms, regression_with
-from .hypothesis import hypotheses
+from .hypothesis import Contrast, hypotheses
 from .joint import orthonormal, screened_statistic
 from .quadratic import added_variance, total_variance
 from .results import WaldResult
@@ -49,7 +49,7 @@ def cluster_wald_test(
     residuals: ArrayLike,
     coef: ArrayLike,
     groups: Labels,
-    restrictions: ArrayLike,
+    restrictions: Contrast,
     *,
     weights: ArrayLike | None = None,
     null: ArrayLike = 0,

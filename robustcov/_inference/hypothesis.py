@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from .._backend.arrays import Array, eye, namespace
+from .._backend.arrays import Array, ArrayLike, eye, namespace
 from .._backend.ops import column
 from .._covariance.trust import Subject
 from .._data.arguments import Argument
 from .._data.call import Call
+from .._data.names import from_text, is_text, row_labels
 from .results import CoefTable
+
+Contrast: TypeAlias = ArrayLike | str
 
 
 class Hypotheses(NamedTuple):
@@ -22,6 +25,7 @@ class Hypotheses(NamedTuple):
     coef: Array
     noun: str = "contrast"
     name_of: Callable[[int], str] = str
+    labels: tuple[str, ...] | None = None
 
     def of_part(self, call: Call) -> "Hypotheses":
         """Keep the batch members of a part of the call."""
@@ -33,7 +37,15 @@ class Hypotheses(NamedTuple):
 
 
 def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hypotheses:
-    """Add a (..., q, k) matrix and its null values to a call."""
+    """Add a (..., q, k) matrix, or text that stands for one, and its null values to a call."""
+    labels = None
+    if is_text(matrix):
+        written = from_text(name, matrix, call.names)
+        if written.values.any():
+            if not isinstance(null, (int, float)) or null != 0:
+                raise ValueError(f"{name} has a constant in its text, and null is given too: pass one of them")
+            null = written.values
+        matrix, labels = written.matrix, written.labels(call.names or ())
     xp, rows = call.xp, call.add(Argument(name, matrix, "qk"))
     call.diagnostics.require_rows(name, xp.any(rows != 0, axis=-1), "must be non-zero in every row")
     values = call.convert("null", null)
@@ -42,7 +54,8 @@ def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hy
     elif values.ndim == 0 or values.shape[-1] == 1:
         values = xp.broadcast_to(values, (*values.shape[:-1], rows.shape[-2]))
     estimate = (rows @ column(coef))[..., 0]
-    return Hypotheses(rows, estimate, estimate - call.add(Argument("null", values, "q")), coef, name.removesuffix("s"))
+    distance, labels = estimate - call.add(Argument("null", values, "q")), labels or row_labels(matrix, call.names)
+    return Hypotheses(rows, estimate, distance, coef, name.removesuffix("s"), labels=tuple(labels) if labels else None)
 
 
 def contrasts(call: Call, coef: Array, contrast: Any, null: Any) -> Hypotheses:
@@ -50,7 +63,7 @@ def contrasts(call: Call, coef: Array, contrast: Any, null: Any) -> Hypotheses:
     if contrast is not None:
         return hypotheses(call, coef, "contrast", contrast, null)
     each = hypotheses(call, coef, "contrast", eye(call.k, call.like), null)
-    return each._replace(noun="coefficient", name_of=call.column_name)
+    return each._replace(noun="coefficient", name_of=call.column_name, labels=call.names)
 
 
 class Reference(NamedTuple):
@@ -83,4 +96,4 @@ def finish_table(call: Call, tested: Hypotheses, found: Reference) -> CoefTable[
         tested.estimate - found.below * found.std_error,
         tested.estimate + found.above * found.std_error,
     )
-    return CoefTable(*[call.diagnostics.complete(field, 1) for field in fields])
+    return CoefTable(*[call.diagnostics.complete(field, 1) for field in fields])._annotated(labels=tested.labels)

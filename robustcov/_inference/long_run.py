@@ -20,7 +20,7 @@ from .._data.time import unbroken_clock
 from .._design.regression import Regression, Terms, regression_with
 from .distributions import f_tail, t_test
 from .fixed_b import Law
-from .hypothesis import Hypotheses, Reference, contrasts, finish_table, hypotheses
+from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
 from .joint import orthonormal, screened_statistic
 from .results import CoefTable, WaldResult
 from .screening import untestable
@@ -131,7 +131,7 @@ def hac_test(
     bandwidth: float | None = None,
     weights: ArrayLike | None = None,
     time: Labels | None = None,
-    contrast: ArrayLike | None = None,
+    contrast: Contrast | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
     fixed_effects: Labels | None = None,
@@ -198,7 +198,7 @@ def hac_wald_test(
     X: ArrayT | HostData,
     residuals: ArrayLike,
     coef: ArrayLike,
-    restrictions: ArrayLike,
+    restrictions: Contrast,
     *,
     method: Method = "ewc",
     terms: int | None = None,

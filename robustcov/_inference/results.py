@@ -1,14 +1,13 @@
 """What the tests return, and how it prints."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Generic, NamedTuple
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 
 from .._backend.arrays import ArrayT
 from .._backend.kernels import read
-
-_SHOWN_MEMBERS = 3
+from .display import Display
 
 
 class _Text(str):
@@ -18,19 +17,7 @@ class _Text(str):
         return str(self)
 
 
-class CoefTable(NamedTuple, Generic[ArrayT]):
-    """One two-sided test for each contrast. Every field is an array of shape (..., q).
-
-    Attributes
-    ----------
-    estimate, std_error : array
-    statistic : array
-        (estimate − null) / std_error.
-    df : array
-        The degrees of freedom; infinite for the normal distribution.
-    p_value, ci_lower, ci_upper : array
-    """
-
+class _Fields(NamedTuple, Generic[ArrayT]):
     estimate: ArrayT
     std_error: ArrayT
     statistic: ArrayT
@@ -39,50 +26,81 @@ class CoefTable(NamedTuple, Generic[ArrayT]):
     ci_lower: ArrayT
     ci_upper: ArrayT
 
-    def summary(self, names: Iterable[object] | None = None) -> str:
-        """Return the coefficient table as text, with one name for each row. `print(table)` numbers them."""
+
+class CoefTable(_Fields[ArrayT]):
+    """One two-sided test for each contrast: a named tuple of arrays of shape (..., q).
+
+    It prints as a table, with the names that came in with X or coef, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    estimate : array
+        The contrasts of the coefficients.
+    std_error : array
+        Their standard errors.
+    statistic : array
+        (estimate − null) / std_error.
+    df : array
+        The degrees of freedom; infinite for the normal distribution.
+    p_value : array
+        Two-sided.
+    ci_lower : array
+        The lower end of the confidence interval.
+    ci_upper : array
+        Its upper end.
+    """
+
+    # Callers unpack the fields, so these stand beside them. Pickles hold them under these names.
+    _labels: tuple[str, ...] | None = None
+    _heading: str | None = None
+    _draws: int | None = None
+
+    def _annotated(self, **notes: Any) -> Self:
+        for name, note in notes.items():
+            if note is not None:
+                setattr(self, f"_{name}", note)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes)._annotated(labels=self._labels, heading=self._heading, draws=self._draws)
+
+    def _display(self, names: Iterable[object] | None = None) -> Display:
         fields = [read(field) for field in self]
         if any(field is None for field in fields):
-            raise TypeError("the table has no values yet: compute it, or print it outside the traced function")
-        rows = np.stack(np.broadcast_arrays(*map(np.atleast_1d, fields)), axis=-1)
-        labels = [str(name) for name in (range(rows.shape[-2]) if names is None else names)]
-        if len(labels) != rows.shape[-2]:
-            raise ValueError(f"names has {len(labels)} entries, and the table has {rows.shape[-2]} rows")
-        if rows.ndim == 2:
-            return _Text(_format(rows, labels))
-        every = list(np.ndindex(rows.shape[:-2]))
-        shown = every if len(every) <= 2 * _SHOWN_MEMBERS else every[:_SHOWN_MEMBERS]
-        parts = [f"batch member {i[0] if len(i) == 1 else i}\n{_format(rows[i], labels)}" for i in shown]
-        if len(shown) < len(every):
-            parts.append(f"... and {len(every) - len(shown)} more batch members")
-        return _Text("\n\n".join(parts))
+            raise TypeError("the table has no values yet: compute it, or show it outside the traced function")
+        values = np.stack(np.broadcast_arrays(*map(np.atleast_1d, fields)), axis=-1)
+        rows = values.shape[-2]
+        own = self._labels if self._labels is not None and len(self._labels) == rows else range(rows)
+        labels = list(own if names is None else names)
+        if len(labels) != rows:
+            raise ValueError(f"names has {len(labels)} entries, and the table has {rows} rows")
+        return Display(values, labels, self._heading, self._draws)
+
+    def summary(self, names: Iterable[object] | None = None) -> str:
+        """Return the table as text.
+
+        Parameters
+        ----------
+        names : iterable, optional
+            One for each row, instead of the table's own.
+        """
+        return _Text(self._display(names).text())
+
+    def to_frame(self, names: Iterable[object] | None = None) -> Any:
+        """Return a pandas frame with a row for each test and a column for each field. A batch adds index levels.
+
+        Parameters
+        ----------
+        names : iterable, optional
+            One for each test, instead of the table's own.
+        """
+        return self._display(names).frame(self._fields)
 
     def __str__(self) -> str:
         return repr(self) if read(self.p_value) is None else str(self.summary())
 
-
-def _format(rows: Any, labels: Sequence[str]) -> str:
-    letter = "z" if np.isinf(rows[:, 3]).all() else "t"
-    header = [
-        "",
-        "Estimate",
-        "Std. Error",
-        f"{letter} value",
-        "df",
-        f"Pr(>|{letter}|)",
-        "CI lower",
-        "CI upper",
-    ]
-    formats = ("#.5g", "#.5g", ".3f", ".6g", "#.3g", "#.5g", "#.5g")
-    rows = np.column_stack([rows[:, :3], rows[:, 3].astype(float).round(2), rows[:, 4:]])
-    cells = [header] + [
-        [label, *(format(value, spec).rstrip(".") for value, spec in zip(row, formats, strict=True))]
-        for label, row in zip(labels, rows, strict=True)
-    ]
-    if letter == "z":
-        cells = [line[:4] + line[5:] for line in cells]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells)
+    def _repr_html_(self) -> str | None:
+        return None if read(self.p_value) is None else self._display().html()
 
 
 class WaldResult(NamedTuple, Generic[ArrayT]):
@@ -92,7 +110,12 @@ class WaldResult(NamedTuple, Generic[ArrayT]):
     ----------
     statistic : array
         A χ²(q) statistic where `df_den` is infinite, and otherwise an F(q, df_den) statistic.
-    df_num, df_den, p_value : array
+    df_num : array
+        q.
+    df_den : array
+        The degrees of freedom of the denominator.
+    p_value : array
+        The upper tail of the statistic.
     """
 
     statistic: ArrayT

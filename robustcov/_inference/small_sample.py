@@ -18,7 +18,7 @@ from .._data.options import choice, significance
 from .._design.design import Design
 from .._design.leverage import Request
 from .._design.regression import Regression, Terms, regression_with
-from .hypothesis import Hypotheses, Reference, contrasts, finish_table
+from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
 from .references import METHODS, TABULATED, Variance
 from .results import CoefTable
@@ -100,7 +100,7 @@ def hc_test(
     method: HCMethod = "satterthwaite",
     variance: Variances = "model",
     weights: ArrayLike | None = None,
-    contrast: ArrayLike | None = None,
+    contrast: Contrast | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
     fixed_effects: Labels | None = None,
@@ -183,7 +183,7 @@ def cluster_test(
     kind: cluster.Kind = "CR2",
     method: ClusterMethod = "satterthwaite",
     weights: ArrayLike | None = None,
-    contrast: ArrayLike | None = None,
+    contrast: Contrast | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
     fixed_effects: Labels | None = None,

@@ -12,11 +12,11 @@ from .._data.arguments import Argument, coefficients, per_member, square
 from .._data.call import Call, begin
 from .._data.options import significance
 from .distributions import f_tail, t_test
-from .hypothesis import Reference, contrasts, finish_table, hypotheses
+from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
 from .results import CoefTable, WaldResult
 
 
-def _df_by_contrast(call: Call, given: Any) -> Array:
+def df_by_contrast(call: Call, given: Any) -> Array:
     df = call.convert("df", math.inf if given is None else given)
     if df.ndim and df.shape[-1] != 1:
         call.match(Argument("df", None, "q"), tuple(df.shape))
@@ -38,13 +38,30 @@ def _without_rounding_errors(call: Call, variance: Array, size: Array) -> Array:
     return call.xp.where(is_cancelled, 0.0, variance)
 
 
+def contrast_errors(call: Call, covariance: Array, tested: Hypotheses) -> Array:
+    """Return √(c'Vc) for each contrast, and warn of those that have none."""
+    variance = row_dot(tested.matrix @ covariance, tested.matrix)
+    call.diagnostics.require_finite(tested.distance, 1)
+    call.diagnostics.require_finite(variance, 1)
+    if tested.noun == "contrast" and call.diagnostics.can_read:
+        variance = _without_rounding_errors(call, variance, size_of_terms(tested.matrix, covariance))
+    call.diagnostics.advise_at(
+        variance == 0,
+        tested.noun,
+        "the variance of {} is zero, or its terms cancel to rounding, so its test is NaN: the covariance holds no "
+        "information on it, as after a perfect fit or with too few clusters",
+        tested.name_of,
+    )
+    return root_of_variance(call, variance, "contrast")
+
+
 @entry_point
 def coef_test(
     coef: ArrayLike,
     vcov: ArrayT | HostData,
     *,
     df: ArrayLike | None = None,
-    contrast: ArrayLike | None = None,
+    contrast: Contrast | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
 ) -> CoefTable[ArrayT]:
@@ -78,22 +95,12 @@ def coef_test(
     alpha = significance(level)
     call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
     tested = contrasts(call, beta, contrast, null)
-    degrees = _df_by_contrast(call, df)
-    variance = row_dot(tested.matrix @ covariance, tested.matrix)
-    call.diagnostics.require_finite(tested.distance, 1)
-    call.diagnostics.require_finite(variance, 1)
-    if contrast is not None and call.diagnostics.can_read:
-        variance = _without_rounding_errors(call, variance, size_of_terms(tested.matrix, covariance))
-    call.diagnostics.advise_at(
-        variance == 0,
-        tested.noun,
-        "the variance of {} is zero, or its terms cancel to rounding, so its test is NaN: the covariance holds no "
-        "information on it, as after a perfect fit or with too few clusters",
-        tested.name_of,
-    )
-    std_error = root_of_variance(call, variance, "contrast")
+    degrees = df_by_contrast(call, df)
+    std_error = contrast_errors(call, covariance, tested)
     p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), degrees, alpha)
-    return finish_table(call, tested, Reference(std_error, degrees, p_value, critical, critical).without(variance == 0))
+    return finish_table(
+        call, tested, Reference(std_error, degrees, p_value, critical, critical).without(std_error == 0)
+    )
 
 
 def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) -> Array:
@@ -130,7 +137,7 @@ def finish_wald(call: Call, statistic: Array, f_statistic: Array, q: int, df: Ar
 def wald_test(
     coef: ArrayLike,
     vcov: ArrayT | HostData,
-    restrictions: ArrayLike,
+    restrictions: Contrast,
     *,
     null: ArrayLike = 0,
     df: ArrayLike | None = None,

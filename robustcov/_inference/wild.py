@@ -19,7 +19,7 @@ from .._data.options import choice, significance, whole_number
 from .._design.design import Basis, Design
 from .._design.refits import refuse_two_stages, sums_by_unit
 from .._design.regression import Regression, Terms, regression_with
-from .hypothesis import Hypotheses, Reference, contrasts, finish_table
+from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
 from .screening import may_be_blind, untestable
 from .wild_search import NullPath, invert_test, passes_over_draws
@@ -86,7 +86,12 @@ def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings)
             column(pad_columns(t, sums.shape[-1])),
         )
         at_null = ((path[0] + per_matrix(tau[..., chunk]) * path[1]) @ path[2])[..., 0]
-        found = invert_test(draws, alpha, NullPath(*map(detach, path), is_restricted), detach(tau[..., chunk]))
+        found = invert_test(
+            draws,
+            alpha,
+            NullPath(detach(path[0]), detach(path[1]), detach(path[2]), is_restricted),
+            detach(tau[..., chunk]),
+        )
         parts.append([may_be_blind(path[1]), xp.sqrt(squared_norms(at_null)), *found])
     is_suspect, growth, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
 
@@ -118,7 +123,7 @@ def wild_bootstrap_test(
     distribution: Distribution = "rademacher",
     draws: int = 9999,
     weights: ArrayLike | None = None,
-    contrast: ArrayLike | None = None,
+    contrast: Contrast | None = None,
     null: ArrayLike = 0,
     level: float = 0.95,
     rng: Seed = None,
@@ -182,4 +187,4 @@ def wild_bootstrap_test(
     tested = contrasts(fit.call, beta, contrast, null)
     fields = fit.on_present_rows(lambda part: _test(part, tested.of_part(part.call), groups, settings))
     found = Reference(*(fields[..., i] for i in range(len(Reference._fields))))
-    return finish_table(fit.call, tested, found)
+    return finish_table(fit.call, tested, found)._annotated(draws=settings.draws)

@@ -2,21 +2,27 @@
 
 from ._cox import coxph
 from ._differentiable import from_estimating_function, from_loss
+from ._extract import extract
 from ._glm import glm, nls
 from ._location_scale import survreg, tobit
+from ._model import Model
 from ._parts import Parts
 from ._rlm import rlm
-from ._statsmodels import from_statsmodels
+from ._stack import stack
+from ._statsmodels.parts import from_statsmodels
 
 __all__ = [
+    "Model",
     "Parts",
     "coxph",
+    "extract",
     "from_estimating_function",
     "from_loss",
     "from_statsmodels",
     "glm",
     "nls",
     "rlm",
+    "stack",
     "survreg",
     "tobit",
 ]

@@ -1,16 +1,17 @@
 """Any model, from its loss or its estimating functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, namespace
-from .._backend.kernels import detach, entry_point, has_values, sum_rows
+from .._backend.derivatives import Differentiator
+from .._backend.kernels import detach, entry_point, guarding_parameters, has_values, sum_rows
 from .._backend.ops import congruent
 from .._covariance.building_blocks import invert_information
 from .._data.arguments import coefficients, matrix, square
 from .._data.call import begin
 from .._data.convert import to_array
-from ._derivatives import Differentiator
+from .._data.parameters import Parameters
 from ._parts import Parts, finish_parts
 from ._smoothness import has_kink, has_step
 
@@ -21,13 +22,16 @@ def _checked(
     """Return the parameters, the function's value there, and the function with its values as arrays."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of the parameters; got {type(function).__name__}")
-    call, (params,) = begin(coefficients("params", params))
+    tree = Parameters("params", params) if isinstance(params, Mapping) else None
+    call, (params,) = begin(coefficients("params", params if tree is None else tree.vector))
     params = call.diagnostics.finish(params * 1, 1)  # a copy: the function may write to its argument
 
     def values(at: Array) -> Array:
-        return to_array(f"the value of {name}", function(at))
+        found = function(at if tree is None else tree.as_given(at))
+        return to_array(f"the value of {name}", tree.columns(found) if tree and isinstance(found, Mapping) else found)
 
-    found = values(params * 1)
+    with guarding_parameters(params):
+        found = values(params * 1)
     if not is_array(found) or namespace(found) is not call.xp:
         raise TypeError(
             f"{name} returns a {type(found).__name__}, and params is a {type(params).__name__}: use one library"
@@ -65,7 +69,7 @@ def _parts(
 
 
 @entry_point
-def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Parts[ArrayT]:
+def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData | Mapping[Any, Any]) -> Parts[ArrayT]:
     """Return the parts of any model that minimises a sum of twice-differentiable losses.
 
     The estimating functions are minus the gradients of the rows' losses, and the bread inverts the Hessian
@@ -76,8 +80,9 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Part
     ----------
     loss : function
         From parameters (..., k) to each row's loss (..., n), such as minus its log-likelihood.
-    params : array, (..., k)
-        The minimiser.
+    params : array (..., k), or dict of arrays
+        The minimiser. For a dict, such as ``dict(module.named_parameters())``, the loss gets a dict like it,
+        and the k parameters are its arrays' entries in order.
 
     Returns
     -------
@@ -100,7 +105,9 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData) -> Part
 
 
 @entry_point
-def from_estimating_function(psi: Callable[[Array], Array], params: ArrayT | HostData) -> Parts[ArrayT]:
+def from_estimating_function(
+    psi: Callable[[Array], Array], params: ArrayT | HostData | Mapping[Any, Any]
+) -> Parts[ArrayT]:
     """Return the parts of any estimator that solves Σ psi(params) = 0, such as instrumental variables.
 
     The bread inverts minus the Jacobian of that sum, and need not be symmetric. A `psi` with a step is refused.
@@ -109,8 +116,8 @@ def from_estimating_function(psi: Callable[[Array], Array], params: ArrayT | Hos
     ----------
     psi : function
         From parameters (..., k) to each row's estimating functions (..., n, k).
-    params : array, (..., k)
-        The solution.
+    params : array (..., k), or dict of arrays
+        The solution. For a dict, `psi` gets a dict like it, and may return one whose arrays have a first axis of rows.
 
     Returns
     -------

@@ -86,3 +86,39 @@ def test_cost_is_linear_in_the_rows(on):
 def test_bad_functions(d, call, error, message):
     with pytest.raises(error, match=message):
         call(d)
+
+
+def test_parameters_may_be_a_nested_dict(on):
+    d = regression()
+
+    def parts(X, y, coef):
+        params = {"layer": {"slopes": coef[1:, None]}, "bias": coef[0]}
+
+        def errors(p):
+            return y - (X[:, 1:] @ p["layer"]["slopes"])[:, 0] - p["bias"]
+
+        def psi(p):
+            return {"bias": errors(p), "layer": {"slopes": X[:, 1:] * errors(p)[:, None]}}
+
+        found = rc.models.from_loss(lambda p: errors(p) ** 2 / 2, params)
+        model = rc.models.Model(coef=params, estfun=found.estfun, bread=found.bread)
+        assert model.names == ("layer.slopes[0,0]", "layer.slopes[1,0]", "bias")
+        return rc.Fit(rc.infer(model).vcov, rc.models.from_estimating_function(psi, params).bread)
+
+    vcov, bread = on(parts, d.X, d.y, d.coef)
+    assert_close(vcov, rc.vcov_hc(d.X[:, [1, 2, 0]], d.e, kind="HC0"), 1e-7)
+    assert_close(bread, rc.bread(d.X[:, [1, 2, 0]]), 1e-7)
+
+
+def test_a_loss_that_writes_to_a_module_is_refused_before_it_does():
+    torch = pytest.importorskip("torch")
+    module = torch.nn.Linear(2, 1)
+    before = module.weight.clone()
+
+    def loss(flat):
+        torch.nn.utils.vector_to_parameters(flat, module.parameters())
+        return module(torch.eye(2))[:, 0] ** 2
+
+    with pytest.raises(TypeError, match="named_parameters"):
+        rc.models.from_loss(loss, torch.ones(3))
+    assert module.weight.equal(before)

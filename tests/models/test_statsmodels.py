@@ -68,19 +68,17 @@ def test_phreg(ties):
 
 
 def test_other_results_say_what_to_pass():
-    for results in (sm.GEE(D.y, D.X, D.g).fit(), sm.OLS(D.y, D.X), None):
+    for results in (sm.GLSAR(D.y, D.X).fit(), sm.OLS(D.y, D.X), None):
         with pytest.raises(TypeError, match=r"OLS, WLS, GLM.*from_loss"):
             models.from_statsmodels(results)
-    with pytest.raises(ValueError, match="delayed entry"):
-        models.from_statsmodels(sm.PHReg(POSITIVE, D.X[:, 1:], entry=POSITIVE / 2).fit())
 
 
 def test_the_advice_for_other_estimators_is_their_own():
     from statsmodels.sandbox.regression.gmm import IV2SLS
 
     for model, advice in [
-        (sm.GLS(D.y, D.X, D.w), "wexog and wresid"),
-        (IV2SLS(D.y, D.X, D.X), "as instruments"),
+        (sm.GLS(D.y, D.X, D.w), "infer"),
+        (IV2SLS(D.y, D.X, D.X), "infer"),
         (sm.QuantReg(D.y, D.X), "kink"),
     ]:
         with pytest.raises(TypeError, match=advice) as caught:

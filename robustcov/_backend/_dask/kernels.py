@@ -129,6 +129,9 @@ class DaskKernels(Kernels):
     def group_gram(self, scores: Scores, groups: Groups, weights: Array) -> tuple[Array, Array]:
         return group_gram(scores, self.cross(scores.values, [groups]).codes, weights)
 
+    def group_count(self, like: Array, groups: Groups, weights: Array) -> Array:
+        return self.group_gram(Scores(like[..., :1]), groups, weights)[1]
+
     def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
         _refuse("CR2 or CR3")
 

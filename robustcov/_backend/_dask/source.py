@@ -44,7 +44,7 @@ class Source:
         fixed.update(key for key, task in self._tasks.items() if not (istask(task) or self._needs[key]))
         owners = {key: chunk for chunk, keys in enumerate(chunks) for key in keys}
         self._repeatable: set[Key] = set()
-        inner = {key: set() if key in fixed else needs for key, needs in self._needs.items()}
+        inner: dict[Key, Any] = {key: set() if key in fixed else needs for key, needs in self._needs.items()}
         for key in reversed(toposort(self._tasks, inner)):
             if (owner := owners.get(key, _SHARED)) != _SHARED and key not in fixed:
                 self._repeatable.add(key)
@@ -52,7 +52,8 @@ class Source:
                     owners[needed] = owner if owners.get(needed, owner) == owner else _SHARED
 
     def recipe(self, outputs: list[Key]) -> Recipe:
-        tasks, inputs, waiting = {}, {}, list(outputs)
+        tasks, waiting = {}, list(outputs)
+        inputs: dict[Key, None] = {}
         while waiting:
             key = waiting.pop()
             if key not in self._repeatable:

@@ -1,29 +1,27 @@
-"""Parts from a statsmodels result. Only the model and its parameters are read, never the fit's covariance."""
+"""The parts of the models whose derivatives statsmodels has in closed form."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backend.kernels import entry_point
-from .._covariance.building_blocks import invert_information
-from .._data.arguments import matrix, square, vector
-from .._data.call import begin
-from .._design.design import Design
-from ._cox import coxph
-from ._glm import glm
-from ._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
+from ..._backend.kernels import entry_point
+from ..._covariance.building_blocks import invert_information
+from ..._data.arguments import matrix, square, vector
+from ..._data.call import begin
+from ..._design.design import Design
+from .._cox import coxph
+from .._glm import glm
+from .._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
 
 _OTHER_ROUTES = {
-    "IV2SLS": "Pass its exog and resid to a vcov_* function, with its instrument as instruments",
-    "GLS": "Pass its wexog and wresid, which are whitened, to a vcov_* function",
+    **dict.fromkeys(["IV2SLS", "GLS", "GEE"], "Pass it to infer or models.extract"),
     "QuantReg": "Its loss has a kink, so no sandwich from derivatives holds: keep its own errors, or bootstrap the fit",
 }
 _ANY_MODEL = (
     "If the fit maximises a smooth likelihood of independent rows, with no penalty or constraint, "
-    "pass minus each row's log-likelihood to models.from_loss"
+    "pass it to infer or models.extract, or minus each row's log-likelihood to models.from_loss"
 )
 
 
@@ -54,13 +52,17 @@ def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
 
 
 def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
-    repeats = np.asarray(model.freq_weights)
-    if (repeats % 1).any():
+    return generalised_parts(model, params, results, np.asarray(model.freq_weights))
+
+
+def generalised_parts(model: Any, params: Any, results: Any, repeats: Any) -> Parts[Any]:
+    """Return a GLM's parts with each row split into so many equal ones."""
+    if (np.asarray(model.freq_weights) % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
     scale = float(results.scale)
-    score = model.score_factor(params, scale=scale) / repeats
-    curvature = model.hessian_factor(params, scale=scale, observed=True) / repeats
-    parts = _from_factors(model.exog, score, curvature, repeats.astype(int))
+    factors = model.score_factor(params, scale=scale), model.hessian_factor(params, scale=scale, observed=True)
+    score, curvature = (np.where(model.iweights == 0, 0, factor / repeats) for factor in factors)
+    parts = _from_factors(model.exog, score, curvature, np.asarray(repeats, int))
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
 
@@ -87,24 +89,33 @@ def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
     # In statsmodels a row is at risk at the very time of its entry.
     entry = None if model.entry is None else np.nextafter(np.asarray(model.entry, float), -np.inf)
     status = np.ones(len(model.endog)) if model.status is None else model.status
-    return coxph(model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset, entry=entry)
+    return coxph(
+        model.exog, model.endog, status, params, ties=model.ties, strata=model.strata, offset=model.offset, entry=entry
+    )
 
 
-_READERS: dict[tuple[str, str], Callable[[Any, Any, Any], Parts[Any]]] = {
-    ("regression.linear_model", "OLS"): _linear,
-    ("regression.linear_model", "WLS"): _linear,
-    ("genmod.generalized_linear_model", "GLM"): _generalised,
-    ("discrete.discrete_model", "Logit"): _discrete,
-    ("discrete.discrete_model", "Probit"): _discrete,
-    ("discrete.discrete_model", "Poisson"): _discrete,
-    ("discrete.discrete_model", "NegativeBinomial"): _negative_binomial,
-    ("robust.robust_linear_model", "RLM"): _robust,
-    ("duration.hazard_regression", "PHReg"): _hazards,
+READERS: dict[str, Callable[[Any, Any, Any], Parts[Any]]] = {
+    "regression.linear_model.OLS": _linear,
+    "regression.linear_model.WLS": _linear,
+    "genmod.generalized_linear_model.GLM": _generalised,
+    "discrete.discrete_model.Logit": _discrete,
+    "discrete.discrete_model.Probit": _discrete,
+    "discrete.discrete_model.Poisson": _discrete,
+    "discrete.discrete_model.NegativeBinomial": _negative_binomial,
+    "robust.robust_linear_model.RLM": _robust,
+    "duration.hazard_regression.PHReg": _hazards,
 }
 
 
-def _refuse_restricted(results: Any) -> None:
-    """Such a fit does not solve its model's score equations, even where it nearly does."""
+def class_key(model: Any) -> str:
+    """Return the key of a model's own class. A subclass, such as GEE of GLM, is another estimator."""
+    return f"{type(model).__module__}.{type(model).__name__}".removeprefix("statsmodels.")
+
+
+def refuse_unusable(results: Any) -> None:
+    """A restricted fit does not solve its model's score equations, even where it nearly does."""
+    if results.model.endog is None:
+        raise ValueError("results has lost its data to remove_data(): refit the model")
     if getattr(results, "k_constr", 0) or hasattr(results, "results_constrained"):
         raise ValueError("results comes from fit_constrained: write the constraints into the regressors, and refit")
     if "Regularized" in type(results).__name__ or hasattr(results, "trimmed") or getattr(results, "regularized", False):
@@ -117,7 +128,7 @@ def from_statsmodels(results: Any) -> Parts[NDArray[np.float64]]:
 
     The bread inverts the Hessian that statsmodels' own robust covariances use. Under a non-canonical link
     that is the observed information, where `glm` has the expected one. `NegativeBinomial` has alpha as its
-    last parameter. A row with `freq_weights` is repeated that often.
+    last parameter. A row with `freq_weights` is repeated that often. `extract` keeps the rows, and knows more models.
 
     Parameters
     ----------
@@ -137,14 +148,10 @@ def from_statsmodels(results: Any) -> Parts[NDArray[np.float64]]:
     array([[0.219]])
     """
     model: Any = getattr(results, "model", None)
-    for (module, name), reader in _READERS.items():
-        # A subclass, such as GEE of GLM, is another estimator.
-        if type(model) is getattr(sys.modules.get(f"statsmodels.{module}"), name, None):
-            if model.exog is None:
-                raise ValueError("results has lost its data to remove_data(): refit the model")
-            _refuse_restricted(results)
-            return reader(model, np.asarray(results.params), results)
+    if (reader := READERS.get(class_key(model))) is not None:
+        refuse_unusable(results)
+        return reader(model, np.asarray(results.params), results)
     instead = _OTHER_ROUTES.get(type(model).__name__, _ANY_MODEL)
-    known = ", ".join(name for _, name in _READERS)
+    known = ", ".join(key.rsplit(".")[-1] for key in READERS)
     found = type(results).__name__ if model is None else f"a fit of {type(model).__name__}"
     raise TypeError(f"results must come from fit() of statsmodels' {known}; got {found}. {instead}")

@@ -5,11 +5,11 @@ All go along the k parameters, so the cost is linear in the number of rows.
 
 from collections.abc import Callable
 
-from .._backend import tolerances
-from .._backend.arrays import Array, epsilon, eye, namespace, zeros
-from .._backend.kernels import autodiff, inverse, known_to_hold, sum_rows, tall_triangular_factor
-from .._backend.ops import at_least, at_most, column, divide_or_zero, join
-from .._backend.products import long_sum
+from . import tolerances
+from .arrays import Array, epsilon, eye, namespace, zeros
+from .kernels import autodiff, inverse, known_to_hold, sum_rows, tall_triangular_factor
+from .ops import at_least, at_most, column, divide_or_zero, join
+from .products import long_sum
 
 Function = Callable[[Array], Array]
 

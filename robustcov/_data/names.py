@@ -1,0 +1,89 @@
+"""The names of coefficients: hypotheses written with them, and labels for the rows of a table."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import compiling, is_array, is_numpy
+from .._backend.optional import extra, instance_of
+from .messages import listing
+
+
+class Written(NamedTuple):
+    """The hypotheses matrix·β = values, on the host."""
+
+    matrix: Any
+    values: Any
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        sides = [_combination(row, names) for row in self.matrix]
+        return [f"{side} = {value:g}" if value else side for side, value in zip(sides, self.values, strict=True)]
+
+
+def is_text(given: Any) -> bool:
+    """Whether a hypothesis is a name or an equation, or a collection of those."""
+    if isinstance(given, (list, tuple)) or instance_of(given, "pandas", "Index") or is_numpy(given):
+        return getattr(given, "ndim", 1) == 1 and len(given) > 0 and all(isinstance(item, str) for item in given)
+    return isinstance(given, str)
+
+
+def from_text(argument: str, given: Any, names: Sequence[str] | None) -> Written:
+    if names is None:
+        raise ValueError(
+            f"{argument} is text, and the coefficients have no names: pass X as a frame or coef as a series, "
+            f"or {argument} as a matrix"
+        )
+    parts = [_parsed(argument, text, names) for text in ([given] if isinstance(given, str) else given)]
+    return Written(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _parsed(argument: str, text: str, names: Sequence[str]) -> Written:
+    for name in names:
+        if names.count(name) > 1 and name in text:
+            raise ValueError(f"{argument} has {name!r}, which is the name of several coefficients: pass a matrix")
+    if text in names:
+        return Written(np.eye(1, len(names), names.index(text)), np.zeros(1))
+    constraints = extra(
+        "formulaic.utils.constraints", f"{text!r} is not one of the names {listing(names)}, and reading it"
+    )
+    try:
+        found = constraints.LinearConstraints.from_spec(_quoted(text, names), variable_names=list(names))
+    except Exception as error:  # formulaic raises errors of many kinds
+        cause = f"there is no coefficient {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
+        raise ValueError(
+            f"{argument} {text!r} is no linear equation in the coefficients {listing(names, most=30)}: {cause}"
+        ) from None
+    if not len(found.constraint_matrix):
+        raise ValueError(f"{argument} is empty text")
+    return Written(np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float))
+
+
+def _quoted(text: str, names: Sequence[str]) -> str:
+    """Put names such as a:b and C(g)[T.x] in backticks, so that they are not read as expressions."""
+    odd = sorted([name for name in names if name.strip() and not re.fullmatch(r"[\w.]+", name)], key=len, reverse=True)
+    if not odd:
+        return text
+    pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, odd))})(?![\w.])"
+    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+
+
+def _combination(row: Any, names: Sequence[str]) -> str:
+    terms = [
+        f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g}*'}{name}"
+        for factor, name in zip(row.tolist(), names, strict=True)
+        if factor
+    ]
+    text = " ".join(terms)
+    return text[2:] if text.startswith("+") else "-" + text[2:]
+
+
+def row_labels(given: Any, names: Sequence[str] | None) -> list[str] | None:
+    """Label the rows of a matrix by a frame's own index, or by what they combine if it is on the host."""
+    if instance_of(given, "pandas", "DataFrame") and not instance_of(given.index, "pandas", "RangeIndex"):
+        return list(map(str, given.index))
+    if names is None or compiling() or (is_array(given) and not is_numpy(given)):
+        return None
+    matrix = np.atleast_2d(np.asarray(given, float))
+    return Written(matrix, np.zeros(len(matrix))).labels(names) if matrix.ndim == 2 else None

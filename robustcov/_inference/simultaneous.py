@@ -1,0 +1,114 @@
+"""Tests and intervals that hold for all contrasts at once, from the simulated law of the largest |T|."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import tiling
+from .._backend.arrays import ArrayLike, ArrayT, HostData
+from .._backend.kernels import eigh, entry_point, on_host
+from .._backend.ops import blocks, congruent, divide_or_zero
+from .._covariance.draws import Seed, generator
+from .._data.arguments import coefficients, square
+from .._data.call import begin
+from .._data.options import significance, whole_number
+from .distributions import t_critical, t_tails
+from .hypothesis import Contrast, Reference, contrasts, finish_table
+from .results import CoefTable
+from .wald import contrast_errors, df_by_contrast
+
+_INDEFINITE = -0.01
+"""The eigenvalue of a correlation matrix below which setting it to zero would change the answer."""
+
+
+def _largest_statistics(correlations: Any, df: Any, draws: int, streams: list[np.random.Generator]) -> Any:
+    """Return sorted draws of max |T|, (members, draws). The symmetric root makes them the same on every backend."""
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(correlations), correlations, 0))
+    roots, (members, q) = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT, values.shape
+    normal = copy.deepcopy(streams[0])
+    parts = blocks(draws, tiling.items_per_tile(members * q, 1 / 4))
+    largest = np.hstack([np.abs(roots @ normal.standard_normal((p.stop - p.start, q)).T).max(axis=1) for p in parts])
+    for degrees in np.unique(df[(df > 0) & np.isfinite(df)]):
+        largest[df == degrees] /= np.sqrt(copy.deepcopy(streams[1]).chisquare(degrees, draws) / degrees)
+    return np.sort(largest)
+
+
+def _adjusted(t: Any, correlations: Any, df: Any, alpha: float, draws: int, streams: list[np.random.Generator]) -> Any:
+    """Return p-values and critical values for (members, q) statistics, between those of one test and Bonferroni's."""
+    largest = _largest_statistics(correlations, df, draws, streams)
+    below = np.stack([np.count_nonzero(largest < t[:, j, None], axis=1) for j in range(t.shape[1])], axis=1)
+    tests, df = np.maximum(np.isfinite(t).sum(axis=1, keepdims=True), 1), df[:, None]
+    p_value = np.clip(1 - below / draws, t_tails(t, df), np.minimum(tests * t_tails(t, df), 1))
+    quantile = largest[:, draws - 1 - math.floor(alpha * draws + 1e-9), None]
+    return np.stack(
+        np.broadcast_arrays(p_value, np.clip(quantile, t_critical(alpha, df), t_critical(alpha / tests, df)))
+    )
+
+
+@entry_point
+def simultaneous_test(
+    coef: ArrayLike,
+    vcov: ArrayT | HostData,
+    *,
+    df: ArrayLike | None = None,
+    contrast: Contrast | None = None,
+    null: ArrayLike = 0,
+    level: float = 0.95,
+    draws: int = 99_999,
+    rng: Seed = None,
+) -> CoefTable[ArrayT]:
+    """Test several contrasts so that the level holds for all at once, as for a band around an event study.
+
+    The p-values and the critical value come from the simulated law of the largest |T| (Hothorn, Bretz and
+    Westfall 2008). They lie between those of `coef_test` and Bonferroni's.
+
+    Parameters
+    ----------
+    coef : array, (..., k)
+    vcov : array, (..., k, k)
+    df : number, or array that broadcasts to (..., q), optional
+        The degrees of freedom of a multivariate t; of one for each contrast, the least counts. The default
+        is the normal distribution.
+    contrast : array (q, k) or (k,), or names, optional
+    null : number or array, (..., q)
+    level : float
+        The probability that all intervals cover.
+    draws : int
+        The size of the simulation. The default gives a critical value to about 0.01.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    CoefTable
+        With adjusted p-values, and intervals that are all the same number of standard errors wide.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.simultaneous_test([0, 0], [[1, 0], [0, 1]], rng=0).ci_upper.round(1)
+    array([2.2, 2.2])
+    """
+    alpha, draws, streams = significance(level), whole_number("draws", draws, 1), generator(rng).spawn(2)
+    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    xp, tested, degrees = call.xp, contrasts(call, beta, contrast, null), df_by_contrast(call, df)
+    std_error = contrast_errors(call, covariance, tested)
+    correlations = congruent(divide_or_zero(tested.matrix, std_error[..., None]), covariance)
+    call.diagnostics.reject(
+        ~xp.all(std_error >= 0, axis=-1) | (eigh(correlations)[0][..., 0] < _INDEFINITE),
+        "vcov is not positive semi-definite in the tested directions: pass fix=True to the function that gave it",
+    )
+    t = call.diagnostics.with_batch_shape(xp.abs(tested.distance) / xp.where(std_error == 0, math.nan, std_error), 1)
+    degrees = xp.min(degrees + xp.zeros_like(t), axis=-1, keepdims=True)
+
+    def simulate(t: Any, correlations: Any, degrees: Any) -> Any:
+        q = t.shape[-1]
+        flat = t.reshape(-1, q), np.broadcast_to(correlations, (*t.shape, q)).reshape(-1, q, q), degrees.ravel()
+        parts = blocks(len(flat[0]), tiling.items_per_tile(draws))
+        found = [_adjusted(flat[0][part], flat[1][part], flat[2][part], alpha, draws, streams) for part in parts]
+        return np.concatenate(found, axis=1).reshape(2, *t.shape)
+
+    both = on_host([t, correlations, degrees], simulate, (2, *t.shape))
+    found = Reference(std_error, degrees, both[0, ...], both[1, ...], both[1, ...])
+    return finish_table(call, tested, found.without(std_error == 0))

@@ -1,0 +1,196 @@
+"""What `infer` returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, indices, namespace, take
+from .._backend.ops import column
+from .._data.arguments import Argument, Named, coefficients, square
+from .._data.call import begin
+from .._data.names import from_text, is_text, row_labels
+from .._inference.cluster_wald import cluster_wald_test
+from .._inference.delta import by_position_or_name, linearised
+from .._inference.long_run import cosine_df, hac_test, hac_wald_test
+from .._inference.results import CoefTable, WaldResult
+from .._inference.small_sample import cluster_test, hc_test
+from .._inference.wald import coef_test, wald_test
+from .._inference.wild import wild_bootstrap_test
+from .plot import plot_intervals
+
+TESTS: dict[str, Callable[..., Any]] = {
+    test.__name__: test
+    for test in (hc_test, cluster_test, hac_test, wild_bootstrap_test, cluster_wald_test, hac_wald_test)
+}
+
+
+class Recipe(NamedTuple):
+    """How to test, as plain data: by the covariance and `df`, or by a function on the design with its arguments."""
+
+    df: Array = None
+    is_hotelling: bool = False
+    """Whether joint tests lose a degree of freedom for each restriction after the first."""
+    test: tuple[str, dict[str, Any]] | None = None
+    joint: tuple[str, dict[str, Any]] | None = None
+    method: str = ""
+    level: float = 0.95
+
+
+class _Hypotheses(NamedTuple):
+    """matrix·β = null, for the estimated coefficients."""
+
+    matrix: Array
+    null: Array
+    labels: Sequence[str] | None
+    estimate: Array = None
+    """The values of a function, of which that is the linear approximation."""
+
+
+class Inference:
+    """The result of `infer`. It prints as its table, and tests further hypotheses by the same method.
+
+    A column that the fitter dropped is NaN in `table`, `coef` and `vcov`.
+
+    Attributes
+    ----------
+    table : CoefTable
+        A test of each coefficient against zero.
+    coef : array, (..., k)
+        The estimates, on the model's backend.
+    vcov : array, (..., k, k)
+        Their covariance.
+    names : tuple of str
+        The coefficients' names.
+    """
+
+    def __init__(
+        self, coef: Array, vcov: Array, estimated: Sequence[str], names: Sequence[str], recipe: Recipe, heading: str
+    ) -> None:
+        self._coef, self._vcov, self._estimated, self.names = coef, vcov, tuple(estimated), tuple(names)
+        self._recipe, self._heading = recipe._asdict(), heading
+        table = self._tested(None, 0)
+        self.coef: Array = self._with_dropped(coef, -1)
+        self.vcov: Array = self._with_dropped(self._with_dropped(vcov, -1), -2)
+        self.table: CoefTable[Any] = table._replace(
+            **{name: self._with_dropped(field, -1) for name, field in table._asdict().items()}
+        )._annotated(labels=self.names)
+
+    def _with_dropped(self, values: Array, axis: int) -> Array:
+        if self.names == self._estimated:
+            return values
+        xp, count = namespace(values), len(self._estimated)
+        missing = xp.full_like(take(values, indices([0], values), axis), math.nan)
+        origin = [self._estimated.index(name) if name in self._estimated else count for name in self.names]
+        return take(xp.concat([values, missing], axis=axis), indices(origin, values), axis)
+
+    def _on_design(self, test: tuple[str, dict[str, Any]], **more: Any) -> Any:
+        arguments = test[1] | {"X": Named(test[1]["X"], self._estimated), "coef": self._coef}
+        return TESTS[test[0]](**arguments, **more)
+
+    def _tested(self, contrast: Array, null: Array) -> CoefTable[Any]:
+        recipe = Recipe(**self._recipe)
+        asked = {"contrast": contrast, "null": null, "level": recipe.level}
+        if recipe.test is None:
+            df = column(recipe.df) if getattr(recipe.df, "ndim", 0) else recipe.df
+            table = coef_test(Named(self._coef, self._estimated), self._vcov, df=df, **asked)
+        else:
+            table = self._on_design(recipe.test, **asked)
+        return table._annotated(heading=self._heading)
+
+    def _hypotheses(self, given: Any) -> _Hypotheses:
+        call, (vcov, coef) = begin(square("vcov", self._vcov), coefficients("coef", self._coef))
+        if callable(given):
+            function = by_position_or_name(given, self.names, self.coef)
+            estimate, jacobian = linearised(call, lambda b: function(self._with_dropped(b, -1)), coef, vcov)
+            call.diagnostics.report()
+            return _Hypotheses(jacobian, (jacobian @ column(coef))[..., 0] - estimate, None, estimate)
+        null: Any = 0
+        labels = None
+        if is_text(given):
+            written = from_text("hypotheses", given, self.names)
+            given, null, labels = written.matrix, written.values, written.labels(self.names)
+        call, _ = begin(coefficients("coef", Named(call.xp.zeros_like(self.coef), self.names)))
+        matrix = call.add(Argument("hypotheses", given, "qk"))
+        labels = labels or row_labels(given, self.names)
+        for j, name in enumerate(self.names):
+            if name not in self._estimated:
+                call.diagnostics.reject(
+                    call.xp.any(matrix[..., j] != 0), f"hypotheses has {name}, which the fit could not estimate"
+                )
+        call.diagnostics.report()
+        if self.names != self._estimated:
+            matrix = take(matrix, indices([self.names.index(name) for name in self._estimated], matrix), -1)
+        return _Hypotheses(matrix, null, labels)
+
+    def test(self, hypotheses: Any) -> CoefTable[Any]:
+        """Test hypotheses one by one.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, array (q, k), or function
+            A name; an equation such as ``"x1 - x2 = 0"``; a list of those; a matrix of contrasts; or a function
+            of the coefficients, as for `delta_method`, whose linear approximation is tested against zero.
+
+        Returns
+        -------
+        CoefTable
+        """
+        matrix, null, labels, estimate = self._hypotheses(hypotheses)
+        table = self._tested(matrix, null)
+        if estimate is not None:
+            table = table._replace(
+                estimate=table.estimate * 0 + estimate, ci_lower=table.ci_lower - null, ci_upper=table.ci_upper - null
+            )
+        return table._annotated(labels=None if labels is None else tuple(labels))
+
+    def wald(self, hypotheses: Any) -> WaldResult[Any]:
+        """Test hypotheses jointly. After Satterthwaite's tests that is the HTZ test of `cluster_wald_test`.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, array (q, k), or function
+            As for `test`.
+
+        Returns
+        -------
+        WaldResult
+        """
+        recipe, (matrix, null, *_) = Recipe(**self._recipe), self._hypotheses(hypotheses)
+        q = matrix.shape[-2]
+        if recipe.test is None:
+            df = cosine_df(recipe.df, q) if recipe.is_hotelling else recipe.df
+            vcov = self._vcov * (recipe.df / df) if recipe.is_hotelling else self._vcov
+            return wald_test(self._coef, vcov, matrix, null=null, df=df)
+        if q == 1:
+            table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null)])
+            return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
+        if recipe.joint is None:
+            raise ValueError(
+                f'method="{recipe.method}" has no joint test for this covariance: call infer with its default kind '
+                'and method, or with method="t"'
+            )
+        return self._on_design(recipe.joint, restrictions=matrix, null=null)
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas frame, whose methods write LaTeX, Markdown and CSV."""
+        return self.table.to_frame()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the estimates with their intervals, at 0, 1, 2 and so on along the horizontal axis.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_intervals(self.table._display(), self._recipe["level"], ax)
+
+    def __repr__(self) -> str:
+        return str(self.table)
+
+    def _repr_html_(self) -> str | None:
+        return self.table._repr_html_()

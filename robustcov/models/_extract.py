@@ -1,0 +1,66 @@
+"""From whatever a fitting library returned to a `Model`."""
+
+from typing import Any
+
+from .._covariance.least_squares import Fit
+from . import _linearmodels, _pyfixest, _sklearn
+from ._model import Model
+from ._parts import Parts
+from ._statsmodels import models as _statsmodels
+
+_ADAPTERS = {
+    "statsmodels": _statsmodels.from_results,
+    "pyfixest": _pyfixest.from_fit,
+    "linearmodels": _linearmodels.from_results,
+}
+
+
+def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> Model:
+    """Return the `Model` of a fit made elsewhere. A fit that is not understood is refused.
+
+    Parameters
+    ----------
+    fit : object
+        A result of statsmodels, pyfixest or linearmodels; a linear model of scikit-learn; the result of
+        `least_squares`; a `Model`; or anything with a method ``__robustcov__()`` that returns one.
+    X : array or frame, (n, k), optional
+        The regressors, for the fits that keep no data: scikit-learn's, without the intercept, and
+        those of `least_squares`.
+    y : array, (n,), optional
+        The outcome, for scikit-learn.
+    weights : array, (n,), optional
+        The weights of a fit that keeps no data.
+
+    Returns
+    -------
+    Model
+        For the rows that the fit used and the coefficients that it could estimate.
+
+    Examples
+    --------
+    >>> import numpy as np, robustcov as rc, statsmodels.api as sm
+    >>> rc.models.extract(sm.OLS([0, 1, 2, 5], np.ones(4)).fit()).residuals.round(2)
+    array([-2., -1.,  0.,  3.])
+    """
+    libraries = [kind.__module__.split(".")[0] for kind in type(fit).__mro__]
+    has_own = isinstance(fit, Model) or hasattr(fit, "__robustcov__")
+    if isinstance(fit, Fit):
+        if X is None:
+            raise TypeError("the result of least_squares keeps no data: pass its X, and any weights")
+        return Model(coef=fit.coef, X=X, residuals=fit.residuals, weights=weights)
+    if "sklearn" in libraries and not has_own:
+        return _sklearn.from_estimator(fit, X, y, weights)
+    adapter = next((_ADAPTERS[library] for library in libraries if library in _ADAPTERS), None)
+    if isinstance(fit, Parts):
+        raise TypeError("fit is Parts, which have no coefficients: put them in a models.Model with those")
+    if adapter is None and not has_own:
+        known = ", ".join(_ADAPTERS)
+        raise TypeError(f"fit is a {type(fit).__name__}: pass a fit of {known} or scikit-learn, or a models.Model")
+    if not (X is None and y is None and weights is None):
+        raise TypeError(f"a {type(fit).__name__} has its own data and weights: leave out X, y and weights")
+    if isinstance(fit, Model):
+        return fit
+    model = fit.__robustcov__() if has_own or adapter is None else adapter(fit)
+    if not isinstance(model, Model):
+        raise TypeError(f"__robustcov__ must return a robustcov.models.Model; got a {type(model).__name__}")
+    return model

@@ -1,0 +1,139 @@
+"""A fitted model as `infer` sees it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._backend.optional import extra, instance_of
+from .._data.convert import as_table, is_frame, is_pandas, to_array
+from .._data.parameters import Parameters
+from ._sample import Sample
+
+
+def column_names(value: Any) -> list[Any] | None:
+    if instance_of(value, "pandas", "DataFrame"):
+        return list(value.columns)
+    return as_table(value).columns if is_frame(value) else None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """A fitted model: its coefficients, with either `X` and `residuals`, or `estfun` and `bread`.
+
+    `extract` makes one from another library's fit. Any class joins by a method ``__robustcov__()`` that
+    returns one. The arrays stay on their backend.
+
+    Parameters
+    ----------
+    coef : array (..., k), or dict of arrays
+        The estimates. A dict is flattened as in `from_loss`, and gives the names.
+    X : array, (..., n, k), optional
+    residuals : array, (..., n), optional
+    weights : array, (..., n), optional
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+    instruments : array, (..., n, m), optional
+    frequencies : array, (..., n), optional
+        The number of equal rows that each row stands for. `weights` are those of one such row, and a row
+        of `estfun` is the sum of them all.
+    estfun : array, (..., n, k), optional
+        Each row's estimating functions.
+    bread : array, (..., k, k), optional
+        The bread, scaled by the n rows of `estfun`.
+    names : sequence of str, optional
+        Those of the coefficients. The default takes them from a frame or a series among the arguments.
+    index : pandas index, optional
+        The rows' labels, by which pandas objects and other models are aligned with them. The default is that
+        of a pandas object among the arguments.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> model = rc.models.Model(coef=[3], X=[1, 1, 1, 1], residuals=[1, 2, -2, -1], names=["mean"])
+    >>> rc.infer(model).table.std_error.round(3)
+    array([0.913])
+    """
+
+    coef: Any
+    X: Any = None
+    residuals: Any = None
+    weights: Any = None
+    fixed_effects: Any = None
+    instruments: Any = None
+    frequencies: Any = None
+    estfun: Any = None
+    bread: Any = None
+    names: Sequence[Any] | None = None
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        for pair in (("X", "residuals"), ("estfun", "bread")):
+            given = [getattr(self, name) is not None for name in pair]
+            if any(given) and not all(given):
+                raise ValueError(f"a Model with {pair[given.index(True)]} needs {pair[given.index(False)]} too")
+        if self.X is None and self.estfun is None:
+            raise ValueError("a Model needs X and residuals, or estfun and bread")
+        for name in ("weights", "fixed_effects", "instruments"):
+            if self.X is None and getattr(self, name) is not None:
+                raise ValueError(f"{name} belongs with X and residuals: estfun and bread must already reflect it")
+        coef, names = self.coef, self.names
+        if isinstance(coef, Mapping):
+            parameters = Parameters("coef", coef)
+            coef, names = parameters.vector, parameters.names if names is None else names
+        if names is None:
+            in_series = list(coef.index) if instance_of(coef, "pandas", "Series") else None
+            names = column_names(self.X) or column_names(self.estfun) or in_series
+        shape = tuple(to_array("coef", coef).shape)
+        if not shape:
+            raise ValueError("coef is a single number, and needs the shape (..., k)")
+        if names is not None and (isinstance(names, str) or len(names := tuple(map(str, names))) != shape[-1]):
+            raise ValueError(f"names must have an entry for each of the {shape[-1]} coefficients; got {names!r}")
+        index = self.index
+        if index is None:
+            index = next((a.index for a in (self.X, self.residuals, self.estfun) if is_pandas(a)), None)
+        elif len(index) != row_count(self):
+            raise ValueError(f"index has {len(index)} entries, and the model has {row_count(self)} rows")
+        if index is not None and not instance_of(index, "pandas", "Index"):
+            index = extra("pandas", "index").Index(index)
+        for name, value in {"coef": coef, "names": names, "index": index}.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        fields = [field.name for field in dataclasses.fields(Model) if getattr(self, field.name) is not None]
+        return f"<Model of {row_count(self)} rows, with {', '.join(fields)}>"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Extracted(Model):
+    """A model with what else its fit knew."""
+
+    sample: Sample
+    listed_names: Sequence[str] | None = None
+    """The names with those of the columns that the fitter dropped, if it did."""
+    prior_weights: Any = None
+    """The weights that the fitter was given."""
+    groups: Any = None
+    """The clusters of a fit whose rows are not independent by its own account."""
+
+
+def rows_of(matrix: Any) -> int:
+    shape = matrix.shape if hasattr(matrix, "shape") else to_array("X", matrix).shape
+    return int(shape[-2] if len(shape) > 1 else shape[0])
+
+
+def row_count(model: Model) -> int:
+    return rows_of(model.estfun if model.X is None else model.X)
+
+
+def names_of(model: Model) -> tuple[str, ...]:
+    return tuple(model.names or [f"x{j}" for j in range(to_array("coef", model.coef).shape[-1])])
+
+
+def listed_names_of(model: Model) -> tuple[str, ...]:
+    return tuple(getattr(model, "listed_names", None) or names_of(model))
+
+
+def sample_of(model: Model) -> Sample:
+    """Return the model's rows, with its own frames among the places to look for a column."""
+    sample = model.sample if isinstance(model, Extracted) else Sample.of(row_count(model))
+    frames = [a for a in (model.fixed_effects, model.X, model.instruments) if is_frame(a) or is_pandas(a)]
+    return sample._replace(index=model.index, tables=(*sample.tables, *frames))

@@ -1,0 +1,58 @@
+"""Any model as estimating functions and a bread."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, indices, take
+from .._backend.kernels import read
+from .._backend.rows import all_rows
+from .._data.arguments import coefficients, matrix, optional_vector, square, vector
+from .._data.call import begin
+from .._design.regression import Terms, regression_with
+from ._model import Model
+
+
+class Scored(NamedTuple):
+    """It has only the rows that count."""
+
+    coef: Array
+    estfun: Array
+    inverse: Array
+    """The bread over the number of rows."""
+    frequencies: Array
+    rows: Any
+    """Their positions among the model's."""
+
+
+def _on_rows_with_weight(coef: Array, estfun: Array, inverse: Array, counts: Array, weights: Array) -> Scored:
+    present, rows = None if weights is None else read(weights != 0), np.arange(estfun.shape[-2])
+    if present is None or present.all():
+        return Scored(coef, estfun, inverse, counts, rows)
+    rows = rows[present.reshape(-1, len(rows)).any(axis=0)]
+    index = indices(rows, estfun)
+    return Scored(coef, take(estfun, index, -2), inverse, None if counts is None else take(counts, index, -1), rows)
+
+
+def own_scores(model: Model) -> Scored:
+    """Take the model's `estfun` and `bread`."""
+    call, (estfun, bread, coef, counts) = begin(
+        matrix("estfun", model.estfun),
+        square("bread", model.bread),
+        coefficients("coef", model.coef),
+        optional_vector("frequencies", model.frequencies),
+    )
+    return _on_rows_with_weight(coef, estfun, bread / call.n, counts, counts)
+
+
+def scored(model: Model) -> Scored:
+    """Prefer X and residuals, which know the rows that are absent."""
+    if model.X is None:
+        return own_scores(model)
+    terms = Terms(model.weights, model.fixed_effects, model.instruments, model.frequencies)
+    fit, (coef,) = regression_with(
+        model.X, vector("residuals", model.residuals), terms, coefficients("coef", model.coef)
+    )
+    design = fit.design()
+    estfun, inverse = all_rows(design.estfun(fit.residuals)), fit.diagnostics.finish(design.unscaled_covariance())
+    return _on_rows_with_weight(coef, estfun, inverse, fit.frequencies, fit.weights)

@@ -1,0 +1,1 @@
+"""statsmodels. Only a result's model and parameters are read, never its covariance."""
