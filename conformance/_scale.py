@@ -52,6 +52,7 @@ def survey() -> Data:
     labels = {"regions": rng.integers(12, size=_ROWS), "firms": row // 300, "unit": row // 20, "period": row % 20}
     birth = np.round(1980 + 10 * rng.standard_normal(_ROWS))
     data = _fitted(X, y, rng.choice([0.75, 1.25, 2.125], _ROWS), birth=birth, **labels)
+    data["coords"] = rng.uniform([30, -120], [48, -75], (_ROWS // 10, 2))[row // 10]
     return data | {"estfun": X * (data["weights"] * data["residuals"])[:, None], "restrictions": np.eye(4)[1:]}
 
 
@@ -112,6 +113,10 @@ CASES = [
     Case("vcov_pcse", survey, f"{_FIT} groups=unit time=period"),
     Case("vcov_jackknife", survey, f"{_FIT} groups=regions"),
     Case("vcov_bootstrap", survey, f"{_FIT} groups=regions", {"draws": 99, "rng": 0}),
+    Case("vcov_ewc", survey, _FIT),
+    Case("cluster_test", survey, f"{_TEST} groups=regions", {"working_model": "identity"}),
+    Case("vcov_conley", survey, f"{_FIT} coords", {"cutoff": 15}),
+    Case("hac_test", survey, _TEST, {"method": "fixed-b"}),
     Case("hc_test", survey, _TEST),
     Case("cluster_test", survey, f"{_TEST} groups=regions"),
     Case("cluster_wald_test", survey, f"{_TEST} groups=firms restrictions"),

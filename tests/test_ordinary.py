@@ -63,10 +63,14 @@ def test_the_usual_calls_are_silent(spec, dtype):
         covariances += [rc.vcov_driscoll_kraay(X, e, time), rc.vcov_panel_hac(X, e, groups, time)]
         covariances += [rc.vcov_pcse(X, e, groups, time, pairwise=True)]
     else:
-        covariances += [rc.vcov_newey_west(X, e, lags=3), rc.vcov_hac(X, e)]
+        covariances += [rc.vcov_newey_west(X, e, lags=3), rc.vcov_hac(X, e), rc.vcov_ewc(X, e)]
     tables = [rc.coef_test(coef, vcov) for vcov in covariances]
     tables += [rc.hc_test(X, e, coef), rc.cluster_test(X, e, coef, groups)]
     tables += [rc.wild_bootstrap_test(X, e, coef, groups, draws=199, rng=0)]
+    tables += [
+        rc.infer(rc.Fit(coef, e), "cluster", X=X, groups=groups).table,
+        rc.hac_test(X, e, coef, method="fixed-b"),
+    ]
     slopes = np.eye(len(coef))[:-1][:2]
     tables += [rc.wald_test(coef, covariances[4], slopes), rc.cluster_wald_test(X, e, coef, groups, slopes)]
     assert all(np.isfinite(table.p_value).all() and table.p_value.dtype == dtype for table in tables)

@@ -160,8 +160,9 @@ def bandwidth_andrews(
     Parameters
     ----------
     estfun : array, (..., n, k)
-    kernel : str
-        One of the kernels of `kernel_weights`.
+        The estimating functions, a row for each observation.
+    kernel : {"quadratic-spectral", "truncated", "bartlett", "parzen", "tukey-hanning"}
+        The kernel that the bandwidth is for.
     prewhite : int
         The order of a VAR to fit first.
     column_weights : array, (..., k), optional
@@ -172,6 +173,7 @@ def bandwidth_andrews(
     Returns
     -------
     array, (...)
+        One bandwidth for each batch member.
 
     Examples
     --------
@@ -193,8 +195,23 @@ def bandwidth_newey_west(
 ) -> ArrayT:
     """Return the bandwidth of Newey and West (1994), from the first autocovariances of the summed scores.
 
-    It takes the arguments of `bandwidth_andrews`, and the kernels "bartlett", "parzen" and
-    "quadratic-spectral". The result has the batch shape.
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    kernel : {"bartlett", "parzen", "quadratic-spectral"}
+        The kernel that the bandwidth is for.
+    prewhite : int
+        The order of a VAR to fit first.
+    column_weights : array, (..., k), optional
+        How much each column counts; ones by default. To match `vcov_hac`, give the constant 0.
+    time : numbers or dates, (n,), optional
+        Orders the rows.
+
+    Returns
+    -------
+    array, (...)
+        One bandwidth for each batch member.
 
     Examples
     --------

@@ -124,7 +124,9 @@ def vcov_bootstrap(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     groups : labels, (n,), optional
         The clusters to resample. The default resamples single rows.
     method : {"pairs", "wild", "fractional"}
@@ -133,6 +135,7 @@ def vcov_bootstrap(
     distribution : {"rademacher", "mammen", "webb", "normal"}
         The multipliers of the wild bootstrap.
     draws : int
+        The number of bootstrap samples.
     weights : array, (..., n), optional
         The weights of the fit. A row of weight zero is absent.
     rng : int or numpy.random.Generator, optional
@@ -147,6 +150,7 @@ def vcov_bootstrap(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------

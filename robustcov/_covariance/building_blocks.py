@@ -43,7 +43,9 @@ def estfun(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     weights : array, (..., n), optional
         A weight of zero gives a row of zeros and a warning: the `meat_*` functions count such a row
         in n, and `bread` does not.
@@ -87,6 +89,7 @@ def bread(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     weights : array, (..., n), optional
         Rows of weight zero do not count in n.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
@@ -168,7 +171,9 @@ def hat_values(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     weights : array, (..., n), optional
+        The weights of the fit.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
@@ -247,6 +252,7 @@ def sandwich(bread: ArrayT | HostData, meat: ArrayLike, n: ArrayLike) -> ArrayT:
     Parameters
     ----------
     bread : array, (..., k, k)
+        The bread, which need not be symmetric.
     meat : array, (..., k, k)
         A symmetric matrix, as the `meat_*` functions return.
     n : number, or array (...)
@@ -294,6 +300,7 @@ def standard_errors(vcov: ArrayT | HostData) -> ArrayT:
     Parameters
     ----------
     vcov : array, (..., k, k)
+        The covariance of the coefficients.
 
     Returns
     -------

@@ -118,9 +118,11 @@ def vcov_cluster(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
-    groups : labels, (n,)
-        A tuple of labellings, a frame or an (n, d) array clusters multiway.
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels (n,), or a tuple or frame of them
+        Each row's cluster. Several labellings, also as an (n, d) array, cluster multiway.
     kind : {"CR1S", "CR0", "CR1", "CR2", "CR3"}
         c is 1 (CR0), G/(G−1) (CR1) or G/(G−1)·(n−1)/(n−k) (CR1S). CR2 and CR3 have c = 1 and multiply
         each cluster's residuals by (I − H_gg)^p, with p = −1/2 and −1.
@@ -145,6 +147,7 @@ def vcov_cluster(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -184,14 +187,20 @@ def meat_cluster(
     Parameters
     ----------
     estfun : array, (..., n, k)
-    groups, multiway, absorbed
-        As in `vcov_cluster`.
+        The estimating functions, a row for each observation.
+    groups : labels (n,), or a tuple or frame of them
+        Each row's cluster. Several labellings, also as an (n, d) array, cluster multiway.
     kind : {"CR1S", "CR0", "CR1"}
-        CR2 and CR3 need the design, so only `vcov_cluster` has them.
+        c is G/(G−1)·(n−1)/(n−k), 1 or G/(G−1). CR2 and CR3 need the design, so only `vcov_cluster` has them.
+    multiway : {"each", "min"}
+        Whether each multiway term has its own G, or all have the smallest one-way G.
+    absorbed : int
+        The number of parameters projected out beforehand. It adds to k in CR1S.
 
     Returns
     -------
     array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------

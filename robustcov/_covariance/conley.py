@@ -114,7 +114,9 @@ def vcov_conley(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     coords : array or frame, (n, 2)
         Each row's latitude and longitude in degrees, in that order; or its place in the plane.
     cutoff : float
@@ -124,22 +126,28 @@ def vcov_conley(
     distance : {"great-circle", "euclidean"}
         Along a sphere of radius 6371.0088 km, or straight in the plane.
     adjust : bool
+        Multiply by n / (n − k).
     groups : labels, (n,), optional
         The units of a panel, for `lags`.
     time : labels, (n,), optional
         With it, only places in the same period are paired. Without it, all rows are.
     lags : int
         Also pair each unit with itself up to so many periods apart, with the weight 1 − l/(lags + 1).
-    time_step : number, duration or calendar unit, optional
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
     weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
     fix : bool
         Set negative eigenvalues, which this estimate can have under any kernel, to zero.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -174,6 +182,7 @@ def meat_conley(
     Parameters
     ----------
     estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
     coords : array or frame, (n, 2)
         Each row's latitude and longitude in degrees, in that order; or its place in the plane.
     cutoff : float
@@ -183,17 +192,20 @@ def meat_conley(
     distance : {"great-circle", "euclidean"}
         Along a sphere of radius 6371.0088 km, or straight in the plane.
     adjust : bool
+        Multiply by n / (n − k).
     groups : labels, (n,), optional
         The units of a panel, for `lags`.
     time : labels, (n,), optional
         With it, only places in the same period are paired. Without it, all rows are.
     lags : int
         Also pair each unit with itself up to so many periods apart, with the weight 1 − l/(lags + 1).
-    time_step : number, duration or calendar unit, optional
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
 
     Returns
     -------
     array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------

@@ -65,18 +65,24 @@ def vcov_ewc(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     terms : int, optional
         ν. The default is the floor of 0.4·n^(2/3). Fewer terms allow for more persistence, with less power.
     weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
     time : numbers or dates, (n,), optional
         Orders the rows, which are then taken as evenly spaced.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -97,6 +103,7 @@ def meat_ewc(estfun: ArrayT | HostData, *, terms: int | None = None, time: Label
     Parameters
     ----------
     estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
     terms : int, optional
         The number of cosines. The default is the floor of 0.4·n^(2/3).
     time : numbers or dates, (n,), optional
@@ -105,6 +112,7 @@ def meat_ewc(estfun: ArrayT | HostData, *, terms: int | None = None, time: Label
     Returns
     -------
     array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------

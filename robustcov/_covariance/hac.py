@@ -175,10 +175,13 @@ def vcov_hac(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     weights : array, (..., n), optional
         The weights of the fit. A row of weight zero is absent.
     kernel : {"quadratic-spectral", "truncated", "bartlett", "parzen", "tukey-hanning"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
     bandwidth : {"andrews", "newey-west"}, number, or array (...)
         An automatic bandwidth is chosen for each batch member.
     lag_weights : array, (..., m), optional
@@ -202,6 +205,7 @@ def vcov_hac(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -229,9 +233,33 @@ def meat_hac(
     time: Labels | None = None,
     time_step: TimeStep | None = None,
 ) -> ArrayT:
-    """Return the HAC meat, (..., k, k), of any M-estimator from its (..., n, k) estimating functions.
+    """Return the HAC meat Σᵢⱼ K(|i − j| / bandwidth) ψᵢψⱼ' / n of any M-estimator. See `vcov_hac`.
 
-    The options are those of `vcov_hac`, except that `column_weights` are all 1 by default.
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    kernel : {"quadratic-spectral", "truncated", "bartlett", "parzen", "tukey-hanning"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    bandwidth : {"andrews", "newey-west"}, number, or array (...)
+        An automatic bandwidth is chosen for each batch member.
+    lag_weights : array, (..., m), optional
+        The weights of the lags 0 to m − 1, instead of a kernel and a bandwidth.
+    prewhite : int
+        The order of a VAR to fit to the scores first (Andrews and Monahan 1992).
+    adjust : bool
+        Multiply by n / (n − k).
+    column_weights : array, (..., k), optional
+        How much each column counts in an automatic bandwidth. The default is 1 for all.
+    time : numbers or dates, (n,), optional
+        Orders the rows. Lags count distinct times.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size instead, so that a gap is a run of periods with zero scores.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------
@@ -263,12 +291,22 @@ def vcov_newey_west(
 
     Parameters
     ----------
-    X, residuals, adjust, weights, time, time_step
-        As in `vcov_hac`.
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     lags : int, optional
         The default is the floor of `bandwidth_newey_west`, for each batch member.
     prewhite : int, optional
         The order of a VAR to fit first. The default is 0 with `lags`, and 1 without.
+    adjust : bool
+        Multiply by n / (n − k).
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    time : numbers or dates, (n,), optional
+        Orders the rows. Lags count distinct times.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
@@ -277,6 +315,7 @@ def vcov_newey_west(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -307,9 +346,35 @@ def variance_of_mean(
     time: Labels | None = None,
     time_step: TimeStep | None = None,
 ) -> ArrayT:
-    """Return the variance, (...), of the mean of an autocorrelated series `x`, (..., n).
+    """Return the variance of the mean of an autocorrelated series: its long-run variance over n.
 
-    This is `vcov_hac`, whose options it takes, of a regression on a constant: the long-run variance over n.
+    This is `vcov_hac` of a regression on a constant.
+
+    Parameters
+    ----------
+    x : array, (..., n)
+        The series.
+    kernel : {"quadratic-spectral", "truncated", "bartlett", "parzen", "tukey-hanning"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    bandwidth : {"andrews", "newey-west"}, number, or array (...)
+        An automatic bandwidth is chosen for each batch member.
+    lag_weights : array, (..., m), optional
+        The weights of the lags 0 to m − 1, instead of a kernel and a bandwidth.
+    prewhite : int
+        The order of a VAR to fit to the scores first (Andrews and Monahan 1992).
+    adjust : bool
+        Multiply by n / (n − 1).
+    column_weights : array, (..., 1), optional
+        It has no effect on a single series.
+    time : numbers or dates, (n,), optional
+        Orders the rows. Lags count distinct times.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size instead, so that a gap is a run of periods with zero scores.
+
+    Returns
+    -------
+    array, (...)
+        One variance for each batch member.
 
     Examples
     --------

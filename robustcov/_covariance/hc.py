@@ -168,7 +168,9 @@ def vcov_hc(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     kind : {"HC3", "const", "HC0", "HC1", "HC2", "HC4", "HC4m", "HC5"}
         ω is 1 (HC0), n/(n−k) (HC1), 1/(1−h) (HC2) or 1/(1−h)² (HC3). HC4, HC4m and HC5 raise the power
         with a row's leverage. "const" is the classical covariance.
@@ -192,6 +194,7 @@ def vcov_hc(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -221,7 +224,38 @@ def meat_hc(
     instruments: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
 ) -> ArrayT:
-    """Return the meat X' diag(ωᵢ eᵢ²) X / n, (..., k, k), of `vcov_hc`, whose arguments it takes.
+    """Return the meat X' diag(ωᵢ eᵢ²) X / n of `vcov_hc`.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    kind : {"HC3", "const", "HC0", "HC1", "HC2", "HC4", "HC4m", "HC5"}
+        ω is 1 (HC0), n/(n−k) (HC1), 1/(1−h) (HC2) or 1/(1−h)² (HC3). HC4, HC4m and HC5 raise the power
+        with a row's leverage. "const" is the classical covariance.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    hat : array, (..., n), optional
+        Hat values to use instead of those of X, such as those of a model with absorbed effects.
+    omega : array (..., n) or function, optional
+        Replaces the whole diagonal ωᵢ eᵢ², and `kind` with it. A function gets √w·e, the hat values
+        and n − k.
+    absorbed : int
+        The number of parameters projected out beforehand. It adds to k in n − k, and does not change
+        the hat values.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+    frequencies : array, (..., n), optional
+        The number of equal rows that each row stands for. The result is that of the repeated rows.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------
@@ -244,12 +278,14 @@ def meat(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     Parameters
     ----------
     estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
     adjust : bool
         Divide by n − k instead.
 
     Returns
     -------
     array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------
@@ -276,6 +312,7 @@ def vcov_opg(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------

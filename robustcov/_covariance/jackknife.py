@@ -36,7 +36,9 @@ def vcov_jackknife(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     groups : labels, (n,), optional
         The clusters to leave out. The default leaves out single rows.
     center : {"estimate", "mean"}
@@ -51,6 +53,7 @@ def vcov_jackknife(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------

@@ -57,7 +57,9 @@ def kernel_weights(x: ArrayT | HostData, kernel: Kernel) -> ArrayT:
     Parameters
     ----------
     x : array of any shape
+        Lags over the bandwidth.
     kernel : {"truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The function K.
 
     Returns
     -------

@@ -45,6 +45,7 @@ def least_squares(
     X : array, (..., n, k)
         The regressors. No constant is added.
     y : array, (..., n)
+        The outcome.
     weights : array, (..., n), optional
         Inverse-variance or sampling weights. A row of weight zero is absent.
     fixed_effects : labels (n,), or a tuple or frame of them, optional

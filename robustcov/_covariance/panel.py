@@ -111,14 +111,21 @@ def vcov_driscoll_kraay(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     time : numbers or dates, (n,)
+        Each row's period.
     lags : int, optional
         The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times.
-    kernel, weights, time_step
-        As in `vcov_hac`.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
     adjust : bool
         Multiply by n / (n − k).
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
@@ -127,6 +134,7 @@ def vcov_driscoll_kraay(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -150,7 +158,27 @@ def meat_driscoll_kraay(
     adjust: bool = True,
     time_step: TimeStep | None = None,
 ) -> ArrayT:
-    """Return the meat, (..., k, k), of `vcov_driscoll_kraay` for any (..., n, k) estimating functions.
+    """Return the meat of `vcov_driscoll_kraay` for any M-estimator.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    time : numbers or dates, (n,)
+        Each row's period.
+    lags : int, optional
+        The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    adjust : bool
+        Multiply by n / (n − k).
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------
@@ -179,10 +207,39 @@ def vcov_panel_hac(
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
 ) -> ArrayT:
-    """Return the covariance, (..., k, k), for a panel of independent units with autocorrelated errors.
+    """Return the covariance for a panel of independent units with autocorrelated errors.
 
-    The HAC sum is taken within each unit of `groups`, (n,), with lags counted on the panel's common time
-    axis. The other arguments are those of `vcov_driscoll_kraay`.
+    The HAC sum is taken within each unit, with lags counted on the panel's common time axis.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels, (n,)
+        Each row's unit.
+    time : numbers or dates, (n,)
+        Each row's period.
+    lags : int, optional
+        The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    adjust : bool
+        Multiply by n / (n − k).
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -205,7 +262,29 @@ def meat_panel_hac(
     adjust: bool = True,
     time_step: TimeStep | None = None,
 ) -> ArrayT:
-    """Return the meat, (..., k, k), of `vcov_panel_hac` for any (..., n, k) estimating functions.
+    """Return the meat of `vcov_panel_hac` for any M-estimator.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    groups : labels, (n,)
+        Each row's unit.
+    time : numbers or dates, (n,)
+        Each row's period.
+    lags : int, optional
+        The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    adjust : bool
+        Multiply by n / (n − k).
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------

@@ -134,9 +134,13 @@ def vcov_pcse(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
-    groups, time : labels, (n,)
-        The unit and period of each row, in any order. The panel may be unbalanced.
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels, (n,)
+        Each row's unit. The panel may be unbalanced, and in any order.
+    time : labels, (n,)
+        Each row's period.
     pairwise : bool
         Estimate each entry of Σ from all periods that its two units share, instead of from the periods
         that have every unit. On an unbalanced panel this takes time in the square of the units.
@@ -152,6 +156,7 @@ def vcov_pcse(
     Returns
     -------
     array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------
@@ -183,7 +188,32 @@ def meat_pcse(
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
 ) -> ArrayT:
-    """Return the meat, (..., k, k), of `vcov_pcse`, whose arguments it takes.
+    """Return the meat of `vcov_pcse`.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels, (n,)
+        Each row's unit. The panel may be unbalanced, and in any order.
+    time : labels, (n,)
+        Each row's period.
+    pairwise : bool
+        Estimate each entry of Σ from all periods that its two units share, instead of from the periods
+        that have every unit. On an unbalanced panel this takes time in the square of the units.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
 
     Examples
     --------

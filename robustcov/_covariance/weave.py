@@ -85,6 +85,7 @@ def weights_lumley(
     Parameters
     ----------
     residuals : array, (..., n)
+        The residuals of a fit to one series.
     method : {"truncate", "smooth"}
         Weight 1 up to the last lag with nρ² > constant, or the weights min(1, constant·nρ²).
     constant : number, optional
@@ -121,10 +122,35 @@ def vcov_weave(
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
 ) -> ArrayT:
-    """Return the HAC covariance, (..., k, k), with the lag weights that `weights_lumley` gives for √w·e.
+    """Return the HAC covariance with the lag weights that `weights_lumley` gives for √w·e.
 
-    Choose it when the residuals' autocorrelation decays steadily. `method` and `constant` are as in
-    `weights_lumley`, and the other arguments as in `vcov_hac`.
+    Choose it when the residuals' autocorrelation decays steadily.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The residuals of a fit to one series.
+    method : {"truncate", "smooth"}
+        Weight 1 up to the last lag with nρ² > constant, or the weights min(1, constant·nρ²).
+    constant : number, optional
+        The default is 4 for "truncate", and 1 for "smooth".
+    adjust : bool
+        Multiply by n / (n − k).
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    time : numbers or dates, (n,), optional
+        Orders the rows.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The covariance of the coefficients.
 
     Examples
     --------

@@ -64,10 +64,20 @@ def cluster_wald_test(
 
     Parameters
     ----------
-    X, residuals, coef, groups, weights
-        As in `cluster_test`.
-    restrictions, null
-        As in `wald_test`.
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    coef : array, (..., k)
+        The estimated coefficients.
+    groups : labels, (n,)
+        Each row's cluster, in one way.
+    restrictions : array (q, k) or (k,), or text
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0".
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional

@@ -102,7 +102,9 @@ def delta_method(function: Function, coef: ArrayLike, vcov: ArrayT | HostData) -
         From coefficients (..., k) to one value (...), a vector (..., q) or a list of values. If the
         coefficients have names, it may index by those instead, as ``b["price"]``.
     coef : array, (..., k)
+        The estimated coefficients.
     vcov : array, (..., k, k)
+        The covariance of the coefficients.
 
     Returns
     -------

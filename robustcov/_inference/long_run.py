@@ -146,8 +146,11 @@ def hac_test(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     coef : array, (..., k)
+        The estimated coefficients.
     method : {"ewc", "fixed-b"}
         `vcov_ewc` against t(terms); or a kernel estimate, not prewhitened or adjusted, against its fixed-b law.
     terms : int, optional
@@ -158,13 +161,20 @@ def hac_test(
         The bandwidth of "fixed-b". The default is the ceiling of 1.3·√n, and n gives the test of
         Kiefer and Vogelsang (2002).
     weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
     time : numbers or dates, (n,), optional
         Orders the rows, which are then taken as evenly spaced.
-    contrast : array (q, k) or (k,), or names, optional
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
     null : number or array, (..., q)
+        Their values under the null hypothesis.
     level : float
+        The coverage of the intervals.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------
@@ -220,9 +230,13 @@ def hac_wald_test(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     coef : array, (..., k)
-    restrictions : array (q, k) or (k,), or names
+        The estimated coefficients.
+    restrictions : array (q, k) or (k,), or text
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0".
     method : {"ewc", "fixed-b"}
         The estimator and its law.
     terms : int, optional
@@ -232,14 +246,19 @@ def hac_wald_test(
     bandwidth : number, optional
         The bandwidth of "fixed-b". The default is the ceiling of 1.3·√n.
     weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
     time : numbers or dates, (n,), optional
         Orders the rows, which are then taken as evenly spaced.
     null : number or array, (..., q)
+        Their values under the null hypothesis.
     draws : int
         The size of the simulation.
     rng : int or numpy.random.Generator, optional
+        The same seed gives the same draws on every backend, and to every batch member.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
 
     Returns
     -------

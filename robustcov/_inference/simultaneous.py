@@ -67,17 +67,23 @@ def simultaneous_test(
     Parameters
     ----------
     coef : array, (..., k)
+        The estimated coefficients.
     vcov : array, (..., k, k)
+        The covariance of the coefficients.
     df : number, or array that broadcasts to (..., q), optional
         The degrees of freedom of a multivariate t; of one for each contrast, the least counts. The default
         is the normal distribution.
-    contrast : array (q, k) or (k,), or names, optional
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
     null : number or array, (..., q)
+        Their values under the null hypothesis.
     level : float
         The probability that all intervals cover.
     draws : int
         The size of the simulation. The default gives a critical value to about 0.01.
     rng : int or numpy.random.Generator, optional
+        The same seed gives the same draws on every backend, and to every batch member.
 
     Returns
     -------

@@ -114,10 +114,13 @@ def hc_test(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     coef : array, (..., k)
-    kind : str
-        One of the kinds of `vcov_hc`.
+        The estimated coefficients.
+    kind : {"HC2", "const", "HC0", "HC1", "HC3", "HC4", "HC4m", "HC5"}
+        The covariance; see `vcov_hc`.
     method : str
         "satterthwaite", "normal", "t", "kauermann-carroll", "kauermann-carroll-ci", "rothenberg",
         "saddlepoint", or "exact", which is exact for normal errors of equal variance.
@@ -126,8 +129,13 @@ def hc_test(
         The empirical degrees of freedom take n² time.
     weights : array, (..., n), optional
         The weights of the fit. A row of weight zero is absent.
-    contrast, null, level
-        As in `coef_test`.
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
+    level : float
+        The coverage of the intervals.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
@@ -197,13 +205,27 @@ def cluster_test(
 
     Parameters
     ----------
-    X, residuals, coef, weights, contrast, null, level
-        As in `hc_test`.
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    coef : array, (..., k)
+        The estimated coefficients.
     groups : labels, (n,)
-        One labelling.
-    kind : str
-        One of the kinds of `vcov_cluster`.
+        Each row's cluster, in one way.
+    kind : {"CR2", "CR0", "CR1", "CR1S", "CR3"}
+        The covariance; see `vcov_cluster`.
     method : {"satterthwaite", "normal", "t", "saddlepoint", "exact"}
+        The reference distribution. The last is exact for normal errors under the working model.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
+    level : float
+        The coverage of the intervals.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional

@@ -70,13 +70,17 @@ def coef_test(
     Parameters
     ----------
     coef : array, (..., k)
+        The estimated coefficients.
     vcov : array, (..., k, k)
+        The covariance of the coefficients.
     df : number, or array that broadcasts to (..., q), optional
         The degrees of freedom of the t distribution: usually n − k, or G − 1 with clusters. The
         default is the normal distribution.
-    contrast : array, (q, k) or (k,), optional
-        One test a row. The default tests each coefficient.
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
     null : number or array, (..., q)
+        Their values under the null hypothesis.
     level : float
         The coverage of the intervals.
 
@@ -147,9 +151,13 @@ def wald_test(
     Parameters
     ----------
     coef : array, (..., k)
+        The estimated coefficients.
     vcov : array, (..., k, k)
-    restrictions : array, (q, k) or (k,)
+        The covariance of the coefficients.
+    restrictions : array (q, k) or (k,), or text
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0".
     null : number or array, (..., q)
+        Their values under the null hypothesis.
     df : number or array (...), optional
         With `df` the statistic is W/q, against F(q, df). Without, it is W, against χ²(q).
 

@@ -140,14 +140,27 @@ def wild_bootstrap_test(
 
     Parameters
     ----------
-    X, residuals, coef, weights, contrast, null, level
-        As in `hc_test`.
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    coef : array, (..., k)
+        The estimated coefficients.
     groups : labels, (n,), optional
         One labelling. The default makes each row a cluster.
     distribution : {"rademacher", "mammen", "webb", "normal"}
         The multipliers. With fewer than about 12 clusters choose "webb".
     draws : int
         With Rademacher multipliers and 2^G ≤ draws, all 2^G patterns of signs are used instead.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    contrast : array (q, k) or (k,), or text, optional
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0". The
+        default tests each coefficient.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
+    level : float
+        The coverage of the intervals.
     rng : int or numpy.random.Generator, optional
         The same seed gives the same draws on every backend, and to every contrast and batch member.
     fixed_effects : labels (n,), or a tuple or frame of them, optional

@@ -51,6 +51,7 @@ def infer(
         Another test: "t", "normal", a method of `hc_test`, `cluster_test` or `hac_test`, or "wild" for
         `wild_bootstrap_test`. For "bootstrap" it may be the method of `vcov_bootstrap`.
     level : float
+        The coverage of the intervals.
     X : array or frame, (n, k), optional
         The regressors, for a fit that keeps no data, as in `models.extract`.
     y : array, (n,), optional

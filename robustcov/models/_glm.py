@@ -98,16 +98,21 @@ def glm(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     y : array, (..., n)
         For binomial counts, the proportions, with the numbers of trials as `weights`.
     coef : array, (..., k)
+        The estimated coefficients.
     family : str
         "gaussian", "binomial", "poisson", "gamma", "inverse-gaussian", "negative-binomial",
         "quasipoisson" or "quasibinomial".
     link : str, optional
         "identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-squared" or "sqrt". The
         default is the family's canonical link, and "log" for the negative binomial.
-    weights, offset : array, (..., n), optional
+    weights : array, (..., n), optional
+        The weights of the fit.
+    offset : array, (..., n), optional
+        A term of the linear predictor with the coefficient one.
     theta : number or array (...)
         For the negative binomial only, whose variance is μ + μ²/theta. It is held fixed.
 
@@ -155,6 +160,7 @@ def nls(jacobian: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike
     residuals : array, (..., n)
         Observed minus fitted values.
     weights : array, (..., n), optional
+        The weights of the fit.
 
     Returns
     -------

@@ -94,14 +94,19 @@ def tobit(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     y : array, (..., n)
         A value at or beyond a limit is censored at that limit.
     coef : array, (..., k)
+        The estimated coefficients.
     scale : number or array (...)
         The errors' standard deviation.
-    left, right : number or array (..., n)
-        The limits; infinite for none.
+    left : number or array (..., n)
+        The lower limit; minus infinity for none.
+    right : number or array (..., n)
+        The upper limit; infinity for none.
     weights : array, (..., n), optional
+        The weights of the fit.
 
     Returns
     -------
@@ -145,14 +150,19 @@ def survreg(
     Parameters
     ----------
     X : array, (..., n, k)
-    time, event : array, (..., n)
-        `event` is 1 where the time is observed, and 0 where it is right-censored.
+        The regressors, with any constant.
+    time : array, (..., n)
+        When each row's event, or its censoring, happened.
+    event : array, (..., n)
+        1 where the event is observed, and 0 where the time is right-censored.
     coef : array, (..., k)
+        The estimated coefficients.
     scale : number or array (...)
         For "weibull", one over the shape. For "exponential", 1 or None.
     dist : {"weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic"}
         The last two model the time itself, not its logarithm.
     weights : array, (..., n), optional
+        The weights of the fit.
 
     Returns
     -------

@@ -27,11 +27,16 @@ class Model:
     ----------
     coef : array (..., k), or dict of arrays
         The estimates. A dict is flattened as in `from_loss`, and gives the names.
-    X : array, (..., n, k), optional
-    residuals : array, (..., n), optional
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
     fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
     frequencies : array, (..., n), optional
         The number of equal rows that each row stands for. `weights` are those of one such row, and a row
         of `estfun` is the sum of them all.

@@ -57,10 +57,13 @@ def rlm(
     Parameters
     ----------
     X : array, (..., n, k)
+        The regressors, with any constant.
     residuals : array, (..., n)
+        The fit's residuals.
     scale : number or array (...)
         The fit's robust scale s.
     psi : {"huber", "bisquare", "hampel"}
+        The fit's influence function.
     tuning : number, or three for "hampel", optional
         The defaults are 1.345, 4.685 and (2, 4, 8).
 

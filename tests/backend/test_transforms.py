@@ -28,6 +28,9 @@ STATIC = {
     "pcse": lambda X, e, w: rc.vcov_pcse(X, e, UNIT, T, weights=w),
     "driscoll_kraay": lambda X, e, w: rc.vcov_driscoll_kraay(X, e, T),
     "panel_hac": lambda X, e, w: rc.vcov_panel_hac(X, e, UNIT, T, lags=2),
+    "frequencies": lambda X, e, w: rc.vcov_hc(X, e, weights=w, frequencies=[1, 2, 3] * 8),
+    "identity CR2": lambda X, e, w: rc.vcov_cluster(X, e, G, kind="CR2", weights=w, working_model="identity"),
+    "ewc": lambda X, e, w: rc.vcov_ewc(X, e, terms=5, time=ORDER),
 }
 WITH_THE_HOST = {
     "weave": lambda X, e, w: rc.vcov_weave(X, e.cumsum(0), method="smooth"),
@@ -35,6 +38,9 @@ WITH_THE_HOST = {
     "bootstrap": lambda X, e, w: rc.vcov_bootstrap(X, e, G, method="fractional", draws=5, rng=0),
     "hc_test": lambda X, e, w: rc.hc_test(X, e, w[:3]).df,
     "cluster_test": lambda X, e, w: rc.cluster_test(X, e, w[:3], G).df,
+    "conley": lambda X, e, w: rc.vcov_conley(X, e, D.X[:, 1:], cutoff=150),
+    "delta_method": lambda X, e, w: rc.delta_method(lambda b: b[0] / b[1], w[:3], rc.vcov_hc(X, e))[1],
+    "fixed-b": lambda X, e, w: rc.hac_test(X, e, w[:3], method="fixed-b").std_error,
     "probit": lambda X, e, w: rc.models.glm(X, w / 2, e[:3], family="binomial", link="probit").bread,
     "coxph": lambda X, e, w: rc.models.coxph(X[:, 1:], list(D.t), [1] * 24, e[:2] / 4, weights=w).estfun,
 }

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from statsmodels.stats import sandwich_covariance
 
 import robustcov as rc
-from tests.benchmarks import effects
+from tests.benchmarks import dependence, effects
 from tests.benchmarks.harness import (
     PeerMissing,
     Row,
@@ -223,7 +223,7 @@ def as_ratio(ratio):
 
 def run(on, wanted):
     print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "With one thread", header=True)
-    for family in (core, pytorch, shapes, series, panels, small_samples, resampling, effects.rows):
+    for family in (core, pytorch, shapes, series, panels, small_samples, resampling, effects.rows, dependence.rows):
         for row in filter(lambda row: wanted(row.name), family(on)):
             used = memory(None if family is pytorch else on.megabytes(row.ours))
             try:

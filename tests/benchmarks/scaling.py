@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import robustcov as rc
+from tests.benchmarks.dependence import places
 from tests.benchmarks.effects import fit_and_cluster
 from tests.benchmarks.harness import clusters, duration, interleaved, memory, print_row, regression
 
@@ -27,9 +28,9 @@ ROWS = [
     ("vcov_driscoll_kraay", N, lambda d: rc.vcov_driscoll_kraay(d.X, d.e, d.time)),
     ("vcov_panel_hac", N, lambda d: rc.vcov_panel_hac(d.X, d.e, d.unit, d.time)),
     ("hc_test, Satterthwaite", 100_000, lambda d: rc.hc_test(d.X, d.e, d.coef)),
-    ("hc_test, saddlepoint", 100_000, lambda d: rc.hc_test(d.X, d.e, d.coef, method="saddlepoint")),
-    ("hc_test, exact", 100_000, lambda d: rc.hc_test(d.X, d.e, d.coef, method="exact")),
-    ("hc_test, empirical", 2000, lambda d: rc.hc_test(d.X, d.e, d.coef, variance="empirical")),
+    ("hc_test, saddlepoint", 20_000, lambda d: rc.hc_test(d.X, d.e, d.coef, method="saddlepoint")),
+    ("hc_test, exact", 20_000, lambda d: rc.hc_test(d.X, d.e, d.coef, method="exact")),
+    ("hc_test, empirical", 1000, lambda d: rc.hc_test(d.X, d.e, d.coef, variance="empirical")),
     ("cluster_test, n/100 clusters", N, lambda d: rc.cluster_test(d.X, d.e, d.coef, d.g)),
     ("vcov_bootstrap, n/100 clusters", 100_000, lambda d: rc.vcov_bootstrap(d.X, d.e, d.g, rng=0)),
     (
@@ -42,8 +43,19 @@ ROWS = [
         N,
         lambda d: fit_and_cluster(d.X[:, 1:], d.e, (d.unit, d.g, d.time), d.unit),
     ),
+    ("hac_test", N, lambda d: rc.hac_test(d.X, d.e, d.coef)),
+    (
+        "vcov_conley, truncated, 100 km",
+        100_000,
+        lambda d: rc.vcov_conley(d.X, d.e, places(len(d.g)), cutoff=100, kernel="truncated"),
+    ),
     ("models.glm, probit", N, lambda d: rc.models.glm(d.X, d.event, d.coef, family="binomial", link="probit")),
     ("models.coxph, 1,000 tied times", N, lambda d: rc.models.coxph(d.X[:, 1:], d.life, d.event, d.coef[1:])),
+    (
+        "models.coxph with entry",
+        100_000,
+        lambda d: rc.models.coxph(d.X[:, 1:], d.life, d.event, d.coef[1:], entry=d.life - 300),
+    ),
 ]
 
 
