@@ -27,7 +27,7 @@ def pinned(library):
 def install_wheel(session, extras):
     """Install a freshly built wheel, and leave the checkout."""
     folder = Path(session.create_tmp()).resolve()
-    session.run("python", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
+    session.run_install("python", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
     (wheel,) = folder.glob("robustcov-*.whl")
     session.install(f"{wheel}[{extras}]")
     session.chdir(folder)
@@ -87,7 +87,8 @@ def conformance(session, backend):
     install_wheel(session, "conformance" if backend in ("numpy", "strict") else f"conformance,{backend}")
     runs = {
         "strict": [["--device", "device1"], ["--device", "no_float64"]],
-        "jax": [["--dtype", "float64", "--examples", "1"]],
+        # JAX compiles for each shape, so that the whole suite would take half of CI's time.
+        "jax": [["--dtype", "float64", "--examples", "1", "--only", "known$|^vcov_(hc|cluster)$"]],
     }
     for options in runs.get(backend, [[]]):
         session.run(
@@ -137,8 +138,18 @@ def cupy(session):
 @nox.session
 def docs(session):
     """Build the manual into site/."""
-    session.install(".", *group("docs"))  # mkdocstrings cannot follow an editable robustcov_conformance
-    session.run("mkdocs", "build", "--strict")
+    session.install("-e", ".[conformance]", *group("docs"))
+    shutil.rmtree(ROOT / "docs" / "reference", ignore_errors=True)  # autosummary writes it
+    session.run(
+        "sphinx-build",
+        "--quiet",
+        "--fresh-env",
+        "--fail-on-warning",
+        "--doctree-dir",
+        session.create_tmp(),
+        "docs",
+        "site",
+    )
 
 
 @nox.session

@@ -98,11 +98,12 @@ class Example:
         result, edges = {}, self.layout.chunk_edges
         for name, value in self.members[0].items():
             axes = kind_of(name).axes
-            if is_numeric(value):
+            if name == "coords":  # like labels, they have no batch, and may stay on the host
+                value = value if self.layout.labels == "host" else backend.array(value, 0, edges)
+            elif is_numeric(value):
                 stacked = _broadcastable([member[name] for member in self.members], self.batch)
                 if name == "params":  # they set the batch shape of a function's values
                     stacked = np.broadcast_to(stacked, self.batch + value.shape)
-                stacked = value if name == "coords" else stacked  # they have no batch axes
                 value = backend.array(stacked, -len(axes) if axes[:1] == "n" else None, edges)
             elif is_label(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
                 value = backend.array(value, 0, edges)

@@ -203,8 +203,10 @@ def checks(
         The default is each of them that the device has.
     only : str
         A regular expression. It is searched for in "function" and in "function-check".
-    seed, examples : int
-        The seed and number of the examples that Hypothesis adds to the fixed ones.
+    seed : int
+        The seed of the examples.
+    examples : int
+        How many Hypothesis adds to the fixed ones.
 
     Raises
     ------

@@ -1,6 +1,8 @@
 """The README, the manual and its examples run, and say what is so."""
 
 import doctest
+import inspect
+import operator
 import re
 import runpy
 import shutil
@@ -8,6 +10,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from statsmodels.stats import sandwich_covariance
@@ -25,6 +28,10 @@ def code_blocks(page, language):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page):
+    for library in set(
+        re.findall(r"(?:import|from|,) (torch|pyfixest|sklearn)\b", "".join(code_blocks(page, "pycon")))
+    ):
+        pytest.importorskip(library)
     test = doctest.DocTestParser().get_doctest("\n".join(code_blocks(page, "pycon")), {}, page.name, str(page), 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted
@@ -38,8 +45,7 @@ def run_example(name, monkeypatch, *arguments):
 
 def test_quickstart(monkeypatch, capsys):
     found = run_example("quickstart.py", monkeypatch)
-    fit = sm.OLS(found["data"].invest, found["X"]).fit(cov_type="HC3")
-    assert "".join(f"{value:10.4f}" for value in fit.bse) in capsys.readouterr().out
+    assert "".join(f"{value:10.4f}" for value in found["fit"].HC3_se) in capsys.readouterr().out
 
 
 def test_affairs_gives_the_standard_errors_of_r(monkeypatch, capsys):
@@ -54,7 +60,7 @@ def test_torch_logistic_equals_statsmodels(monkeypatch):
     found = run_example("torch_logistic.py", monkeypatch)
     model = sm.Logit(found["y"].numpy(), sm.add_constant(found["X"].numpy(), prepend=False))
     fit = model.fit(cov_type="cluster", cov_kwds={"groups": found["school"].numpy()})
-    assert_close(found["vcov"].detach(), fit.cov_params(), 1e-5)
+    assert_close(found["result"].vcov * 3999 / 3997, fit.cov_params(), 1e-5)  # statsmodels has CR1S
 
 
 def test_size_study(monkeypatch, capsys, tmp_path):
@@ -63,10 +69,27 @@ def test_size_study(monkeypatch, capsys, tmp_path):
     assert (tmp_path / "rates.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_persistence_study(monkeypatch, capsys, tmp_path):
+    run_example("persistence_study.py", monkeypatch, "--samples", "30", "--plot", str(tmp_path / "rates.png"))
+    assert capsys.readouterr().out.count("%") == 20
+    assert (tmp_path / "rates.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_reference_has_every_public_name_and_describes_every_argument():
+    listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.rst").read_text("utf-8"), re.MULTILINE)
+    public = [*set(rc.__all__) - {"models"}, *(f"models.{name}" for name in rc.models.__all__)]
+    assert sorted(listed) == sorted([*public, "checks"])
+    for function in filter(inspect.isfunction, (operator.attrgetter(name)(rc) for name in public)):
+        described = re.findall(
+            r"^\**(\w+)(?: : .*)?\n    \S", inspect.getdoc(function).split("\nReturns\n")[0], re.MULTILINE
+        )
+        assert described == list(inspect.signature(function).parameters), function.__name__
+
+
 def test_the_embedded_estimator_runs_on_every_backend(on, monkeypatch):
     found = run_example("embedding.py", monkeypatch)
     X, Z, y = found["X"], found["Z"], 2 * found["x"] + found["shock"]
-    table = on(found["two_stage_least_squares"], X, Z, y)
+    table = on(lambda *given: found["two_stage_least_squares"](*given).summary(kind="HC1"), X, Z, y)
     solver = np.linalg.solve(Z.T @ X, Z.T)
     assert_close(table.std_error, np.linalg.norm(solver * (y - X @ solver @ y), axis=1) * np.sqrt(2000 / 1998))
 
@@ -88,16 +111,16 @@ EQUIVALENTS = re.findall(
 D = regression(120)
 G, T = np.divmod(np.arange(120), 20)
 D.y = D.y + 2 * np.sin(np.arange(120) / 3) * D.X[:, 1] + np.cos(np.arange(120) / 2)
+COLUMNS = {"y": D.y, "a": D.X[:, 1], "b": D.X[:, 2], "g": G, "t": T, "w": D.w}
 
 
 def in_r(package, call):
     if shutil.which("Rscript") is None:
         pytest.skip("R is not installed")
-    columns = {"y": D.y, "a": D.X[:, 1], "b": D.X[:, 2], "g": G, "t": T}
     code = f"""
         if (!require({package}, quietly = TRUE)) quit(status = 3)
-        {"; ".join(f"{name} <- c({', '.join(map(repr, values.tolist()))})" for name, values in columns.items())}
-        d <- data.frame(g, t, y, a, b); m <- lm(y ~ a + b, d); R <- cbind(0, diag(2))
+        {"; ".join(f"{name} <- c({', '.join(map(repr, values.tolist()))})" for name, values in COLUMNS.items())}
+        d <- data.frame(g, t, y, a, b, w); m <- lm(y ~ a + b, d); R <- cbind(0, diag(2))
         if (exists("plm")) p <- plm(y ~ a + b, d, model = "pooling")
         cat(sprintf("%.17g", as.matrix({call})))
     """.replace(", ", ",\n")
@@ -112,11 +135,17 @@ def in_r(package, call):
 def test_equivalent_calls(package, theirs, ours):
     m = sm.OLS(D.y, D.X).fit()
     names = {"X": D.X, "y": D.y, "e": m.resid, "coef": m.params, "g": G, "t": T, "R": np.eye(3)[1:], "m": m}
+    (cw, ew), u = rc.least_squares(D.X, D.y, weights=D.w), rc.least_squares(D.X[:, 1:], D.y, fixed_effects=G).residuals
+    names |= {"d": pd.DataFrame(COLUMNS), "w": D.w, "cw": cw, "ew": ew, "Z": D.X[:, 1:], "u": u}
     got = np.asarray(eval(ours, vars(rc) | names))
     if package == "statsmodels":
         expected = eval(
             theirs, vars(sandwich_covariance) | names | {"bounds": [(i, i + 20) for i in range(0, 120, 20)]}
         )
+    elif package in ("pyfixest", "linearmodels"):
+        library = pytest.importorskip(package)
+        function = theirs.partition("(")[0]
+        expected = eval(theirs.replace(r"\|", "|"), names | {function: getattr(library, function)})
     else:
         expected = in_r(package, theirs).reshape(got.shape)
     assert_close(got, expected, 1e-8)

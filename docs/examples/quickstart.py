@@ -1,24 +1,21 @@
 """Grunfeld's investment data: one regression, and what its standard errors depend on."""
 
 import statsmodels.datasets
+import statsmodels.formula.api as smf
 
 import robustcov as rc
 
-data = statsmodels.datasets.grunfeld.load_pandas().data
-X = data.assign(const=1)[["const", "value", "capital"]]
-coef, residuals = rc.least_squares(X, data.invest)
+fit = smf.ols("invest ~ value + capital", statsmodels.datasets.grunfeld.load_pandas().data).fit()
 
-covariances = {
-    "classical": rc.vcov_hc(X, residuals, kind="const"),
-    "HC3": rc.vcov_hc(X, residuals),
-    "clustered by firm": rc.vcov_cluster(X, residuals, data.firm),
-    "by firm and year": rc.vcov_cluster(X, residuals, (data.firm, data.year)),
-    "panel-corrected": rc.vcov_pcse(X, residuals, data.firm, data.year),
-    "Driscoll-Kraay": rc.vcov_driscoll_kraay(X, residuals, data.year),
+results = {
+    "classical": rc.infer(fit, kind="const"),
+    "HC3": rc.infer(fit, kind="HC3"),
+    "clustered by firm": rc.infer(fit, "cluster", groups="firm"),
+    "by firm and year": rc.infer(fit, "cluster", groups=["firm", "year"]),
+    "panel-corrected": rc.infer(fit, "pcse", groups="firm", time="year"),
+    "Driscoll-Kraay": rc.infer(fit, "driscoll_kraay", time="year"),
 }
-print(f"{'Standard errors':20}" + "".join(f"{name:>10}" for name in X.columns))
-for name, vcov in covariances.items():
-    print(f"{name:20}" + "".join(f"{value:10.4f}" for value in rc.standard_errors(vcov)))
-
-print("\nEleven firms are few clusters, so test with CR2 and Satterthwaite's degrees of freedom:")
-print(rc.cluster_test(X, residuals, coef, data.firm).summary(X.columns))
+print(f"{'Standard errors':20}" + "".join(f"{name:>10}" for name in fit.params.index))
+for name, result in results.items():
+    print(f"{name:20}" + "".join(f"{value:10.4f}" for value in result.table.std_error))
+print(f"\n{results['clustered by firm']}")

@@ -26,12 +26,11 @@ optimizer.step(closure)
 
 
 def loss(params):
-    """Each row's loss, as a function of one flat vector of parameters."""
-    logits = torch.func.functional_call(model, {"weight": params[None, :2], "bias": params[2:]}, X)
-    return criterion(logits[:, 0], y)
+    """Each row's loss."""
+    return criterion(torch.func.functional_call(model, params, X)[:, 0], y)
 
 
-params = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+params = dict(model.named_parameters())
 parts = rc.models.from_loss(loss, params)
-vcov = rc.sandwich(parts.bread, rc.meat_cluster(parts.estfun, school), n)
-print(rc.coef_test(params, vcov, df=79).summary(["pupil", "school", "bias"]))
+result = rc.infer(rc.models.Model(coef=params, estfun=parts.estfun, bread=parts.bread), "cluster", groups=school)
+print(result)

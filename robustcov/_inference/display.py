@@ -77,7 +77,8 @@ def _paragraph(text: str | None) -> str:
 
 def _table(cells: list[list[str]]) -> str:
     def cell(tag: str, text: str, side: str = "right") -> str:
-        return f'<{tag} style="text-align: {side}; padding: 0.2em 0.6em">{html.escape(text)}</{tag}>'
+        style = f"text-align: {side}; padding: 0.2em 0.6em; white-space: nowrap"
+        return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
 
     head = "".join(cell("th", text) for text in cells[0])
     rows = [cell("th", label, "left") + "".join(cell("td", text) for text in texts) for label, *texts in cells[1:]]

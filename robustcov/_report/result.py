@@ -103,7 +103,8 @@ class Inference:
             function = by_position_or_name(given, self.names, self.coef)
             estimate, jacobian = linearised(call, lambda b: function(self._with_dropped(b, -1)), coef, vcov)
             call.diagnostics.report()
-            return _Hypotheses(jacobian, (jacobian @ column(coef))[..., 0] - estimate, None, estimate)
+            values = [f"function[{i}]" for i in range(estimate.shape[-1])] if estimate.shape[-1] > 1 else ["function"]
+            return _Hypotheses(jacobian, (jacobian @ column(coef))[..., 0] - estimate, values, estimate)
         null: Any = 0
         labels = None
         if is_text(given):
