@@ -144,7 +144,7 @@ def test_equivalent_calls(package, theirs, ours):
         )
     elif package in ("pyfixest", "linearmodels"):
         library = pytest.importorskip(package)
-        function = theirs.partition("(")[0]
+        function = re.match(r"\w+", theirs)[0]
         expected = eval(theirs.replace(r"\|", "|"), names | {function: getattr(library, function)})
     else:
         expected = in_r(package, theirs).reshape(got.shape)

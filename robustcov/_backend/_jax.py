@@ -14,7 +14,8 @@ from .libraries import is_jax
 from .ops import split_rows
 from .optional import instance_of
 from .passes import Passes
-from .standard import Kernels, in_float64
+from .standard import Kernels
+from .values import in_float64
 
 T = TypeVar("T")
 

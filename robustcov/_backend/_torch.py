@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 from . import tiling
 from .arrays import Array, compiling, eye, zeros
+from .factorisations import nan_unless
 from .groups import Groups
 from .passes import cache_block_rows
-from .standard import Kernels, nan_unless
+from .standard import Kernels
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from .lags import fft_size
 from .ops import blocks, combine_pairwise, pad_rows, split_rows
 from .rows import Rows, all_rows, row_width
 
-_NODES = {True: 10, False: 18}
+_SINGLE_NODES, _DOUBLE_NODES = 10, 18
 """The nodes that interpolate half a period of a cosine to rounding, in float32 and in float64."""
 
 
@@ -27,7 +27,7 @@ def cosine_sums(source: Rows, terms: int) -> Array:
     if n * terms <= tiling.SIZES.tile_elements:
         cosines = np.cos(np.outer(np.arange(n) + 0.5, np.arange(1, terms + 1) * (math.pi / n)))
         return gram(constant(cosines, like), all_rows(source))
-    piece, count = min(n // terms, tiling.SIZES.piece_rows), _NODES[is_single(like)]
+    piece, count = min(n // terms, tiling.SIZES.piece_rows), _SINGLE_NODES if is_single(like) else _DOUBLE_NODES
     if piece <= count:
         return _chirp_sums(all_rows(source)[..., None, :], np.zeros(1), 1, n, terms)
     nodes, weights = _interpolation(piece, count)

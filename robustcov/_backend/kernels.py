@@ -1,6 +1,6 @@
 """The kernels as functions. Each goes to the version for the library of its first argument.
 
-`passes` and `standard` say what they do.
+`standard.Kernels` and its bases say what they do.
 """
 
 import functools

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from . import tolerances
 from .arrays import Array, epsilon, eye, namespace
+from .factorisations import nan_unless
 from .kernels import as_one_step, detach, eigh, inverse, may_carry_gradient
 from .ops import at_least, diagonal, divide_or_zero, per_matrix, symmetric, transpose
-from .standard import nan_unless
 
 
 @as_one_step

@@ -8,12 +8,13 @@ PROMISED_ERROR = 1e-3
 # The factorisation of X. A column's inflation is its uncentred variance inflation factor.
 
 
-def tolerable_inflation(eps: float, *, for_leverage: bool) -> float:
-    """Return the inflation up to which one Cholesky factor will do. It loses that many roundings.
+ORTHONORMAL_INFLATION = 32
+"""The inflation up to which one Cholesky factor gives a Q that is orthonormal to rounding, as 1 − h needs."""
 
-    1 − h and residuals need a Q that is orthonormal to rounding. Otherwise float64 can spare four digits.
-    """
-    return 32 if for_leverage or eps > 1e-10 else 1e4
+
+def tolerable_inflation(eps: float) -> float:
+    """Return the inflation up to which one will do otherwise. It loses that many roundings, which float64 can spare."""
+    return ORTHONORMAL_INFLATION if eps > 1e-10 else 1e4
 
 
 def repairable_inflation(eps: float) -> float:
@@ -177,13 +178,14 @@ def redundant_restrictions(eps: float) -> float:
     return eps**-0.8
 
 
-def vanishing_scores(eps: float, *, orthonormal: bool) -> float:
-    """Return the singular value, over the largest, at which a direction of the scores holds only rounding errors.
+def vanishing_orthonormal_scores(eps: float) -> float:
+    """Return the singular value, over the largest, at which a direction of the scores holds only the fit's errors."""
+    return eps**0.6
 
-    In an orthonormal basis of X the errors of the fit stand out by their size. In any other basis a small
-    singular value may be real, so only exact zeros count.
-    """
-    return eps**0.6 if orthonormal else 64 * eps
+
+def vanishing_scores(eps: float) -> float:
+    """The same outside an orthonormal basis of X. There a small one may be real, so only exact zeros count."""
+    return 64 * eps
 
 
 def unit_root(eps: float) -> float:

@@ -16,10 +16,11 @@ from .._data.arguments import matrix
 from .._data.call import Call, begin
 from .._data.labels import Labels, all_ways
 from .._data.options import choice, whole_number
-from .._design.design import Design, residual_df
+from .._design.design import Design
 from .._design.leverage import Adjusted, Request, adjust
 from .._design.regression import Terms, regression
 from .._design.sampling import adjust_unscaled
+from .._design.weighting import residual_df
 from .sandwich import covariance, finish_meat
 from .trust import advise_of_absorbed, clusters_of, without_vanished_sums
 

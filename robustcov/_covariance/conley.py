@@ -18,10 +18,9 @@ from .._data.space import EARTH_RADIUS, Distance, advise_of_cutoff, to_places
 from .._data.time import Times
 from .._data.time_scale import TimeStep
 from .._design.regression import Terms, regression
-from .hac import covariance_over_time
 from .lag_weights import KERNELS, listed_lags
 from .panel import lags_within_units
-from .sandwich import Meat, finish_meat, meat_divisor
+from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
 from .trust import INDEPENDENT_ROWS, Units
 
 SpatialKernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "tukey-hanning"]
@@ -159,7 +158,7 @@ def vcov_conley(
     settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
     fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     remedy = None if fix else "pass fix=True to set negative eigenvalues to zero, or choose a smaller cutoff"
-    result = covariance_over_time(fit, lambda part: _conley(part.call, coords, settings), adjust, remedy)
+    result = covariance_on_present_rows(fit, lambda part: _conley(part.call, coords, settings), adjust, remedy)
     return without_negative_eigenvalues(result) if fix else result
 
 

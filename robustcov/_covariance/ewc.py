@@ -14,8 +14,7 @@ from .._data.labels import Labels
 from .._data.options import whole_number
 from .._data.time import Times, unbroken_clock
 from .._design.regression import Terms, regression
-from .hac import covariance_over_time
-from .sandwich import finish_meat
+from .sandwich import covariance_on_present_rows, finish_meat
 from .trust import INDEPENDENT_ROWS
 
 
@@ -91,7 +90,7 @@ def vcov_ewc(
     array([[0.713]])
     """
     fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
-    return covariance_over_time(
+    return covariance_on_present_rows(
         fit, lambda part: (CosineMeat.of(part.call, terms, time), INDEPENDENT_ROWS), False, None
     )
 

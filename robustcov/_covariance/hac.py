@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, ones
 from .._backend.kernels import entry_point, inverse, lag_sum, read, series
@@ -21,13 +21,10 @@ from .._design.regression import Regression, Terms, regression
 from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
 from .prewhiten import prewhiten
-from .sandwich import Meat, adjusted, covariance, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS, Units
+from .sandwich import MeatAndUnits, covariance_on_present_rows, finish_meat, meat_divisor
+from .trust import INDEPENDENT_ROWS
 
 REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
-
-MeatAndUnits: TypeAlias = tuple[Meat, Units]
-"""A name, because torch.compile cannot trace this subscript in a nested function's annotation."""
 
 
 class _Automatic(NamedTuple):
@@ -129,18 +126,6 @@ def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _A
     return lags._replace(column_weights=fit.call.own_members(lags.column_weights, 1))
 
 
-def covariance_over_time(
-    fit: Regression, meat_of: Callable[[Regression], tuple[Meat, Units]], adjust: bool, remedy: str | None
-) -> Array:
-    """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
-
-    def estimate(part: Regression) -> Array:
-        design, (meat, units) = part.design(), meat_of(part)
-        return covariance(design, part.residuals, adjusted(design, meat, adjust), units, remedy)
-
-    return fit.diagnostics.conclude(fit.on_present_rows(estimate))
-
-
 def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
     order = whole_number("prewhite", prewhite)
 
@@ -148,7 +133,7 @@ def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: 
         clock = series_clock(part.call, time, step)
         return _LongRunMeat(part.call, clock, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
 
-    return covariance_over_time(fit, meat_of, adjust, REMEDY)
+    return covariance_on_present_rows(fit, meat_of, adjust, REMEDY)
 
 
 @entry_point

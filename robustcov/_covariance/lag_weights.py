@@ -8,13 +8,14 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._backend.arrays import Array, ArrayT, HostData, index_type, namespace, take
-from .._backend.kernels import entry_point, read, read_any
+from .._backend.kernels import entry_point, lag_sum, read, read_any, series
 from .._backend.ops import at_least, at_most, column
-from .._backend.series import LagWeights, Series
+from .._backend.series import Clock, LagWeights, Series
 from .._data.arguments import per_member
 from .._data.call import begin
 from .._data.messages import first_true
 from .._data.options import choice
+from .sandwich import Meat
 
 Kernel: TypeAlias = Literal["truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"]
 
@@ -105,16 +106,21 @@ def listed_lags(table: Array) -> LagWeights:
     return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1, lags=table.shape[-1] - 1)
 
 
+def lag_meat(clock: Clock | None, lags: LagWeights) -> Meat:
+    """Return Σᵢⱼ w(|i − j|) ψᵢψⱼ' over a single series, all of whose rows count."""
+    return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
+
+
 def reaches_few(lags: int, gaps: Any) -> bool:
     """Whether so many lags reach next to none of the neighbouring rows, which lie these host gaps apart."""
     return lags > 0 and gaps is not None and int(np.count_nonzero(gaps <= lags)) <= _FEW_PAIRS * len(gaps)
 
 
-def span_and_gaps(series: Series) -> tuple[int, Any]:
+def span_and_gaps(ordered: Series) -> tuple[int, Any]:
     """Return the number of periods from the first row to the last, and the gaps between rows; None for no gaps."""
-    if series.positions is None:
-        return series.rows.shape[-2], None
-    return int(series.positions[-1] - series.positions[0]) + 1, np.diff(series.positions)
+    if ordered.positions is None:
+        return ordered.rows.shape[-2], None
+    return int(ordered.positions[-1] - ordered.positions[0]) + 1, np.diff(ordered.positions)
 
 
 def check_lags(advise: Callable[[str], None], weights: LagWeights, span: int, gaps: Any) -> None:

@@ -19,9 +19,9 @@ from .._data.panel import Panel, to_panel
 from .._data.time import Times
 from .._data.time_scale import TimeStep
 from .._design.regression import Terms, regression
-from .hac import REMEDY, covariance_over_time
+from .hac import REMEDY
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
-from .sandwich import Meat, finish_meat, meat_divisor
+from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
 from .trust import INDEPENDENT_ROWS, Units, without_vanished_sums
 
 
@@ -143,7 +143,7 @@ def vcov_driscoll_kraay(
     array([[0.833]])
     """
     fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
-    return covariance_over_time(
+    return covariance_on_present_rows(
         fit, lambda part: _driscoll_kraay(part.call, part.weights, time, time_step, rule), adjust, REMEDY
     )
 
@@ -248,7 +248,9 @@ def vcov_panel_hac(
     array([[0.5]])
     """
     fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
-    return covariance_over_time(fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY)
+    return covariance_on_present_rows(
+        fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY
+    )
 
 
 @entry_point

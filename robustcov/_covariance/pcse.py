@@ -167,9 +167,8 @@ def vcov_pcse(
 
     def estimate(part: Regression) -> Array:
         design = part.design()
-        return covariance(
-            design, part.residuals, _pcse(design, groups, time, pairwise), POOLED, None if fix else _REMEDY
-        )
+        meat = _pcse(design, groups, time, pairwise)
+        return covariance(design, part.residuals, meat, POOLED, None if fix else _REMEDY)
 
     fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
     result = fit.diagnostics.conclude(fit.on_present_rows(estimate))

@@ -59,7 +59,7 @@ def _is_well_conditioned(crossed: Array, eps: float) -> bool:
     """Whether scores need no whitening: no direction is so small that it loses digits, or could be empty."""
     xp = namespace(crossed)
     spread = xp.max(diagonal(crossed), axis=-1, keepdims=True) * squared_norms(inverse_root(detach(crossed)))
-    return known_to_hold(spread <= tolerances.tolerable_inflation(eps, for_leverage=False))
+    return known_to_hold(spread <= tolerances.tolerable_inflation(eps))
 
 
 def _whitening(rows: Rows, to_orthonormal: Array, eps: float) -> _Whitening:
@@ -73,7 +73,8 @@ def _whitening(rows: Rows, to_orthonormal: Array, eps: float) -> _Whitening:
     size = xp.max(xp.abs(factor), axis=-2, keepdims=True)
     size = xp.ones_like(size) if is_orthonormal else xp.where(size == 0, 1.0, size)
     values, vectors = svd(factor / size)
-    empty = values <= tolerances.vanishing_scores(eps, orthonormal=is_orthonormal) * values[..., :1]
+    vanishing = tolerances.vanishing_orthonormal_scores if is_orthonormal else tolerances.vanishing_scores
+    empty = values <= vanishing(eps) * values[..., :1]
     values = xp.where(empty, 0.0, values)[..., None, :]
     forward, back = divide_or_zero(vectors, values) / size.mT, (vectors * values).mT * size
     if is_orthonormal:

@@ -10,11 +10,16 @@ from .._backend.ops import all_finite, column, congruent, diagonal, per_matrix
 from .._backend.rows import Scores
 from .._data.call import Call
 from .._data.diagnostics import Diagnostics, any_not_finite
-from .._design.design import Design, residual_df
+from .._design.design import Design
+from .._design.regression import Regression
+from .._design.weighting import residual_df
 from .trust import Units, coefficients_of, examine, zeroed
 
 Meat: TypeAlias = Callable[[Scores], Array]
 """From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
+
+MeatAndUnits: TypeAlias = tuple[Meat, Units]
+"""A name, because torch.compile cannot trace this subscript in a nested function's annotation."""
 
 
 def covariance(
@@ -46,6 +51,18 @@ def covariance(
         is_zero = examine(design, residuals, units, subject, diagonal(result), lambda e: diagonal(of_influence(e)))
         result = zeroed(result, is_zero)
     return checked(diagnostics, result, remedy)
+
+
+def covariance_on_present_rows(
+    fit: Regression, meat_of: Callable[[Regression], MeatAndUnits], adjust: bool, remedy: str | None
+) -> Array:
+    """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
+
+    def estimate(part: Regression) -> Array:
+        design, (meat, units) = part.design(), meat_of(part)
+        return covariance(design, part.residuals, _adjusted(design, meat, adjust), units, remedy)
+
+    return fit.diagnostics.conclude(fit.on_present_rows(estimate))
 
 
 def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units | None, total: Array = None) -> None:
@@ -94,6 +111,6 @@ def meat_divisor(call: Call, adjust: bool) -> Array:
     return residual_df(call, call.n) if adjust else call.n
 
 
-def adjusted(design: Design, meat: Meat, adjust: bool) -> Meat:
+def _adjusted(design: Design, meat: Meat, adjust: bool) -> Meat:
     """Return the meat, with `adjust` times n / (n − k)."""
     return (lambda scores: meat(scores) * per_matrix(design.n / design.df)) if adjust else meat

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # it loads scipy.optimize, which is slow to import, at the first use
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, index_type, namespace
-from .._backend.kernels import entry_point, lag_sum, on_host, read, series
+from .._backend.kernels import entry_point, on_host, read, series
 from .._backend.lags import fft_size
 from .._backend.ops import at_most, column, divide_or_zero, maybe_multiply
 from .._backend.products import long_sum
@@ -16,10 +16,10 @@ from .._data.call import begin
 from .._data.labels import Labels
 from .._data.options import choice, positive_number
 from .._data.time import Times, series_clock
-from .._design.design import root_of_weights
 from .._design.regression import Regression, Terms, regression
-from .hac import MeatAndUnits, covariance_over_time
-from .lag_weights import listed_lags
+from .._design.weighting import root_of_weights
+from .lag_weights import lag_meat, listed_lags
+from .sandwich import MeatAndUnits, covariance_on_present_rows
 from .trust import INDEPENDENT_ROWS
 
 Method: TypeAlias = Literal["truncate", "smooth"]
@@ -164,11 +164,7 @@ def vcov_weave(
     def meat_of(part: Regression) -> MeatAndUnits:
         clock, root = series_clock(part.call, time), root_of_weights(part.weights)
         lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), clock, *options))
-
-        def meat(scores: Scores) -> Array:
-            return scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
-
-        return meat, INDEPENDENT_ROWS
+        return lag_meat(clock, lags), INDEPENDENT_ROWS
 
     fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
-    return covariance_over_time(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")
+    return covariance_on_present_rows(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")

@@ -6,22 +6,14 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from .._backend.arrays import Array, eye, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, gram, map_rows, may_carry_gradient, read, reduce_rows, squared_norms
-from .._backend.ops import (
-    column,
-    count,
-    divide_or_zero,
-    maybe_matmul,
-    maybe_multiply,
-    per_matrix,
-    root_or_zero,
-    transpose,
-)
-from .._backend.products import long_sum, predict, project, scaled_gram
+from .._backend.kernels import detach, gram, map_rows, reduce_rows, squared_norms
+from .._backend.ops import column, divide_or_zero, maybe_matmul, maybe_multiply, per_matrix, transpose
+from .._backend.products import predict, project, scaled_gram
 from .._backend.rows import Rows, Scores
 from .._data.call import Call
 from .._data.messages import located
 from .factorisation import NO_RIDERS, Riders, factorise
+from .weighting import Weighting, residual_df, root_of_weights
 
 
 class Basis(Rows, Protocol):
@@ -78,27 +70,6 @@ class Regressors(NamedTuple):
     first_stage: FirstStage | None = None
 
 
-def residual_df(call: Call, n: Array, absorbed: Array = 0) -> Array:
-    """Return n − k − absorbed, which must be positive. An n that is an array counts rows of non-zero weight."""
-    df = n - (call.k + absorbed)
-
-    def reason() -> str:
-        fewest, most = int(read(call.xp.min(call.scalar(n)))), int(read(call.xp.max(call.scalar(absorbed))))
-        rows = f"n = {fewest} rows" + ("" if isinstance(n, int) else " that count")
-        extra = f" and {most} absorbed" if most else ""
-        return f"{rows} are too few for k = {call.k} columns{extra}: there must be more rows than parameters"
-
-    call.diagnostics.reject(df <= 0, reason)
-    return df
-
-
-def root_of_weights(weights: Array) -> Array:
-    """Return √w, or None. The slope of the root is infinite at zero, where an absent row has no gradient."""
-    if weights is None:
-        return None
-    return root_or_zero(weights) if may_carry_gradient(weights) else namespace(weights).sqrt(weights)
-
-
 def _basis_rows(x: Array, root: Array, preconditioner: Array, rotation: Array) -> Array:
     return maybe_multiply(maybe_matmul(maybe_matmul(x, preconditioner), rotation), root)
 
@@ -131,21 +102,6 @@ def _fitted_values(x: Array, preconditioner: Array, solution: Array) -> Array:
 def _moments(x: Array, v: Array, weights: Array, preconditioner: Array) -> Array:
     x, v = maybe_matmul(x, preconditioner), maybe_multiply(v, weights)
     return project(x, v) if v.shape[-1] == 1 else gram(x, v)
-
-
-class Weighting(NamedTuple):
-    """How much each row counts. Either may be None for ones."""
-
-    weights: Array = None
-    """The weights of the fit, times the frequencies."""
-    frequencies: Array = None
-    """The number of equal rows that each stands for."""
-
-    def rows(self, call: Call) -> Array:
-        """Return the rows that count: a plain number, or one for each batch member."""
-        if self.frequencies is not None:
-            return long_sum(call.xp.where(self.weights != 0, detach(self.frequencies), 0.0))
-        return call.n if self.weights is None else count(self.weights != 0, call.like)
 
 
 class Design:

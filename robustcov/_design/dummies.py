@@ -6,12 +6,7 @@ from collections.abc import Sequence
 from .._backend import tolerances
 from .._backend.arrays import Array, epsilon, indices, namespace, ones
 from .._backend.groups import Groups
-from .._backend.kernels import (
-    detach,
-    eigh,
-    group_sums,
-    inverse_root,
-)
+from .._backend.kernels import detach, eigh, group_sums, inverse_root
 from .._backend.ops import column, combine_pairwise, divide_or_zero, join, take_rows
 from .._backend.rows import Scores
 

@@ -96,9 +96,9 @@ def factorise(call: Call, name: str, X: Array, root: Array, riders: Riders, *, f
         return _unseen(call, name, X, root, riders, for_leverage)
     xp, first = call.xp, _one_pass(X, root, riders, None)
     inflation = inflations(detach(first.column_squares), squared_norms(detach(first.rotation)))
-    tolerable_inflation = tolerances.tolerable_inflation(call.working_eps, for_leverage=for_leverage)
+    tolerable = tolerances.ORTHONORMAL_INFLATION if for_leverage else tolerances.tolerable_inflation(call.working_eps)
     worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
-    if worst is not None and worst <= tolerable_inflation:
+    if worst is not None and worst <= tolerable:
         return first
     repairable = min(
         tolerances.repairable_inflation(call.working_eps), _condition_limit(call, call.matrix_eps) ** 2 / 4
@@ -112,7 +112,7 @@ def factorise(call: Call, name: str, X: Array, root: Array, riders: Riders, *, f
         factor = _householder_of_members(X, root, is_hard)
         preconditioner = xp.where(per_matrix(is_hard), _householder_inverse(call, name, factor), detach(first.rotation))
         has_answer = all_finite(preconditioner)
-        if known_to_hold(~has_answer | xp.all(inflation <= tolerable_inflation, axis=-1)):
+        if known_to_hold(~has_answer | xp.all(inflation <= tolerable, axis=-1)):
             return first._replace(rotation=xp.where(per_matrix(has_answer), first.rotation, math.nan))
     second = _one_pass(X, root, riders, preconditioner)._replace(column_squares=first.column_squares)
     _advise_of_lost_digits(call, name, second)

@@ -5,7 +5,8 @@ from .._backend.arrays import Array
 from .._backend.kernels import detach, sum_rows
 from .._backend.ops import column, maybe_multiply, transpose
 from .._data.call import Call
-from .design import Absorbed, Design, FirstStage, Regressors, Weighting
+from .design import Absorbed, Design, FirstStage, Regressors
+from .weighting import Weighting
 
 
 def _norms(columns: Array, weights: Array) -> Array:

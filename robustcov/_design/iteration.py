@@ -10,10 +10,7 @@ import scipy  # it loads its submodules at the first use
 
 from .._backend import tolerances
 from .._backend.arrays import Array, namespace
-from .._backend.kernels import (
-    known_to_hold,
-    sum_rows,
-)
+from .._backend.kernels import known_to_hold, sum_rows
 from .._backend.ops import divide_or_zero
 
 _QUICK_GAIN = 0.1

@@ -151,13 +151,11 @@ def check_gaps(design: Design, gaps: Array, unit: str) -> None:
     def describe(is_small: Array) -> str:
         xp = namespace(gaps)
         found = read(xp.any(is_small & (gaps > tolerances.unit_leverage(design.call.eps)), axis=-1))
+        if not found.any():
+            return ""
         return (
-            ""
-            if not found.any()
-            else (
-                f"the leverage of {unit}{diagnostics.in_members(found)} is so near 1 that the result has lost "
-                f"digits in float{xp.finfo(gaps.dtype).bits}: look for an outlier in X, or pass float64"
-            )
+            f"the leverage of {unit}{diagnostics.in_members(found)} is so near 1 that the result has lost "
+            f"digits in float{xp.finfo(gaps.dtype).bits}: look for an outlier in X, or pass float64"
         )
 
     if diagnostics.can_read:

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, cast
 from .._backend.ops import column, join, maybe_multiply
-from .._data.arguments import Argument, matrix, row_weights, vector
+from .._data.arguments import Argument, coefficients, matrix, row_weights, vector
 from .._data.call import Call, begin
 from .._data.diagnostics import Diagnostics
 from .._data.presence import on_present_rows
-from .design import Design, Regressors, Weighting
+from .design import Design, Regressors
 from .effects import Effects
 from .factorisation import Riders
 from .instruments import predicted_regressors
 from .levels import Levels, to_levels
 from .projection import Demeaned, Projection
 from .solution import check_effects_are_removed, check_solution
+from .weighting import Weighting
 
 _ABSORBED = (
     "the fixed effects absorb {{}} of {name}, alone or with the other columns, as they do a constant or a regressor "
@@ -122,6 +123,12 @@ class Terms(NamedTuple):
 
 def regression(X: Any, residuals: Any, terms: Terms) -> Regression:
     return regression_with(X, vector("residuals", residuals), terms)[0]
+
+
+def fitted_regression(X: Any, residuals: Any, coef: Any, terms: Terms) -> tuple[Regression, Array]:
+    """Return a regression with its coefficients."""
+    fit, (beta,) = regression_with(X, vector("residuals", residuals), terms, coefficients("coef", coef))
+    return fit, beta
 
 
 def regression_with(

@@ -11,8 +11,9 @@ from .._backend.groups import Groups
 from .._backend.kernels import detach, gram, inverse_root, reduce_windows, squared_norms
 from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, take_rows
 from .._backend.rows import Scores
-from .design import Basis, Design, root_of_weights
+from .design import Basis, Design
 from .leverage import Adjusted, Request, adjust, adjust_basis, each_with_each
+from .weighting import root_of_weights
 
 
 class _Signed(NamedTuple):

@@ -11,14 +11,7 @@ from typing import Protocol
 
 from .._backend import tiling, tolerances
 from .._backend.arrays import Array, epsilon, eye, is_numpy, namespace
-from .._backend.kernels import (
-    cross,
-    group_sums,
-    has_values,
-    is_on_host,
-    may_carry_gradient,
-    squared_norms,
-)
+from .._backend.kernels import cross, group_sums, has_values, is_on_host, may_carry_gradient, squared_norms
 from .._backend.ops import batch_shape, blocks, combine_pairwise, divide_or_zero, join
 from .._backend.rows import Scores
 from .dummies import Dummies, inverse_root_of

@@ -9,9 +9,7 @@ import scipy  # it loads its submodules at the first use
 from .._backend import tiling, tolerances
 from .._backend.arrays import Array, constant, epsilon, is_numpy, is_single
 from .._backend.groups import Groups
-from .._backend.kernels import (
-    read,
-)
+from .._backend.kernels import read
 from .._backend.ops import blocks, divide_or_zero
 from .dummies import Dummies
 from .iteration import Equations, narrow_inverse, solve, solve_if_quick

@@ -2,26 +2,18 @@
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
-from .._backend.kernels import (
-    eigh,
-    entry_point,
-    gram,
-    group_count,
-    inverse_root,
-    sum_rows,
-)
+from .._backend.kernels import eigh, entry_point, gram, group_count, inverse_root, sum_rows
 from .._covariance import cluster
 from .._covariance.trust import clusters_of
-from .._data.arguments import coefficients, vector
 from .._data.labels import Labels, one_way
 from .._design.design import Design
 from .._design.leverage import Adjusted, Request, each_with_each
-from .._design.regression import Terms, regression_with
+from .._design.regression import Terms, fitted_regression
 from .hypothesis import Contrast, hypotheses
 from .joint import orthonormal, screened_statistic
-from .quadratic import added_variance, total_variance
 from .results import WaldResult
 from .screening import has_singular_cluster
+from .total_variance import added_variance, total_variance
 from .wald import finish_wald
 
 
@@ -98,9 +90,7 @@ def cluster_wald_test(
     F(1, 2) = 12, p = 0.0742
     """
     adjust = cluster.adjuster(working_model)
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     call, tested = fit.call, hypotheses(fit.call, beta, "restrictions", restrictions, null)
     partition, design, q = one_way(call, groups), fit.design(for_leverage=True), tested.matrix.shape[-2]
     cluster.require_clusters(call, group_count(fit.X, partition, design.weights))

@@ -75,6 +75,14 @@ class Reference(NamedTuple):
     below: Array
     above: Array
 
+    def stacked(self, call: Call) -> Array:
+        """Return the fields as one matrix for each batch member, (..., q, 5), as the parts of a call must."""
+        return call.xp.stack([call.diagnostics.with_batch_shape(field, 1) for field in self], axis=-1)
+
+    @classmethod
+    def unstacked(cls, fields: Array) -> "Reference":
+        return cls(*[fields[..., i] for i in range(fields.shape[-1])])
+
     def without(self, untestable: Array) -> "Reference":
         """Give the contrasts of a mask, which may be None, a standard error of zero and no test."""
         if untestable is None:

@@ -4,20 +4,18 @@ import math
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
-from .._backend.kernels import entry_point, lag_sum, on_host, series
+from .._backend.kernels import entry_point, on_host
 from .._backend.ops import diagonal
-from .._backend.rows import Scores
 from .._covariance.draws import Seed, generator
 from .._covariance.ewc import CosineMeat
-from .._covariance.lag_weights import KERNELS, kernel_lags
+from .._covariance.lag_weights import KERNELS, kernel_lags, lag_meat
 from .._covariance.sandwich import Meat, along
 from .._covariance.trust import INDEPENDENT_ROWS
-from .._data.arguments import coefficients, vector
 from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, significance, whole_number
 from .._data.time import unbroken_clock
-from .._design.regression import Regression, Terms, regression_with
+from .._design.regression import Regression, Terms, fitted_regression
 from .distributions import f_tail, t_test
 from .fixed_b import Law
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
@@ -60,11 +58,8 @@ def cosine_df(terms: int, q: int) -> int:
 
 class _FixedB:
     def __init__(self, call: Call, kernel: str, bandwidth: float, time: Labels | None) -> None:
-        self._clock, self._law = unbroken_clock(call, time), Law.of(kernel, bandwidth, call.n)
-        self._lags = kernel_lags(kernel, call.scalar(bandwidth), bandwidth)
-
-    def meat(self, scores: Scores) -> Array:
-        return scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, self._clock), self._lags))
+        self.meat = lag_meat(unbroken_clock(call, time), kernel_lags(kernel, call.scalar(bandwidth), bandwidth))
+        self._law = Law.of(kernel, bandwidth, call.n)
 
     def refer(self, t: Array, alpha: float) -> tuple[float, Array, Array]:
         both = on_host([t], lambda values: self._law.two_sided(values, alpha), (2, *t.shape))
@@ -115,8 +110,7 @@ def _test(fit: Regression, tested: Hypotheses, estimator: _Estimator, alpha: flo
     is_zero = untestable(
         design, fit.residuals, INDEPENDENT_ROWS, tested, std_error, lambda e: std_errors_of(e)[0], is_suspect
     )
-    found = Reference(std_error, xp.full_like(t, df), p_value, critical, critical).without(is_zero)
-    return xp.stack([fit.diagnostics.with_batch_shape(field, 1) for field in found], axis=-1)
+    return Reference(std_error, xp.full_like(t, df), p_value, critical, critical).without(is_zero).stacked(fit.call)
 
 
 @entry_point
@@ -189,18 +183,14 @@ def hac_test(
     array([0.03])
     """
     alpha = significance(level)
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     tested = contrasts(fit.call, beta, contrast, null)
 
     def test(part: Regression) -> Array:
-        return _test(
-            part, tested.of_part(part.call), _estimator(part.call, method, terms, kernel, bandwidth, time), alpha
-        )
+        estimator = _estimator(part.call, method, terms, kernel, bandwidth, time)
+        return _test(part, tested.of_part(part.call), estimator, alpha)
 
-    fields = fit.on_present_rows(test)
-    return finish_table(fit.call, tested, Reference(*(fields[..., i] for i in range(len(Reference._fields)))))
+    return finish_table(fit.call, tested, Reference.unstacked(fit.on_present_rows(test)))
 
 
 @entry_point
@@ -273,18 +263,13 @@ def hac_wald_test(
     F(1, 3) = 15.161, p = 0.03
     """
     draws = whole_number("draws", draws, 1)
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     call, tested = fit.call, hypotheses(fit.call, beta, "restrictions", restrictions, null)
     q = tested.matrix.shape[-2]
 
     def test(part: Regression) -> Array:
-        estimator, design, own = (
-            _estimator(part.call, method, terms, kernel, bandwidth, time),
-            part.design(),
-            tested.of_part(part.call),
-        )
+        estimator = _estimator(part.call, method, terms, kernel, bandwidth, time)
+        design, own = part.design(), tested.of_part(part.call)
         mixing, directions = orthonormal(design, own)
 
         def covariance_of(e: Array) -> tuple[Array, Array]:
@@ -294,9 +279,8 @@ def hac_wald_test(
             design, part.residuals, INDEPENDENT_ROWS, own, mixing, covariance_of(part.residuals), covariance_of
         )
         statistic, df, p_value = estimator.refer_jointly(part.diagnostics.with_batch_shape(wald, 0), q, draws, rng)
-        return call.xp.stack(
-            [statistic, call.xp.full_like(statistic, q), call.xp.full_like(statistic, df), p_value], axis=-1
-        )[..., None, :]
+        degrees = [call.xp.full_like(statistic, value) for value in (q, df)]
+        return call.xp.stack([statistic, *degrees, p_value], axis=-1)[..., None, :]
 
     fields = call.diagnostics.finish(fit.on_present_rows(test))
     return WaldResult(*(fields[..., 0, i] for i in range(len(WaldResult._fields))))

@@ -8,7 +8,7 @@ log Π(1 + xλ). The obvious formulas for these cancel where a unit has a levera
 import math
 from typing import NamedTuple
 
-from .._backend import tiling, tolerances
+from .._backend import tolerances
 from .._backend.arrays import Array, arange, epsilon, eye, namespace
 from .._backend.kernels import (
     block_rows,
@@ -21,18 +21,7 @@ from .._backend.kernels import (
     row_dot,
     squared_norms,
 )
-from .._backend.ops import (
-    batch_shape,
-    blocks,
-    column,
-    combine_pairwise,
-    diagonal,
-    join,
-    pad_rows,
-    per_matrix,
-    root_or_zero,
-    take_rows,
-)
+from .._backend.ops import batch_shape, blocks, column, combine_pairwise, join, pad_rows, root_or_zero, take_rows
 from .._backend.products import long_sum, weighted_grams
 from .._backend.rows import Scores
 from .._design.design import Blocks
@@ -140,7 +129,7 @@ class QuadraticForm(NamedTuple):
 
     def _squares(self, d: Array) -> Array:
         xp, hat = namespace(d), self._hat()
-        squares, is_light = d * d, _light_units(hat, self.u.shape[-1]) if self.blocks is None else None
+        squares, is_light = d * d, light_units(hat, self.u.shape[-1]) if self.blocks is None else None
         if is_light is None:
             pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
             return row_dot(squares, 1 - 2 * hat) + pairs
@@ -170,7 +159,7 @@ class _Light(NamedTuple):
     """The index of the few that remain."""
 
 
-def _light_units(leverage: Array, k: int) -> _Light | None:
+def light_units(leverage: Array, k: int) -> _Light | None:
     """Set aside the units of highest leverage; None if none is high."""
     xp = namespace(leverage)
     if known_to_hold(~(leverage > tolerances.CANCELLING_LEVERAGE)):
@@ -178,96 +167,6 @@ def _light_units(leverage: Array, k: int) -> _Light | None:
     most = min(leverage.shape[-1], math.ceil(k / tolerances.CANCELLING_LEVERAGE))  # the leverages sum to at most k
     order = xp.argsort(-leverage, axis=-1)
     return _Light(xp.astype(xp.argsort(order, axis=-1) >= most, leverage.dtype), order[..., :most])
-
-
-def _size(pairs: Array) -> Array:
-    """Return tr(B²) + tr(B)² for each (q, q) matrix B."""
-    xp = namespace(pairs)
-    return xp.sum(pairs * pairs.mT, axis=(-2, -1)) + xp.sum(diagonal(pairs), axis=-1) ** 2
-
-
-def _tiles_of_restrictions(loadings: Array) -> list[tuple[slice, slice]]:
-    """The Gram matrix of the flattened loadings has (qk)² entries, so it comes in tiles."""
-    q, k = loadings.shape[-2:]
-    tiles = blocks(q, math.isqrt(tiling.items_per_tile(math.prod(loadings.shape[:-3]) * k * k, 1 / 8)))
-    return [(a, b) for a in tiles for b in tiles]
-
-
-def _crossed(first: Array, second: Array, a: slice, b: slice) -> Array:
-    """Return Σ first[s, i]·second[t, j] over the units, for the restrictions s and t of two tiles."""
-    xp, k = namespace(first), first.shape[-1]
-    flat = [xp.reshape(u[..., t, :], (*u.shape[:-2], (t.stop - t.start) * k)) for u, t in ((first, a), (second, b))]
-    products = gram(*flat)
-    return xp.reshape(products, (*products.shape[:-2], a.stop - a.start, k, b.stop - b.start, k))
-
-
-def _paired(own: Array, alike: Array, swapped: Array) -> Array:
-    xp = namespace(own)
-    return xp.sum(own * (alike + xp.moveaxis(swapped, (-3, -1), (-1, -3))), axis=(-4, -3, -2, -1))
-
-
-def _all_pairs(loadings: Array, others: Array) -> Array:
-    """Return the sum of tr(B²) + tr(B)² over all pairs of some units, and of one of them with one of any others."""
-
-    def of_tile(a: slice, b: slice) -> Array:
-        own = _crossed(loadings, loadings, a, b)
-        both = own if others is None else own + 2 * _crossed(others, others, a, b)
-        return _paired(own, both, both)
-
-    return combine_pairwise(of_tile(*tiles) for tiles in _tiles_of_restrictions(loadings))
-
-
-def _distinct_pairs(loadings: Array) -> Array:
-    """Return the same sum over the pairs of different units, formed one by one."""
-    xp, (*batch, m, q, k) = namespace(loadings), loadings.shape
-    rows, differ = xp.reshape(loadings, (*batch, m * q, k)), 1 - eye(m, loadings)
-
-    def of_tile(tile: slice) -> Array:
-        pairs = xp.reshape(
-            rows[..., tile.start * q : tile.stop * q, :] @ rows.mT, (*batch, tile.stop - tile.start, q, m, q)
-        )
-        return xp.sum(_size(xp.moveaxis(pairs, -3, -2)) * differ[tile, :], axis=(-2, -1))
-
-    tiles = blocks(m, tiling.items_per_tile(math.prod(batch) * m * q * q, 1 / 4))
-    return combine_pairwise(of_tile(tile) for tile in tiles)
-
-
-def total_variance(norms: Array, loadings: Array) -> Array:
-    """Return the summed variances of the entries of a (q, q) covariance estimate; for q = 1, 2Σλ².
-
-    That is the sum of tr(B²) + tr(B)² over all pairs of units, where B is their `norms` (..., m, q, q) if
-    they are the same, less the product of their `loadings` (..., m, q, k). Gram matrices give the sum over
-    all pairs, from which a unit's pair with itself must be taken out again. For the few units of high
-    leverage that would cancel, so their pairs are formed one by one.
-    """
-    xp, (q, k) = namespace(norms), loadings.shape[-2:]
-    own = loadings @ loadings.mT
-    total = long_sum(_size(norms - own))
-
-    fitted = xp.sum(diagonal(own), axis=-1)
-    is_heavy = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
-    # Rounding errors can make a unit of no size look heavy, so rank the heavy ones by their size.
-    is_light = _light_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
-    if is_light is None:
-        return total + _all_pairs(loadings, None) - long_sum(_size(own))
-
-    chosen = take_rows(xp.reshape(loadings, (*loadings.shape[:-2], q * k)), is_light.others)
-    chosen = xp.reshape(chosen, (*chosen.shape[:-1], q, k))
-    with_light = _all_pairs(loadings * per_matrix(is_light.mask), chosen)
-    return total + with_light - row_dot(_size(own), is_light.mask) + _distinct_pairs(chosen)
-
-
-def added_variance(norms: Array, loadings: Array, additions: Array) -> Array:
-    """Return what `total_variance` gains where each B also has the product of two units' `additions`."""
-    xp, own = namespace(norms), additions @ additions.mT
-    with_norms = xp.sum(norms * own, axis=(-2, -1)) + xp.sum(diagonal(norms), axis=-1) * xp.sum(diagonal(own), axis=-1)
-
-    def with_loadings(a: slice, b: slice) -> Array:
-        mixed = _crossed(loadings, additions, a, b)
-        return _paired(mixed, mixed, _crossed(additions, loadings, a, b))
-
-    mixed = combine_pairwise(with_loadings(*tiles) for tiles in _tiles_of_restrictions(loadings))
-    return _all_pairs(additions, None) + 2 * (long_sum(with_norms) - mixed)
 
 
 def empirical_df(form: QuadraticForm, omega: Array) -> Array:

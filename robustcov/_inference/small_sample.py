@@ -11,13 +11,12 @@ from .._backend.ops import blocks, column, divide_or_zero, per_matrix
 from .._backend.products import long_sum, stacked_rows
 from .._covariance import cluster, hc
 from .._covariance.trust import Units, clusters_of
-from .._data.arguments import coefficients, vector
 from .._data.call import Call
 from .._data.labels import Labels, one_way
 from .._data.options import choice, significance
 from .._design.design import Design
 from .._design.leverage import Request
-from .._design.regression import Regression, Terms, regression_with
+from .._design.regression import Regression, Terms, fitted_regression
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
 from .references import METHODS, TABULATED, Variance
@@ -158,9 +157,7 @@ def hc_test(
     is_empirical = choice("variance", variance, get_args(Variances)) == "empirical"
     if is_empirical and method == "exact":
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
     needs_spectrum = is_empirical or method in TABULATED
     basis, hat_blocks = (design.basis_within(None), None) if needs_spectrum else design.basis_beside_blocks()
@@ -248,9 +245,7 @@ def cluster_test(
     """
     kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
     alpha, adjust = significance(level), cluster.adjuster(working_model)
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     call, tested, partition = fit.call, contrasts(fit.call, beta, contrast, null), one_way(fit.call, groups)
     design = fit.design(for_leverage=True)
     clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))

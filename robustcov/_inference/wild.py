@@ -12,13 +12,12 @@ from .._covariance.bootstrap import resampled_clusters
 from .._covariance.cluster import correction
 from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed
 from .._covariance.trust import rows_or_clusters
-from .._data.arguments import coefficients, vector
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels
 from .._data.options import choice, significance, whole_number
 from .._design.design import Basis, Design
 from .._design.refits import refuse_two_stages, sums_by_unit
-from .._design.regression import Regression, Terms, regression_with
+from .._design.regression import Regression, Terms, fitted_regression
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
 from .screening import may_be_blind, untestable
@@ -95,11 +94,8 @@ def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings)
         parts.append([may_be_blind(path[1]), xp.sqrt(squared_norms(at_null)), *found])
     is_suspect, growth, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
 
-    inflation = column(
-        xp.sqrt(
-            correction("CR1S", call.scalar(clusters), design.n, design.df_beside(0, [partition] if partition else []))
-        )
-    )
+    residual_df = design.df_beside(0, [partition] if partition else [])
+    inflation = column(xp.sqrt(correction("CR1S", call.scalar(clusters), design.n, residual_df)))
     df = column(design.df if partition is None else clusters - 1) + xp.zeros_like(tau)
 
     def std_errors_of(e: Array) -> Array:
@@ -110,7 +106,7 @@ def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings)
     is_zero = untestable(design, fit.residuals, units, tested, std_error, std_errors_of, is_suspect)
     growth = growth if is_restricted else 1
     reference = Reference(std_error * growth, df, p_value, below / inflation / growth, above / inflation / growth)
-    return xp.stack([call.diagnostics.with_batch_shape(field, 1) for field in reference.without(is_zero)], axis=-1)
+    return reference.without(is_zero).stacked(call)
 
 
 @entry_point
@@ -194,10 +190,7 @@ def wild_bootstrap_test(
         choice("studentize", studentize, get_args(Studentize)) == "restricted",
         progress,
     )
-    fit, (beta,) = regression_with(
-        X, vector("residuals", residuals), Terms(weights, fixed_effects, instruments), coefficients("coef", coef)
-    )
+    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
     tested = contrasts(fit.call, beta, contrast, null)
     fields = fit.on_present_rows(lambda part: _test(part, tested.of_part(part.call), groups, settings))
-    found = Reference(*(fields[..., i] for i in range(len(Reference._fields))))
-    return finish_table(fit.call, tested, found)._annotated(draws=settings.draws)
+    return finish_table(fit.call, tested, Reference.unstacked(fields))._annotated(draws=settings.draws)

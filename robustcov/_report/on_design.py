@@ -96,12 +96,8 @@ def _followed(request: Request, plan: Plan, counts: Counts) -> Outcome:
     if plan.test is None:
         check_options(plan, request.options, [covariance], [])
     elif plan.test == "hac_test":
-        check_options(
-            plan,
-            request.options,
-            [TESTS["hac_wald_test"]],
-            ["lags"] * (request.family == "newey_west" and "lags" not in plan.options),
-        )
+        lags_became_bandwidth = request.family == "newey_west" and "lags" not in plan.options
+        check_options(plan, request.options, [TESTS["hac_wald_test"]], ["lags"] if lags_became_bandwidth else [])
     else:
         check_options(plan, request.options, [TESTS[plan.test]], ["kind", "fix", "multiway"])
     data = {name: value for name in ("X", "residuals", *TERMS) if (value := getattr(model, name)) is not None}

@@ -59,10 +59,5 @@ def to_request(model: Model, family: str, given: Options) -> Request:
         family, options = "cluster", {"groups": model.groups} | ({"kind": "CR0"} if family == "hc" else {}) | options
     if family == "cluster" and "groups" not in options:
         raise TypeError('vcov="cluster" needs groups')
-    return Request(
-        model,
-        family,
-        options,
-        sample,
-        [names] if isinstance(names, str) else list(names or []) if isinstance(names, (list, tuple)) else [],
-    )
+    grouped_by = [names] if isinstance(names, str) else list(names) if isinstance(names, (list, tuple)) else []
+    return Request(model, family, options, sample, grouped_by)

@@ -7,9 +7,9 @@ import numpy as np
 from .._backend.arrays import Array, indices, take
 from .._backend.kernels import read
 from .._backend.rows import all_rows
-from .._data.arguments import coefficients, matrix, optional_vector, square, vector
+from .._data.arguments import coefficients, matrix, optional_vector, square
 from .._data.call import begin
-from .._design.regression import Terms, regression_with
+from .._design.regression import Terms, fitted_regression
 from ._model import Model
 
 
@@ -50,9 +50,7 @@ def scored(model: Model) -> Scored:
     if model.X is None:
         return own_scores(model)
     terms = Terms(model.weights, model.fixed_effects, model.instruments, model.frequencies)
-    fit, (coef,) = regression_with(
-        model.X, vector("residuals", model.residuals), terms, coefficients("coef", model.coef)
-    )
+    fit, coef = fitted_regression(model.X, model.residuals, model.coef, terms)
     design = fit.design()
     estfun, inverse = all_rows(design.estfun(fit.residuals)), fit.diagnostics.finish(design.unscaled_covariance())
     return _on_rows_with_weight(coef, estfun, inverse, fit.frequencies, fit.weights)

@@ -105,10 +105,8 @@ def _is_off(model: Extracted) -> bool:
 def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     _refuse_unusable(fit, X, y)
     name, given = type(fit).__name__, (X, y, weights)
-    coef, intercept = (
-        read(fit.coef_),
-        read(np.asarray(fit.intercept_) if np.isscalar(fit.intercept_) else fit.intercept_),
-    )
+    coef = read(fit.coef_)
+    intercept = read(np.asarray(fit.intercept_) if np.isscalar(fit.intercept_) else fit.intercept_)
     if fit.fit_intercept:
         coef = np.concatenate([intercept.reshape(*coef.shape[:-1], 1), coef], axis=-1)
     coef = coef[0] if coef.ndim == 2 and len(coef) == 1 else coef

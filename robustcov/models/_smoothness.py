@@ -17,7 +17,7 @@ _REACH = 0.1
 _JUMP = 0.02
 """The least jump that counts, as a part of the largest value or slope."""
 
-_HALVINGS = {True: 10, False: 20}
+_SINGLE_HALVINGS, _DOUBLE_HALVINGS = 10, 20
 """A bend that is still sharp after so many halvings of the spacing, in float32 and in float64, is a corner."""
 
 Line = Callable[[Array], Array]
@@ -56,7 +56,7 @@ def _line(values: Callable[[Array], Array], params: Array, estfun: Array) -> tup
 def _bends(line: Line, spacing: Array, negligible: Callable[[int], Array]) -> list[Array] | None:
     """Halve the spacing again and again around the sharpest bend, and return its size each time. None if it fades."""
     xp, centre, sizes = namespace(spacing), 0 * spacing, []
-    for halving in range(_HALVINGS[is_single(spacing)]):
+    for halving in range(_SINGLE_HALVINGS if is_single(spacing) else _DOUBLE_HALVINGS):
         rows = [line(centre + offset * spacing) for offset in range(-2, 3)]
         left, middle, right = (_largest(rows[i] - 2 * rows[i + 1] + rows[i + 2]) for i in range(3))
         sizes.append(xp.maximum(middle, xp.maximum(left, right)))

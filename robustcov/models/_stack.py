@@ -133,11 +133,10 @@ def stack(*models: Any) -> Model:
     places, sample = _places(samples)
     n, groups = len(sample.kept), [getattr(model, "groups", None) for model in found]
     counts = [np.ones(len(part.rows)) if part.frequencies is None else read(part.frequencies) for part in parts]
+    has_frequencies = any(part.frequencies is not None for part in parts)
     return Extracted(
         **_joined(parts, places, n),
-        frequencies=None
-        if all(part.frequencies is None for part in parts)
-        else _common("frequencies", counts, places, n),
+        frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,
         groups=_common("groups", groups, places, n),
         names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in names_of(model)],
         listed_names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in listed_names_of(model)],

@@ -120,16 +120,18 @@ class Graph:
         return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
 
 
-def stand_in(value: Any, *, tall: bool = False) -> Any:
-    """Return a NumPy array with a Dask array's type and shape, but one row if it is tall."""
-    if not is_dask(value):
-        return value
-    return np.ones((*value.shape[:-2], 1, value.shape[-1]) if tall else value.shape, value.dtype)
+def stand_in(value: Any) -> Any:
+    """Return a NumPy array with a Dask array's type and shape."""
+    return np.ones(value.shape, value.dtype) if is_dask(value) else value
+
+
+def _one_row_like(value: Any) -> Any:
+    return np.ones((*value.shape[:-2], 1, value.shape[-1]), value.dtype) if is_dask(value) else value
 
 
 def _template(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Any:
     with np.errstate(all="ignore"):
-        return function([stand_in(a, tall=True) for a in tall], [stand_in(a) for a in small])
+        return function([_one_row_like(a) for a in tall], [stand_in(a) for a in small])
 
 
 def apply(function: Callable[..., Any], small: Sequence[Any], template: Any = None) -> Any:

@@ -60,7 +60,7 @@ def _sum_by(keys: list[Any], scores: Scores, presence: Any) -> _Sums:
 def _can_wait(basis: Any) -> bool:
     """Whether a basis would amplify the rounding errors of sums so little that it can be applied to those."""
     amplification = np.abs(NUMPY.inverse(basis)) @ np.abs(basis)
-    return bool(np.all(amplification**2 <= tolerances.tolerable_inflation(epsilon(basis), for_leverage=False)))
+    return bool(np.all(amplification**2 <= tolerances.tolerable_inflation(epsilon(basis))))
 
 
 def _chunk_sums(name: str, values: Any, scale: Any, weights: Any, basis: Any, *keys: Any) -> _Sums:

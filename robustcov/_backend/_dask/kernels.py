@@ -14,7 +14,8 @@ from ..groups import Groups
 from ..ops import add, diagonal, inflations, maybe_multiply, transpose
 from ..rows import Rows, Scores
 from ..series import Clock, LagWeights, Series, TimeScale
-from ..standard import Kernels, in_float64
+from ..standard import Kernels
+from ..values import in_float64
 from . import graph, lags
 from .groups import group_gram, over_levels
 
@@ -45,7 +46,7 @@ def _chunk_factor(tall: Sequence[Any], _: Sequence[Any]) -> Any:
     crossed = NUMPY.reduce_rows(tall, lambda *block: NUMPY.gram(maybe_multiply(*block)))
     factor = NUMPY.cholesky(crossed)
     inflation = inflations(diagonal(crossed), NUMPY.squared_norms(NUMPY.inverse(factor)))
-    is_tolerable = inflation <= tolerances.tolerable_inflation(epsilon(factor), for_leverage=False)
+    is_tolerable = inflation <= tolerances.tolerable_inflation(epsilon(factor))
     return factor if is_tolerable.all() else NUMPY.tall_triangular_factor(*tall)
 
 

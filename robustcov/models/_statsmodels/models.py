@@ -135,11 +135,8 @@ def from_results(results: Any) -> Extracted:
             else independent_columns(X)
         )
         if not kept.all():
-            params, names, model = (
-                on_columns(X, params, kept, listed),
-                np.array(listed)[kept].tolist(),
-                copy.copy(model),
-            )
+            params, names = on_columns(X, params, kept, listed), np.array(listed)[kept].tolist()
+            model = copy.copy(model)
             model.exog = model.exog[:, kept]
     with muting(ZERO_WEIGHTS):  # the design knows which rows count
         fields = reader(model, params, results)
