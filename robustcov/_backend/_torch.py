@@ -107,6 +107,11 @@ class TorchKernels(Kernels):
     def sum_rows(self, a: Array) -> Array:
         return a.sum(-2)  # PyTorch adds in a tree
 
+    def gram(self, a: Array, b: Array = None) -> Array:
+        if b is not None and b.shape[-1] == 1 < a.shape[-1]:
+            return super().gram(b, a).mT  # a row times a matrix takes half the time of its transpose
+        return super().gram(a, b)
+
     def squared_norms(self, a: Array) -> Array:
         if self.may_carry_gradient(a) or a.shape[-1] > tiling.SIZES.piece_rows:
             return super().squared_norms(a)

@@ -37,8 +37,8 @@ def all_rows(source: Rows) -> Array:
 
 
 def row_width(source: Rows) -> int:
-    """Return the number of elements in one row of all batch members."""
-    return math.prod(source.shape[:-2]) * source.shape[-1]
+    """Return the elements that forming one row of all batch members takes. It may be cut from a wider one."""
+    return math.prod(source.shape[:-2]) * max(source.shape[-1], source.values.shape[-1])
 
 
 class Scores(NamedTuple):

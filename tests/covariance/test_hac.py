@@ -3,6 +3,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -167,3 +168,9 @@ def test_a_long_window_is_transformed_in_folds(on, monkeypatch, n):
     psi = np.random.default_rng(0).standard_normal((n, 2))
     weights = rc.kernel_weights(np.subtract.outer(range(n), range(n)) / 6, "quadratic-spectral")
     assert_close(on(rc.meat_hac, psi, bandwidth=6, adjust=False), psi.T @ weights @ psi / n)
+
+
+def test_an_automatic_bandwidth_forms_the_scores_only_in_blocks():
+    d = regression(300_000, 20)
+    with threadpoolctl.threadpool_limits(1):
+        assert peak_bytes(lambda: rc.vcov_newey_west(d.X, d.e)) < d.X.nbytes / 2
