@@ -1,6 +1,6 @@
 """Derivatives of a caller's function: automatic under PyTorch and JAX, numerical elsewhere.
 
-All go along the k parameters, so the cost is linear in the number of rows.
+All take at most k directions, so the cost is linear in the number of rows.
 """
 
 from collections.abc import Callable
@@ -39,6 +39,18 @@ class Differentiator:
             slopes.append(sum(weight * (function(params + move) - function(params - move)) for move, weight in moves))
         return namespace(params).stack(slopes, axis=-1)
 
+    def short_jacobian(self, function: Function, rows: int) -> Array:
+        """Like `jacobian`, for a function with so many values. Up to k, it takes only backward derivatives.
+
+        Several of PyTorch's operations have no others. Batch members are apart, so one pull gives a row of each.
+        """
+        if not self._autodiff or rows > self._params.shape[-1]:
+            return self.jacobian(function)
+        xp, params = namespace(self._params), self._params
+        pull_back = self._autodiff.vjp(lambda at: function(at * 1), params)[1]  # the function may write to a copy
+        directions = xp.moveaxis(eye(rows, params) + zeros((*params.shape[:-1], 1, 1), params), -2, 0)
+        return xp.moveaxis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2)
+
     def hessian_of_sum(self, function: Function, jacobian: Array) -> tuple[Array, Array]:
         """Return the Hessian (..., k, k) of the sum of a function's values (..., n) in some basis, and that basis.
 
@@ -48,11 +60,7 @@ class Differentiator:
         xp, identity = namespace(self._params), eye(self._params.shape[-1], self._params)
         if self._autodiff:
             gradient = self._autodiff.grad(lambda params: xp.sum(function(params)))
-            # Several of PyTorch's losses have no forward derivative of their backward pass. The Hessian is
-            # symmetric and batch members are apart, so pulling one direction back through all gives its row.
-            pull_back = self._autodiff.vjp(gradient, self._params)[1]
-            directions = xp.moveaxis(identity + zeros((*self._params.shape[:-1], 1, 1), self._params), -2, 0)
-            return xp.moveaxis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2), identity
+            return self.short_jacobian(gradient, identity.shape[0]), identity
         steps = column(xp.concat(self._steps, axis=-1))
         changes = jacobian * steps.mT
         largest = xp.max(xp.abs(changes), axis=(-2, -1), keepdims=True)

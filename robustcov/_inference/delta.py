@@ -46,7 +46,7 @@ def _with_rows(function: Function, coef: Array) -> Function:
     xp, batch = namespace(coef), tuple(coef.shape[:-1])
 
     def values(at: Array) -> Array:
-        found = function(at * 1)  # a copy: the function may write to its argument
+        found = function(at)
         parts = found if isinstance(found, (list, tuple)) else [found]
         if not parts or not all(is_array(part) and namespace(part) is xp for part in parts):
             raise TypeError(
@@ -69,7 +69,7 @@ def _with_rows(function: Function, coef: Array) -> Function:
 def linearised(call: Call, function: Function, coef: Array, vcov: Array) -> tuple[Array, Array]:
     """Return a function's values, (..., q), and its Jacobian, (..., q, k)."""
     xp, values = call.xp, _with_rows(function, coef)
-    estimate = values(coef)
+    estimate = values(coef * 1)  # a copy: the function may write to its argument
     scale: list[Array] = []
 
     def probe(at: Array) -> Array:
@@ -80,9 +80,9 @@ def linearised(call: Call, function: Function, coef: Array, vcov: Array) -> tupl
             changes = xp.abs(xp.stack([values(coef + moves[j, :]) - estimate for j in range(call.k)]))
             largest = xp.max(xp.where(xp.isfinite(changes), changes, 0.0), axis=0)
             scale.append(detach(xp.where(largest > 0, largest, 1.0)))
-        return (values(at) - estimate) / scale[0]
+        return (values(at * 1) - estimate) / scale[0]
 
-    jacobian = Differentiator(coef, probe).jacobian(values)
+    jacobian = Differentiator(coef, probe).short_jacobian(values, estimate.shape[-1])
     call.diagnostics.reject(
         all_finite(coef, 1) & ~(all_finite(estimate, 1) & all_finite(jacobian)),
         "the function, or its derivative, is not finite at coef",

@@ -73,3 +73,25 @@ def test_a_far_tail_is_not_zero_and_the_least_df_counts():
 def test_an_indefinite_covariance_is_refused():
     with pytest.raises(ValueError, match="not positive semi-definite"):
         rc.simultaneous_test([1, 2], [[1, 2], [2, 1]])
+
+
+def test_a_function_needs_only_a_backward_derivative_and_may_write_to_its_argument():
+    torch = pytest.importorskip("torch")
+
+    class Square(torch.autograd.Function):
+        forward = staticmethod(lambda x: x**2)
+        setup_context = staticmethod(lambda context, inputs, _: context.save_for_backward(*inputs))
+        backward = staticmethod(lambda context, slope: 2 * context.saved_tensors[0] * slope)
+
+    coef = torch.tensor([[1.0, 3.0], [2.0, 5.0]])
+    estimate, vcov = rc.delta_method(lambda b: Square.apply(b.add_(1))[..., 1], coef, torch.eye(2))
+    assert (estimate.flatten().tolist(), vcov.flatten().tolist()) == ([16, 36], [8**2, 12**2])
+    assert coef.tolist() == [[1, 3], [2, 5]]
+
+
+def test_a_function_may_have_more_values_than_coefficients(on):
+    estimate, vcov = on(
+        lambda *given: rc.Fit(*rc.delta_method(lambda b: [b[0], b[0] ** 2], *given)), np.ones(1) * 3, np.eye(1)
+    )
+    assert_close(estimate, [3, 9])
+    assert_close(vcov, [[1, 6], [6, 36]], 1e-8)
