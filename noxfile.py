@@ -112,7 +112,10 @@ def dpnp(session):
     libraries = Path(session.virtualenv.location) / "lib"
     runtime = {"OCL_ICD_FILENAMES": str(libraries / "libintelocl.so"), "LD_LIBRARY_PATH": str(libraries)}
     options = ["--backend", "dpnp", "--examples", "0", *session.posargs]
-    session.run("robustcov-conformance", *options, env=runtime | {"SYCL_CACHE_PERSISTENT": "1"})
+    # dpnp 0.20 can wait for ever inside oneMKL's elementwise addition, so make it use its own kernels.
+    code = "import dpnp.backend.extensions.vm._vm_impl as vm; vm._is_available = lambda: False; import runpy; "
+    code += "runpy.run_module('robustcov_conformance', run_name='__main__')"
+    session.run("python", "-c", code, *options, env=runtime | {"SYCL_CACHE_PERSISTENT": "1"})
 
 
 @nox.session
