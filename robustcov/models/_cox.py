@@ -13,7 +13,6 @@ from .._backend.kernels import (
     block_rows,
     detach,
     entry_point,
-    gram,
     group_sums,
     in_given_order,
     inverse,
@@ -51,7 +50,9 @@ class _Centring(NamedTuple):
     def of(cls, x: Array, weights: Array, strata: Groups | None, stratum: Array) -> "_Centring":
         def mean(a: Array) -> Array:
             if strata is None:
-                return detach(divide_or_zero(gram(weights, a), sum_rows(weights)[..., None, :]))
+                # The weights may be one broadcast number, which dpnp's matrix product refuses.
+                total = reduce_rows([a, weights], lambda rows, w: sum_rows(rows * w))
+                return detach(divide_or_zero(total, sum_rows(weights)))[..., None, :]
             return detach(divide_or_zero(group_sums(Scores(a, weights), strata), group_sums(Scores(weights), strata)))
 
         first = cls((mean(x),))
