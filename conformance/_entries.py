@@ -220,9 +220,8 @@ ENTRIES = [
     Entry("variance_of_mean", "variance", _HAC, samples.series, on_dask=_with_fixed_lags),
     Entry("meat_ewc", "meat", [one_of(terms=[None, 7, 17])], samples.series, definite=True),
     Entry("vcov_ewc", "vcov", [one_of(terms=[None, 7, 17])], samples.series, definite=True, terms=_TERMS),
-    # Distances within tiles come from inner products, which keep twelve digits.
-    Entry("meat_conley", "meat", [_SPACE], samples.spatial, digits=12),
-    Entry("vcov_conley", "vcov", [_SPACE, one_of(fix=[False, False, True])], samples.spatial, terms=_TERMS, digits=12),
+    Entry("meat_conley", "meat", [_SPACE], samples.spatial),
+    Entry("vcov_conley", "vcov", [_SPACE, one_of(fix=[False, False, True])], samples.spatial, terms=_TERMS),
     Entry("meat_pcse", "meat", [_PAIRWISE], samples.panel, definite=True, terms=_TERMS),
     Entry(
         "vcov_pcse", "vcov", [_PAIRWISE, one_of(fix=[False, False, True])], samples.panel, definite=True, terms=_TERMS

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # it loads scipy.spatial at the first use
 
 from . import tiling
-from .arrays import Array, constant, epsilon, eye, indices, is_single, namespace, take
+from .arrays import Array, constant, epsilon, indices, is_single, namespace, take
 from .groups import Groups
 from .kernels import block_rows, gram, group_sums, map_blocks
 from .ops import blocks, combine_pairwise, split_rows, symmetric
@@ -112,11 +112,10 @@ class NeighbourSum:
 
     def _squares(self, a: Any, b: Any) -> Array:
         """Return the squared distances, over the squared reach, between the points of pairs of tiles."""
-        if self._left is None or self._boxes.radii[a].max() > _COMPACT * self._reach:
+        # A tile's own points are the nearest, where the root would amplify the rounding errors of inner products.
+        if self._left is None or a[0] == b[0] or self._boxes.radii[a].max() > _COMPACT * self._reach:
             return self._by_differences(indices(a, self._parts[0]), indices(b, self._parts[0]))
-        squares = self._by_products(a, b)
-        # A point's distance from itself must be zero, not the root of a rounding error.
-        return squares * (1 - eye(squares.shape[-1], squares)) if a[0] == b[0] else squares
+        return self._by_products(a, b)
 
     def _of_pairs(self, sums: Array, a: Any, b: Any, part: slice) -> Array:
         xp, (first, second) = namespace(sums), (take(sums, indices(tiles[part], sums), axis=-3) for tiles in (a, b))
