@@ -177,10 +177,10 @@ class NumpyKernels(Kernels):
         if 2 * groups.size <= len(groups.codes) or scores.values.size < tiling.SIZES.threaded_elements:
             return super()._gram_of_sums(scores, groups)
         is_shared, rows = self.group_sizes(groups) > 1, scores.before_rotation()
-        has_company = is_shared[groups.codes]
-        alone = rows.scaled(np.where(has_company, 0, 1).astype(rows.values.dtype)[:, None])
+        is_in_shared_group = is_shared[groups.codes]
+        alone = rows.scaled(np.where(is_in_shared_group, 0, 1).astype(rows.values.dtype)[:, None])
         total = self.reduce_windows(alone, self.gram, 0)
-        if len(index := np.flatnonzero(has_company)):
+        if len(index := np.flatnonzero(is_in_shared_group)):
             shared = code_on_host(groups.codes[index])
             total = total + self.gram(self.group_sums(Scores(rows.take(index)), shared))
         return scores.rotate_sum(total)

@@ -118,7 +118,7 @@ group_count = _dispatched(Kernels.group_count)
 group_gram = _dispatched(Kernels.group_gram)
 stacks = _dispatched(Kernels.stacks)
 
-screens_own_rows = _dispatched(Kernels.screens_own_rows)
+checks_rows_later = _dispatched(Kernels.checks_rows_later)
 series = _dispatched(Kernels.series)
 over_periods = _dispatched(Kernels.over_periods)
 lag_sum = _dispatched(Kernels.lag_sum)

@@ -9,7 +9,7 @@ from . import tiling
 from .arrays import Array, arange, is_single, namespace, take, zeros
 from .ops import blocks, combine_pairwise, join, pad_rows, per_matrix, symmetric, take_rows, transpose
 from .passes import Passes
-from .rows import Rows, Scores, Spread, all_rows, row_width
+from .rows import Rows, Scores, WithGaps, all_rows, row_width
 from .series import LagWeights
 
 _BATCHED_BAND_SHARE = 8
@@ -66,8 +66,8 @@ class Run(NamedTuple):
         cut = int(np.searchsorted(self.positions, self.positions[0] + (self.span - 1) // 2, side="right"))
         return [self.part(slice(0, cut)), self.part(slice(cut, None))]
 
-    def spread(self) -> Spread:
-        return Spread(Scores(self.rows), self.positions - self.positions[0])
+    def spread(self) -> WithGaps:
+        return WithGaps(Scores(self.rows), self.positions - self.positions[0])
 
 
 def _is_dense(count: int, span: int, width: int) -> bool:
@@ -87,7 +87,7 @@ class LagSum(NamedTuple):
             return self._consecutive(source)
         positions = close_gaps(positions, 2**62 if self.weights.reach is None else self.weights.reach + 1)
         if _is_dense(len(positions), int(positions[-1]) + 1, row_width(source)):
-            return self._consecutive(Spread(source, positions))
+            return self._consecutive(WithGaps(source, positions))
         return self._scattered(Run(all_rows(source), positions))
 
     def _consecutive(self, source: Rows) -> Array:

@@ -109,7 +109,7 @@ class Reordered(NamedTuple):
         return self.source.take(self.order[rows])
 
 
-class Spread(NamedTuple):
+class WithGaps(NamedTuple):
     """Rows at ascending host positions, which start at zero, with rows of zeros in the gaps."""
 
     source: Rows

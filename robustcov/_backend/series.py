@@ -15,7 +15,7 @@ class Series(NamedTuple):
     positions: Any = None
 
 
-class Clock(Protocol):
+class TimeIndex(Protocol):
     """The caller's times, and what they mean. A backend looks at them all at once, or chunk by chunk."""
 
     @property

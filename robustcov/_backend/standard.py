@@ -10,7 +10,7 @@ from .factorisations import Factorisations
 from .grouping import Grouping
 from .lags import LagSum
 from .rows import Reordered, Scores
-from .series import Clock, LagWeights, Series
+from .series import LagWeights, Series, TimeIndex
 
 T = TypeVar("T")
 
@@ -35,18 +35,20 @@ class Kernels(Factorisations, Grouping):
 
     # Time
 
-    def screens_own_rows(self, like: Array) -> bool:
+    def checks_rows_later(self, like: Array) -> bool:
         """Whether the kernels drop rows of weight zero and refuse missing labels themselves, as they meet them."""
         return False
 
-    def series(self, scores: Scores, weights: Array, clock: Clock | None) -> Series:
+    def series(self, scores: Scores, weights: Array, time_index: TimeIndex | None) -> Series:
         """Put the rows of a single series in order."""
-        order, positions = (None, None) if clock is None else clock.ordering()
+        order, positions = (None, None) if time_index is None else time_index.ordering()
         return Series(scores if order is None else Reordered(scores, indices(order, scores.values)), positions)
 
-    def over_periods(self, scores: Scores, weights: Array, clock: Clock, reduce: Callable[[Series], Array]) -> Array:
+    def over_periods(
+        self, scores: Scores, weights: Array, time_index: TimeIndex, reduce: Callable[[Series], Array]
+    ) -> Array:
         """Sum the scores within periods, and reduce that series to a (..., k, k) matrix."""
-        periods, positions = clock.periods()
+        periods, positions = time_index.periods()
         return reduce(Series(Scores(self.group_sums(scores, periods)), positions))
 
     def lag_sum(self, series: Series, weights: LagWeights) -> Array:

@@ -11,13 +11,13 @@ from .._backend.kernels import detach, entry_point, lag_sum, reduce_rows, reduce
 from .._backend.lags import close_gaps
 from .._backend.ops import add, at_least, column, divide_or_zero
 from .._backend.products import stacked_rows
-from .._backend.rows import Scores, Spread, transformed
+from .._backend.rows import Scores, WithGaps, transformed
 from .._backend.series import Series
 from .._data.arguments import coefficients, matrix
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
-from .._data.time import series_clock
+from .._data.time import series_times
 from .lag_weights import KERNELS, Kernel, listed_lags, span_and_gaps
 from .prewhiten import prewhiten
 
@@ -78,7 +78,7 @@ def _andrews(sample: Sample, kernel: str) -> Array:
     n, pairs = sample.n, sample.n - order - 1
     if rows.shape[-2] < 4:
         raise ValueError(f"an automatic bandwidth needs at least {4 + order} rows; got {n}: pass a fixed one")
-    xp, rows = namespace(weights), rows if positions is None else Spread(rows, close_gaps(positions, 2))
+    xp, rows = namespace(weights), rows if positions is None else WithGaps(rows, close_gaps(positions, 2))
     *totals, largest = reduce_windows(rows, _neighbour_sums, 1, _merge_sums)
     unit = _unit_of(xp.where(weights != 0, largest, 0.0))
     means = [total[..., None, :] / unit / pairs for total in totals]
@@ -138,9 +138,9 @@ def weights_of_varying_columns(X: Array) -> Array:
 
 def _bandwidth(rule: str, estfun: Any, kernel: str, prewhite: int, column_weights: Any, time: Any) -> Array:
     kernel, order = choice("kernel", kernel, KERNELS), whole_number("prewhite", prewhite)
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     weights = checked_column_weights(call, column_weights, rule)
-    ordered = series(Scores(psi), None, series_clock(call, time))
+    ordered = series(Scores(psi), None, series_times(call, time))
     white = Series(prewhiten(call, ordered, order).residuals) if order else ordered
     sample = Sample(white, ones((call.k,), psi) if weights is None else weights, order)
     return call.diagnostics.finish(RULES[rule](sample, kernel), 0)

@@ -15,7 +15,7 @@ from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
 from .._design.design import Basis, Design
 from .._design.refits import Reweighted, refuse_two_stages, sums_by_unit
-from .._design.regression import Regression, Terms, regression
+from .._design.regression import Regression, Specification, regression
 from .cluster import require_clusters
 from .draws import COUNTS, EXPONENTIALS, MULTIPLIERS, Distribution, Draws, Seed
 from .sandwich import Meat, covariance
@@ -80,7 +80,7 @@ def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
         return f"{most} of the {total} draws{where} {cause}, and were left out: consider {instead}"
 
     diagnostics.reject(kept < 2, f"nearly all of the {total} draws {cause}: choose {instead}")
-    diagnostics.advise_if(diagnostics.with_batch_shape(kept, 0) < total, 0, describe)
+    diagnostics.warn_if(diagnostics.with_batch_shape(kept, 0) < total, 0, describe)
 
 
 def _sample_covariance(design: Design, partition: Groups | None, estimates: _Estimates, draws: Draws) -> Meat:
@@ -159,7 +159,10 @@ def vcov_bootstrap(
     array([[0.9]])
     """
     method, distribution = choice("method", method, get_args(Method)), choice("distribution", distribution, MULTIPLIERS)
-    total, fit = whole_number("draws", draws, 2), regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    total, fit = (
+        whole_number("draws", draws, 2),
+        regression(X, residuals, Specification(weights, fixed_effects, instruments)),
+    )
     sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
 
     def estimate(part: Regression) -> Array:

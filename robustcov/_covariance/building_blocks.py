@@ -8,20 +8,20 @@ from .._backend.kernels import detach, entry_point, map_rows, row_dot
 from .._backend.linalg import regular_inverse
 from .._backend.ops import all_finite, column, congruent, diagonal, maybe_multiply, per_matrix
 from .._data.arguments import square
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.convert import to_array
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels
 from .._design.projection import Projection
-from .._design.regression import Terms, regression, regression_with
+from .._design.regression import Specification, regression, regression_with
 
 _REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
 
 ZERO_WEIGHTS = "the weight is zero"
 
 
-def advise_of_zero_weights(diagnostics: Diagnostics, weights: Array, note: str = "") -> None:
-    diagnostics.advise_at(
+def warn_of_zero_weights(diagnostics: Diagnostics, weights: Array, note: str = "") -> None:
+    diagnostics.warn_at(
         weights == 0,
         "row",
         f"{ZERO_WEIGHTS} in {{}}{note}. The meat_* functions count every row of estfun, also in their clusters "
@@ -65,14 +65,14 @@ def estfun(
     array([[ 0.5,  1. ],
            [-0.5, -2. ]])
     """
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     call, regressors, e, w = fit.call, fit.prepare().X.values, fit.residuals, fit.weights
     scale = e if w is None else e * call.xp.where(w < 0, math.nan, w)
     scores = map_rows([regressors, column(scale)], maybe_multiply)
     if not call.diagnostics.can_read:  # NaN stays in its rows, so that no row waits for all the others
         return scores
     if w is not None:
-        advise_of_zero_weights(call.diagnostics, w, "" if fit.singletons is None else " (a singleton has none)")
+        warn_of_zero_weights(call.diagnostics, w, "" if fit.singletons is None else " (a singleton has none)")
     return call.diagnostics.finish(scores)
 
 
@@ -108,7 +108,7 @@ def bread(
     array([[ 2.8, -1.2],
            [-1.2,  0.8]])
     """
-    fit, _ = regression_with(X, None, Terms(weights, fixed_effects, instruments))
+    fit, _ = regression_with(X, None, Specification(weights, fixed_effects, instruments))
     return fit.diagnostics.finish(fit.design().bread())
 
 
@@ -143,10 +143,10 @@ def bread_from_hessian(hessian: ArrayT | HostData, n: ArrayLike) -> ArrayT:
     array([[0.5, 0. ],
            [0. , 2. ]])
     """
-    call, (information,) = begin(square("hessian", hessian))
+    call, (information,) = validate_arrays(square("hessian", hessian))
     rows = call.add_positive("n", n)
     result = invert_information(call.diagnostics, information, "hessian", call.matrix_eps)
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         (diagonal(result) != 0)
         & (
             call.xp.abs(diagonal(result))
@@ -189,7 +189,7 @@ def hat_values(
     >>> rc.hat_values([[1, 0], [1, 1], [1, 2], [1, 3]]).round(2)
     array([0.7, 0.3, 0.3, 0.7])
     """
-    fit, _ = regression_with(X, None, Terms(weights, fixed_effects, instruments))
+    fit, _ = regression_with(X, None, Specification(weights, fixed_effects, instruments))
     design = fit.design(for_leverage=True)
     fit.diagnostics.require_finite(design.to_coef, 2)
     hat = design.hat()
@@ -225,7 +225,7 @@ def demean(X: ArrayT | HostData, fixed_effects: Labels, *, weights: ArrayLike | 
     """
     if fixed_effects is None:
         raise TypeError("fixed_effects must be labels; got None")
-    fit, _ = regression_with(X, None, Terms(weights, fixed_effects))
+    fit, _ = regression_with(X, None, Specification(weights, fixed_effects))
     assert fit.levels is not None
     values = Projection(fit.call, fit.levels.factors, fit.weights).demean(fit.X).values
     if fit.weights is not None:
@@ -270,26 +270,26 @@ def sandwich(bread: ArrayT | HostData, meat: ArrayLike, n: ArrayLike) -> ArrayT:
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    call, (outer, inner) = begin(square("bread", bread), square("meat", meat))
+    call, (outer, inner) = validate_arrays(square("bread", bread), square("meat", meat))
     total = congruent(outer, inner)
     variances, result = diagonal(total), total / per_matrix(call.add_positive("n", n))
     if call.diagnostics.can_read:
         noise = tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(outer, inner)
-        call.diagnostics.advise_at(
+        call.diagnostics.warn_at(
             call.xp.abs(variances) < noise,
             "coefficient",
             "the variance of {} has lost digits, because the terms of bread·meat·bread' nearly cancel: centre the "
             "regressors, pass float64, or call a vcov_* function, which also says if it is zero by construction",
         )
         negative = f"the variance is negative for {{}}: the meat is not positive semi-definite; {_REMEDIES}"
-        call.diagnostics.advise_at(variances < -noise, "coefficient", negative)
+        call.diagnostics.warn_at(variances < -noise, "coefficient", negative)
     return call.diagnostics.finish(result)
 
 
 def root_of_variance(call: Call, variance: Array, noun: str) -> Array:
     """Return standard errors, and warn of those that are NaN because their variance is negative."""
     template = "the variance is negative for {}, so the standard error is NaN: " + _REMEDIES
-    call.diagnostics.advise_at(variance < 0, noun, template)
+    call.diagnostics.warn_at(variance < 0, noun, template)
     return call.xp.sqrt(variance)
 
 
@@ -312,6 +312,6 @@ def standard_errors(vcov: ArrayT | HostData) -> ArrayT:
     >>> rc.standard_errors([[4, 1], [1, 9]])
     array([2., 3.])
     """
-    call, (covariance,) = begin(square("vcov", vcov))
+    call, (covariance,) = validate_arrays(square("vcov", vcov))
     call.diagnostics.require_finite(covariance, 2)
     return call.diagnostics.conclude(root_of_variance(call, diagonal(covariance), "coefficient"), 1)

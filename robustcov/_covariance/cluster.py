@@ -13,16 +13,16 @@ from .._backend.linalg import without_negative_eigenvalues
 from .._backend.ops import at_most, maybe_matmul, per_matrix
 from .._backend.rows import Scores
 from .._data.arguments import matrix
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels, all_ways
 from .._data.options import choice, whole_number
 from .._design.design import Design
 from .._design.leverage import Adjusted, Request, adjust
-from .._design.regression import Terms, regression
+from .._design.regression import Specification, regression
 from .._design.sampling import adjust_unscaled
 from .._design.weighting import residual_df
 from .sandwich import covariance, finish_meat
-from .trust import advise_of_absorbed, clusters_of, without_vanished_sums
+from .trust import clusters_of, warn_of_absorbed, without_vanished_sums
 
 PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
 Kind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
@@ -160,10 +160,10 @@ def vcov_cluster(
     """
     kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
     absorbed, adjusted = whole_number("absorbed", absorbed), adjuster(working_model)
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments, frequencies))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments, frequencies))
     ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
     if absorbed and kind in POWERS:
-        advise_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
+        warn_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
     term = _leverage_term(design, POWERS[kind], adjusted) if kind in POWERS else _plain_term(design.weights)
     factor = functools.partial(
         correction, kind, n=design.n, df=design.df_beside(absorbed, ways) if kind == "CR1S" else None
@@ -213,7 +213,7 @@ def meat_cluster(
         raise ValueError(f"kind={kind!r} needs X and the residuals: call vcov_cluster, or choose CR0, CR1 or CR1S")
     kind, multiway = choice("kind", kind, get_args(PlainKind)), choice("multiway", multiway, get_args(Multiway))
     absorbed = whole_number("absorbed", absorbed)
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     ways, df = all_ways(call, groups), residual_df(call, call.n, absorbed) if kind == "CR1S" else None
     meat = _ClusterMeat(call, ways, _plain_term(None), functools.partial(correction, kind, n=call.n, df=df), multiway)
     total = without_vanished_sums(call, psi, meat(Scores(psi)), "cluster")

@@ -11,13 +11,13 @@ from .._backend.neighbours import NeighbourSum, Tiles
 from .._backend.rows import Scores
 from .._backend.series import LagWeights
 from .._data.arguments import matrix
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, positive_number, whole_number
-from .._data.space import EARTH_RADIUS, Distance, advise_of_cutoff, to_places
+from .._data.space import EARTH_RADIUS, Distance, to_places, warn_of_cutoff
 from .._data.time import Times
 from .._data.time_scale import TimeStep
-from .._design.regression import Terms, regression
+from .._design.regression import Specification, regression
 from .lag_weights import KERNELS, listed_lags
 from .panel import lags_within_units
 from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
@@ -73,7 +73,7 @@ def _conley(call: Call, coords: Any, settings: _Settings) -> tuple[Meat, Units]:
     periods = None if time is None else counted_groups(call, "time", checked_column(call, "time", time))
     places = to_places(call, coords, distance, cutoff, periods)
     tiles = Tiles.of(places.points, places.flat, places.periods)
-    advise_of_cutoff(call, places, tiles.points, _UNITS[distance])
+    warn_of_cutoff(call, places, tiles.points, _UNITS[distance])
     to_cutoffs = (lambda d: d) if distance == "euclidean" else functools.partial(_arcs, places.reach, cutoff)
     in_space = NeighbourSum(tiles, places.reach, functools.partial(_weights, kernel, to_cutoffs), call.like)
     in_time = lags_within_units(call, groups, Times(call, time, time_step), settings.own_lags) if lags else None
@@ -156,7 +156,7 @@ def vcov_conley(
     array([[1.125]])
     """
     settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     remedy = None if fix else "pass fix=True to set negative eigenvalues to zero, or choose a smaller cutoff"
     result = covariance_on_present_rows(fit, lambda part: _conley(part.call, coords, settings), adjust, remedy)
     return without_negative_eigenvalues(result) if fix else result
@@ -213,7 +213,7 @@ def meat_conley(
     array([[3.5]])
     """
     settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     total = _conley(call, coords, settings)[0](Scores(psi))
     return finish_meat(
         call, total, meat_divisor(call, adjust), "vcov_conley with fix=True sets negative eigenvalues to zero"

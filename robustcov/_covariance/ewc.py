@@ -9,11 +9,11 @@ from .._backend.kernels import entry_point, gram, series
 from .._backend.ops import maybe_matmul
 from .._backend.rows import Scores
 from .._data.arguments import matrix
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import whole_number
-from .._data.time import Times, unbroken_clock
-from .._design.regression import Terms, regression
+from .._data.time import Times, evenly_spaced_times
+from .._design.regression import Specification, regression
 from .sandwich import covariance_on_present_rows, finish_meat
 from .trust import INDEPENDENT_ROWS
 
@@ -33,15 +33,17 @@ def cosine_terms(terms: Any, n: int) -> int:
 class CosineMeat:
     """n/ν · Σ ΛⱼΛⱼ', with Λⱼ = √(2/n) Σₜ ψₜ cos(πj(t − ½)/n)."""
 
-    clock: Times | None
+    time_index: Times | None
     terms: int
 
     @classmethod
     def of(cls, call: Call, terms: Any, time: Labels | None) -> "CosineMeat":
-        return cls(unbroken_clock(call, time), cosine_terms(terms, call.n))
+        return cls(evenly_spaced_times(call, time), cosine_terms(terms, call.n))
 
     def __call__(self, scores: Scores) -> Array:
-        sums = cosine_sums(series(Scores(scores.values, scores.scale, scores.basis), None, self.clock).rows, self.terms)
+        sums = cosine_sums(
+            series(Scores(scores.values, scores.scale, scores.basis), None, self.time_index).rows, self.terms
+        )
         return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / self.terms)
 
 
@@ -89,7 +91,7 @@ def vcov_ewc(
     >>> rc.vcov_ewc([1] * 4, [1, 2, -2, -1], terms=2).round(3)
     array([[0.713]])
     """
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return covariance_on_present_rows(
         fit, lambda part: (CosineMeat.of(part.call, terms, time), INDEPENDENT_ROWS), False, None
     )
@@ -119,5 +121,5 @@ def meat_ewc(estfun: ArrayT | HostData, *, terms: int | None = None, time: Label
     >>> rc.meat_ewc([1, 2, -2, -1], terms=2).round(3)
     array([[2.854]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     return finish_meat(call, CosineMeat.of(call, terms, time)(Scores(psi)), call.n)

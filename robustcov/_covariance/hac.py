@@ -12,12 +12,12 @@ from .._backend.products import long_sum
 from .._backend.rows import Scores, transformed
 from .._backend.series import LagWeights, Series
 from .._data.arguments import Argument, matrix, vector
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, whole_number
-from .._data.time import Times, series_clock
+from .._data.time import Times, series_times
 from .._data.time_scale import TimeStep
-from .._design.regression import Regression, Terms, regression
+from .._design.regression import Regression, Specification, regression
 from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
 from .prewhiten import prewhiten
@@ -46,7 +46,7 @@ class _Automatic(NamedTuple):
         diagnostics.reject(
             call.xp.isinf(bandwidth), "the automatic bandwidth is infinite, because the scores have a unit root"
         )
-        diagnostics.advise_if(
+        diagnostics.warn_if(
             bandwidth > sample.n,
             0,
             lambda too_wide: (
@@ -79,7 +79,7 @@ class _LongRunMeat:
     """Σᵢⱼ w(|i − j|) ψᵢψⱼ', over the recoloured residuals of a VAR if its `order` is not zero."""
 
     call: Call
-    clock: Times | None
+    time_index: Times | None
     lags: LagWeights | _Automatic
     order: int
     weights: Array = None
@@ -106,32 +106,32 @@ class _LongRunMeat:
 
     def _check_reach(self, span: int, gaps: Any) -> None:
         if isinstance(self.lags, LagWeights):
-            check_lags(self.call.diagnostics.advise, self.lags, span, gaps)
+            check_lags(self.call.diagnostics.warn, self.lags, span, gaps)
         elif reaches_few(1, gaps):
-            self.call.diagnostics.advise(
+            self.call.diagnostics.warn(
                 "next to no rows are one time_step apart, so the automatic bandwidth sees no autocorrelation: "
                 'pass the step at which the series was observed, such as time_step="month"'
             )
 
     def _in_order(self, scores: Scores) -> Series:
-        return series(scores, self.weights, self.clock)
+        return series(scores, self.weights, self.time_index)
 
 
 def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _Automatic:
     """Keep the settings of a part's own batch members, and leave X's constant out of a rule by default."""
     if isinstance(lags, LagWeights):
-        return lags._replace(parameter=fit.call.own_members(lags.parameter, lags.parameter_ndim))
+        return lags._replace(parameter=fit.call.select_members(lags.parameter, lags.parameter_ndim))
     if lags.column_weights is None:
         return lags._replace(column_weights=weights_of_varying_columns(fit.X))
-    return lags._replace(column_weights=fit.call.own_members(lags.column_weights, 1))
+    return lags._replace(column_weights=fit.call.select_members(lags.column_weights, 1))
 
 
 def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
     order = whole_number("prewhite", prewhite)
 
     def meat_of(part: Regression) -> MeatAndUnits:
-        clock = series_clock(part.call, time, step)
-        return _LongRunMeat(part.call, clock, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
+        time_index = series_times(part.call, time, step)
+        return _LongRunMeat(part.call, time_index, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
 
     return covariance_on_present_rows(fit, meat_of, adjust, REMEDY)
 
@@ -200,7 +200,7 @@ def vcov_hac(
     array([[ 0.292, -0.115],
            [-0.115,  0.183]])
     """
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     lags = _lags(fit.call, kernel, bandwidth, lag_weights, column_weights)
     return _hac(fit, lags, prewhite, adjust, time, time_step)
 
@@ -252,9 +252,9 @@ def meat_hac(
     >>> rc.meat_hac([1, 2, -2, -1], lag_weights=[1, 0.5], adjust=False)
     array([[2.5]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
-    meat = _LongRunMeat(call, series_clock(call, time, time_step), lags, whole_number("prewhite", prewhite))
+    meat = _LongRunMeat(call, series_times(call, time, time_step), lags, whole_number("prewhite", prewhite))
     return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
 
 
@@ -310,7 +310,7 @@ def vcov_newey_west(
     array([[ 0.147, -0.074],
            [-0.074,  0.076]])
     """
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     if lags is None:
         rule = _Automatic("newey-west", "bartlett", to_bandwidth=lambda found: fit.call.xp.floor(found) + 1)
         return _hac(fit, rule, 1 if prewhite is None else prewhite, adjust, time, time_step)
@@ -367,10 +367,10 @@ def variance_of_mean(
     >>> float(rc.variance_of_mean([3, 4, 0, 1], lag_weights=[1, 0.5], adjust=False))
     0.625
     """
-    call, (values,) = begin(vector("x", x))
+    call, (values,) = validate_arrays(vector("x", x))
     call.match(matrix("x", None), (call.n, 1))
     lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
     call.diagnostics.reject(call.n < 2, "x needs at least two values")
-    meat = _LongRunMeat(call, series_clock(call, time, time_step), lags, whole_number("prewhite", prewhite))
+    meat = _LongRunMeat(call, series_times(call, time, time_step), lags, whole_number("prewhite", prewhite))
     centred = values - column(long_sum(values) / call.n)
     return finish_meat(call, meat(Scores(column(centred))), call.n * meat_divisor(call, adjust), REMEDY)[..., 0, 0]

@@ -12,14 +12,14 @@ from .._backend.ops import at_least, at_most, column, maybe_multiply, per_matrix
 from .._backend.products import long_sum, score_gram, weighted_score_gram
 from .._backend.rows import Scores
 from .._data.arguments import matrix, optional_vector, vector
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._design.design import Design
 from .._design.leverage import check_gaps, checked_gaps, leverage_gaps
-from .._design.regression import Terms, regression_with
+from .._design.regression import Specification, regression_with
 from .sandwich import Meat, covariance, examine_sandwich, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS, POOLED, Units, advise_of_absorbed
+from .trust import INDEPENDENT_ROWS, POOLED, Units, warn_of_absorbed
 
 Kind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
 KINDS = get_args(Kind)
@@ -117,7 +117,7 @@ class _Estimator(NamedTuple):
     """The meat's sum in the coordinates of Q, if the factorisation has found it."""
 
 
-def _hc(X: Any, residuals: Any, kind: str, terms: Terms, hat: Any, omega: Any, absorbed: int) -> _Estimator:
+def _hc(X: Any, residuals: Any, kind: str, terms: Specification, hat: Any, omega: Any, absorbed: int) -> _Estimator:
     """Interpret the arguments of `vcov_hc`."""
     kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
     extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
@@ -129,7 +129,7 @@ def _hc(X: Any, residuals: Any, kind: str, terms: Terms, hat: Any, omega: Any, a
     design = fit.design(for_leverage=uses_hat and hat is None, scale=scale)
     df = design.df_beside(absorbed) if absorbed else design.df
     if absorbed and uses_hat and hat is None:
-        advise_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
+        warn_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
     if hat is not None:
         in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
         call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
@@ -205,7 +205,7 @@ def vcov_hc(
            [-0.041,  0.108]])
     """
     design, e, meat, units, total = _hc(
-        X, residuals, kind, Terms(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
+        X, residuals, kind, Specification(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
     )
     return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY, total))
 
@@ -265,7 +265,7 @@ def meat_hc(
            [4.35, 9.67]])
     """
     design, e, meat, units, total = _hc(
-        X, residuals, kind, Terms(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
+        X, residuals, kind, Specification(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
     )
     examine_sandwich(design, e, meat, units, total)
     return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
@@ -294,7 +294,7 @@ def meat(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     array([[0.5, 0.5],
            [0.5, 2. ]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     return finish_meat(call, score_gram(Scores(psi)), meat_divisor(call, adjust))
 
 
@@ -321,5 +321,5 @@ def vcov_opg(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     array([[ 0.667, -0.167],
            [-0.167,  0.167]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     return call.diagnostics.finish(Design(call, psi, name="estfun").bread() / meat_divisor(call, adjust))

@@ -9,7 +9,7 @@ from .._backend.rows import Scores
 from .._data.labels import Labels, one_way
 from .._data.options import choice
 from .._design.refits import left_out_shifts
-from .._design.regression import Terms, regression
+from .._design.regression import Specification, regression
 from .cluster import require_clusters
 from .sandwich import covariance
 from .trust import rows_or_clusters
@@ -62,7 +62,7 @@ def vcov_jackknife(
     array([[1.333]])
     """
     center = choice("center", center, get_args(Center))
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     partition, design = None if groups is None else one_way(fit.call, groups), fit.design(for_leverage=True)
     units = design.n if partition is None else require_clusters(fit.call, group_count(fit.X, partition, design.weights))
 

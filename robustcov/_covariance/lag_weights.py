@@ -10,9 +10,9 @@ import numpy as np
 from .._backend.arrays import Array, ArrayT, HostData, index_type, namespace, take
 from .._backend.kernels import entry_point, lag_sum, read, read_any, series
 from .._backend.ops import at_least, at_most, column
-from .._backend.series import Clock, LagWeights, Series
+from .._backend.series import LagWeights, Series, TimeIndex
 from .._data.arguments import per_member
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.messages import first_true
 from .._data.options import choice
 from .sandwich import Meat
@@ -73,7 +73,7 @@ def kernel_weights(x: ArrayT | HostData, kernel: Kernel) -> ArrayT:
     array([1.  , 0.75, 0.5 , 0.  ])
     """
     kernel = choice("kernel", kernel, KERNELS)
-    call, (points,) = begin(per_member("x", x))
+    call, (points,) = validate_arrays(per_member("x", x))
     missing = call.xp.isnan(points)
     if read_any([missing]):
         raise ValueError(f"x has a NaN or missing value, first in entry {first_true(call.xp.reshape(missing, (-1,)))}")
@@ -106,9 +106,9 @@ def listed_lags(table: Array) -> LagWeights:
     return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1, lags=table.shape[-1] - 1)
 
 
-def lag_meat(clock: Clock | None, lags: LagWeights) -> Meat:
+def lag_meat(time_index: TimeIndex | None, lags: LagWeights) -> Meat:
     """Return Σᵢⱼ w(|i − j|) ψᵢψⱼ' over a single series, all of whose rows count."""
-    return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, clock), lags))
+    return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, time_index), lags))
 
 
 def reaches_few(lags: int, gaps: Any) -> bool:
@@ -123,16 +123,16 @@ def span_and_gaps(ordered: Series) -> tuple[int, Any]:
     return int(ordered.positions[-1] - ordered.positions[0]) + 1, np.diff(ordered.positions)
 
 
-def check_lags(advise: Callable[[str], None], weights: LagWeights, span: int, gaps: Any) -> None:
+def check_lags(warn: Callable[[str], None], weights: LagWeights, span: int, gaps: Any) -> None:
     """Warn of lags that reach all pairs of rows, or none."""
     if weights.lags is not None and weights.lags >= span:
-        advise(
+        warn(
             f"{weights.lags} lags exceed the {span} periods of the sample, so all pairs of rows count nearly alike. "
             "In a single series that shrinks the variances towards zero: pass fewer lags, or a smaller bandwidth. "
             "Within the units of a panel it is clustering: call vcov_cluster"
         )
     elif weights.lags is not None and reaches_few(weights.lags, gaps):
-        advise(
+        warn(
             f"{weights.lags} lags reach no pair of rows, or next to none, so autocorrelation is ignored: pass the "
             "time_step at which the series was observed, and give all units of a panel the same time for a period"
         )

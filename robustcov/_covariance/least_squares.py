@@ -9,8 +9,8 @@ from .._backend.ops import column
 from .._data.arguments import vector
 from .._data.labels import Labels
 from .._design.design import Design
-from .._design.factorisation import Riders
-from .._design.regression import Terms, regression_with
+from .._design.factorisation import ExtraColumns
+from .._design.regression import Specification, regression_with
 from .._design.solution import fits_perfectly
 
 
@@ -66,16 +66,16 @@ def least_squares(
     >>> rc.least_squares([[1, 0], [1, 1], [1, 2], [1, 3]], [1, 3, 2, 6]).coef.round(2)
     array([0.9, 1.4])
     """
-    fit, _ = regression_with(X, vector("y", y), Terms(weights, fixed_effects, instruments, frequencies))
+    fit, _ = regression_with(X, vector("y", y), Specification(weights, fixed_effects, instruments, frequencies))
     regressors, effects, response = fit.prepare(fit.response)
     assert response is not None
     design = Design.of(
-        fit.call, regressors, fit.weighting, Riders(response.values), absorbed=effects, for_leverage=True
+        fit.call, regressors, fit.weighting, ExtraColumns(response.values), absorbed=effects, for_leverage=True
     )
     coef, residuals = _solve(design, response.values[..., 0], response.noise)
     if fit.singletons is not None:
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)
-    return Fit(fit.diagnostics.finish(coef, 1), fit.diagnostics.complete(residuals, 1))
+    return Fit(fit.diagnostics.finish(coef, 1), fit.diagnostics.as_result(residuals, 1))
 
 
 def _solve(design: Design, y: Array, noise: Array) -> tuple[Array, Array]:

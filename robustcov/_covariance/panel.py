@@ -12,13 +12,13 @@ from .._backend.kernels import entry_point, lag_sum, over_periods, sum_rows
 from .._backend.rows import Reordered, Scores
 from .._backend.series import LagWeights, Series
 from .._data.arguments import matrix
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._data.panel import Panel, to_panel
 from .._data.time import Times
 from .._data.time_scale import TimeStep
-from .._design.regression import Terms, regression
+from .._design.regression import Specification, regression
 from .hac import REMEDY
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
 from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
@@ -38,20 +38,20 @@ def _lags(kernel: str, lags: int | None) -> _Lags:
     return _Lags(choice("kernel", kernel, KERNELS), None if lags is None else whole_number("lags", lags))
 
 
-def _sum_over_periods(lags: _Lags, advise: Callable[[str], None], sums: Series) -> Array:
+def _sum_over_periods(lags: _Lags, warn: Callable[[str], None], sums: Series) -> Array:
     n_periods = sums.rows.shape[-2]
     if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
     weights = lags.weights(n_periods, sums.rows.values)
-    check_lags(advise, weights, *span_and_gaps(sums))
+    check_lags(warn, weights, *span_and_gaps(sums))
     return lag_sum(sums, weights)
 
 
 def _driscoll_kraay(call: Call, weights: Array, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
-    clock = Times(call, time, time_step)
-    reduce = functools.partial(_sum_over_periods, lags, clock.scale.advise)
-    units = Units("period", "cluster by unit with vcov_cluster", lambda: [clock.periods()[0]])
-    return lambda scores: over_periods(scores, weights, clock, reduce), units
+    time_index = Times(call, time, time_step)
+    reduce = functools.partial(_sum_over_periods, lags, time_index.scale.warn)
+    units = Units("period", "cluster by unit with vcov_cluster", lambda: [time_index.periods()[0]])
+    return lambda scores: over_periods(scores, weights, time_index, reduce), units
 
 
 def _sum_over_grid(panel: Panel, positions: Any, weights: LagWeights, scores: Scores) -> Array:
@@ -67,20 +67,20 @@ def _sum_along_units(order: Any, positions: Any, weights: LagWeights, scores: Sc
 
 
 def lags_within_units(
-    call: Call, groups: Labels, clock: Times, weights_for: Callable[[int, Array], LagWeights]
+    call: Call, groups: Labels, time_index: Times, weights_for: Callable[[int, Array], LagWeights]
 ) -> Meat:
     """Add up each unit's lag sum. The weights may depend on the number of periods."""
-    periods, positions = clock.periods()
+    periods, positions = time_index.periods()
     panel, weights = to_panel(call, groups, periods), weights_for(periods.size, call.like)
     span = periods.size if positions is None else int(positions[-1]) + 1
     if panel.order is None:
-        check_lags(call.diagnostics.advise, weights, span, None if positions is None else np.diff(positions))
+        check_lags(call.diagnostics.warn, weights, span, None if positions is None else np.diff(positions))
         return functools.partial(_sum_over_grid, panel, positions, weights)
     # One long series, with the units set farther apart than any lag within one.
     times = panel.periods.codes[panel.order]
     times = times if positions is None else positions[times]
     is_first, gaps = np.diff(panel.units.codes[panel.order], prepend=-1) != 0, np.diff(times, prepend=0)
-    check_lags(call.diagnostics.advise, weights, span, gaps[~is_first])
+    check_lags(call.diagnostics.warn, weights, span, gaps[~is_first])
     reach = weights.reach_within(int((times[np.roll(is_first, -1)] - times[is_first]).max()))
     positions = np.cumsum(np.where(is_first, reach + 1, gaps))
     return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach))
@@ -142,7 +142,7 @@ def vcov_driscoll_kraay(
     >>> rc.vcov_driscoll_kraay([1] * 6, [1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.833]])
     """
-    fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
+    fit, rule = regression(X, residuals, Specification(weights, fixed_effects, instruments)), _lags(kernel, lags)
     return covariance_on_present_rows(
         fit, lambda part: _driscoll_kraay(part.call, part.weights, time, time_step, rule), adjust, REMEDY
     )
@@ -186,7 +186,7 @@ def meat_driscoll_kraay(
     >>> rc.meat_driscoll_kraay([1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3])
     array([[5.]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     meat, _ = _driscoll_kraay(call, None, time, time_step, _lags(kernel, lags))
     total = without_vanished_sums(call, psi, meat(Scores(psi)), "period")
     return finish_meat(call, total, meat_divisor(call, adjust), REMEDY)
@@ -247,7 +247,7 @@ def vcov_panel_hac(
     >>> rc.vcov_panel_hac([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.5]])
     """
-    fit, rule = regression(X, residuals, Terms(weights, fixed_effects, instruments)), _lags(kernel, lags)
+    fit, rule = regression(X, residuals, Specification(weights, fixed_effects, instruments)), _lags(kernel, lags)
     return covariance_on_present_rows(
         fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY
     )
@@ -294,6 +294,6 @@ def meat_panel_hac(
     >>> rc.meat_panel_hac([1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3])
     array([[3.]])
     """
-    call, (psi,) = begin(matrix("estfun", estfun))
+    call, (psi,) = validate_arrays(matrix("estfun", estfun))
     meat, _ = _panel_hac(call, groups, time, time_step, _lags(kernel, lags))
     return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)

@@ -15,7 +15,7 @@ from .._backend.rows import Scores
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.panel import Panel, to_panel
 from .._design.design import Design
-from .._design.regression import Regression, Terms, regression
+from .._design.regression import Regression, Specification, regression
 from .sandwich import Meat, checked, covariance, examine_sandwich
 from .trust import POOLED
 
@@ -47,7 +47,7 @@ def _casewise(panel: Panel) -> Products | None:
     if found == 0:
         return None
     if found is not None and found < call.n / n_units / 2:
-        call.diagnostics.advise(
+        call.diagnostics.warn(
             f"only {found:.0f} periods have every unit, under half of the {call.n / n_units:.3g} rows a unit has "
             "on average: consider pairwise=True"
         )
@@ -79,13 +79,13 @@ def _pairwise(panel: Panel) -> Products:
 
         tiles = blocks(n_units, tiling.items_per_tile(n_units * math.prod(e.shape[:-2]), 2))
         total = combine_pairwise(of_tile(tile) for tile in tiles)
-        panel.call.diagnostics.reject(xp.min(xp.stack(fewest)) == 0, lambda: _name_strangers(panel))
+        panel.call.diagnostics.reject(xp.min(xp.stack(fewest)) == 0, lambda: _name_units_without_overlap(panel))
         return total
 
     return products
 
 
-def _name_strangers(panel: Panel) -> str:
+def _name_units_without_overlap(panel: Panel) -> str:
     present = read(panel.presence())
     for tile in blocks(len(present), tiling.items_per_tile(len(present))):
         for first, second in np.argwhere(present[tile] @ present.T == 0)[:1]:
@@ -170,7 +170,7 @@ def vcov_pcse(
         meat = _pcse(design, groups, time, pairwise)
         return covariance(design, part.residuals, meat, POOLED, None if fix else _REMEDY)
 
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     result = fit.diagnostics.conclude(fit.on_present_rows(estimate))
     return without_negative_eigenvalues(result) if fix else result
 
@@ -227,5 +227,5 @@ def meat_pcse(
         examine_sandwich(design, part.residuals, meat, POOLED)
         return meat(design.estfun(part.residuals)) / per_matrix(design.n)
 
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return fit.diagnostics.conclude(checked(fit.diagnostics, fit.on_present_rows(estimate), _REMEDY))

@@ -23,7 +23,7 @@ from .._backend.kernels import (
 from .._backend.lags import close_gaps
 from .._backend.linalg import regular_inverse
 from .._backend.ops import all_finite, diagonal, divide_or_zero, join, maybe_matmul
-from .._backend.rows import Filtered, Rows, Spread, transformed
+from .._backend.rows import Filtered, Rows, WithGaps, transformed
 from .._backend.series import Series
 from .._data.call import Call
 
@@ -89,7 +89,7 @@ def _with_reached_gaps(series: Series, order: int) -> Series:
     closed = close_gaps(series.positions, order + 1)
     filled = np.arange(closed[-1] + 1)
     last = np.searchsorted(closed, filled, side="right") - 1
-    return Series(Spread(series.rows, closed), series.positions[last] + filled - closed[last])
+    return Series(WithGaps(series.rows, closed), series.positions[last] + filled - closed[last])
 
 
 def prewhiten(call: Call, series: Series, order: int, to_orthonormal: Array = None) -> Prewhitened:
@@ -139,4 +139,4 @@ def _check_roots(call: Call, crossed: Array, long_run: Array, recolour: Array) -
             "difference the series, or pass prewhite=0"
         )
 
-    diagnostics.advise_if(norm > 1 / _NEAR_UNIT_ROOT, 0, describe)
+    diagnostics.warn_if(norm > 1 / _NEAR_UNIT_ROOT, 0, describe)

@@ -98,7 +98,7 @@ def checked(diagnostics: Diagnostics, matrix: Array, remedy: str | None) -> Arra
     """Require a covariance or a meat to be finite. With a `remedy`, a negative variance gets a warning."""
     diagnostics.require_finite(matrix, 2)
     if remedy is not None:
-        diagnostics.advise_at(diagonal(matrix) < 0, "coefficient", "the variance is negative for {}: " + remedy)
+        diagnostics.warn_at(diagonal(matrix) < 0, "coefficient", "the variance is negative for {}: " + remedy)
     return matrix
 
 

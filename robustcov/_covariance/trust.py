@@ -74,8 +74,8 @@ def coefficients_of(design: Design) -> Subject:
     return Subject(eye(design.call.k, design.to_coef), "coefficient", design.call.column_name, "it is returned as zero")
 
 
-def advise_of_absorbed(diagnostics: Diagnostics, kind: str, more: str) -> None:
-    diagnostics.advise(
+def warn_of_absorbed(diagnostics: Diagnostics, kind: str, more: str) -> None:
+    diagnostics.warn(
         f"absorbed does not enter the leverage that {kind} rests on, so the variances can be far too small: "
         f"pass the raw X with fixed_effects{more}"
     )
@@ -94,8 +94,8 @@ def examine(
     `variances_of` estimates them again, from other residuals.
     """
     is_zero = zero_by_construction(design, residuals, subject, variances, variances_of)
-    advise_of_zeros(design, units, subject, is_zero, design.response_squares == 0)
-    advise_of_blind_directions(design, units, subject, is_zero)
+    warn_of_zeros(design, units, subject, is_zero, design.response_squares == 0)
+    warn_of_blind_directions(design, units, subject, is_zero)
     return is_zero
 
 
@@ -127,7 +127,7 @@ def zero_by_construction(
     with call.diagnostics.muted():
         refined = xp.sqrt(xp.abs(detach(variances_of(residuals - design.fitted(design.projection)[..., 0])))) / lengths
     is_zero = is_small & (refined <= level * sigma)
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         is_small & ~is_zero & (refined <= doubtful),
         subject.noun,
         "the variance of {} is so far below the classical one that it has lost digits, or is zero by "
@@ -137,16 +137,16 @@ def zero_by_construction(
     return is_zero
 
 
-def advise_of_zeros(design: Design, units: Units, subject: Subject, is_zero: Array, is_perfect: Array) -> None:
+def warn_of_zeros(design: Design, units: Units, subject: Subject, is_zero: Array, is_perfect: Array) -> None:
     diagnostics = design.diagnostics
-    diagnostics.advise_at(
+    diagnostics.warn_at(
         is_zero & column(is_perfect),
         subject.noun,
         f"the fit is perfect, so the residuals hold no information on the variance of {{}}, and {subject.outcome}: "
         "check that y varies, and is not a function of X",
         subject.name_of,
     )
-    diagnostics.advise_at(
+    diagnostics.warn_at(
         is_zero & ~column(is_perfect),
         subject.noun,
         f"the residuals hold no information on the variance of {{}}, and {subject.outcome}: it is zero by "
@@ -173,7 +173,7 @@ def _blind_shares(design: Design, units: Units, directions: Array) -> tuple[Arra
     return diagonal(blind), f"a row that is fitted exactly (the hat value is 1 in {rows})"
 
 
-def advise_of_blind_directions(design: Design, units: Units, subject: Subject, is_zero: Array) -> None:
+def warn_of_blind_directions(design: Design, units: Units, subject: Subject, is_zero: Array) -> None:
     """Warn of the contrasts, other than those that are zero, which rest on directions that no residual shows."""
     if units.noun is None:
         return
@@ -184,14 +184,14 @@ def advise_of_blind_directions(design: Design, units: Units, subject: Subject, i
         shares, cause = concentration(design, units.partitions(), directions), f"a single {units.noun}"
         shares = namespace(shares).where(shares > 1 / 2, shares, 0.0)
     shares, (least, most) = detach(shares), tolerances.dropped_share(design.call.eps)
-    design.diagnostics.advise_at(
+    design.diagnostics.warn_at(
         (shares > BLIND_SHARE) & ~is_zero,
         subject.noun,
         f"the variance of {{}} rests on {cause}. No residual shows the errors there, so it is understated, "
         f"and its test rejects too often: {units.instead}",
         subject.name_of,
     )
-    design.diagnostics.advise_at(
+    design.diagnostics.warn_at(
         (shares > least) & (shares < most) & ~is_zero,
         subject.noun,
         f"the variance of {{}} may have lost digits: the leverage of a {units.noun} is 1 to rounding, and its "
@@ -210,7 +210,7 @@ def without_vanished_sums(call: Call, estfun: Array, total: Array, noun: str) ->
     xp, sample = call.xp, detach(estfun[..., :: call.n // _SAMPLED_ROWS | 1, :])
     level = max(tolerances.NEARLY_ZERO * tolerances.zero_standard_error(call.eps)[0], tolerances.SUSPICIOUSLY_SMALL)
     is_zero = xp.abs(diagonal(detach(total))) < sum_rows((level * sample) ** 2) * (call.n / sample.shape[-2])
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         is_zero,
         "column",
         f"the sums of {{}} of estfun vanish in every {noun}, so the meat is zero there by construction, as when a "

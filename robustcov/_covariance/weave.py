@@ -12,11 +12,11 @@ from .._backend.ops import at_most, column, divide_or_zero, maybe_multiply
 from .._backend.products import long_sum
 from .._backend.rows import Scores, all_rows
 from .._data.arguments import vector
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, positive_number
-from .._data.time import Times, series_clock
-from .._design.regression import Regression, Terms, regression
+from .._data.time import Times, series_times
+from .._design.regression import Regression, Specification, regression
 from .._design.weighting import root_of_weights
 from .lag_weights import lag_meat, listed_lags
 from .sandwich import MeatAndUnits, covariance_on_present_rows
@@ -38,9 +38,9 @@ def _pools(correlations: Any) -> Any:
     return np.stack([start, start + np.repeat(lengths, lengths)]).reshape(2, *correlations.shape)
 
 
-def _lag_weights(residuals: Array, clock: Times | None, method: str, constant: float) -> Array:
+def _lag_weights(residuals: Array, time_index: Times | None, method: str, constant: float) -> Array:
     """Return the weights, without trailing zeros where they can be read."""
-    e = all_rows(series(Scores(column(residuals)), None, clock).rows)[..., 0]
+    e = all_rows(series(Scores(column(residuals)), None, time_index).rows)[..., 0]
     xp, n = namespace(e), e.shape[-1]
     if n < 3:
         raise ValueError(f"Lumley and Heagerty's weights need at least 3 rows; got {n}")
@@ -105,8 +105,8 @@ def weights_lumley(
     array([1., 1., 1., 1., 1.])
     """
     options = _options(method, constant)
-    call, (e,) = begin(vector("residuals", residuals))
-    return call.diagnostics.finish(_lag_weights(e, series_clock(call, time), *options), 1)
+    call, (e,) = validate_arrays(vector("residuals", residuals))
+    return call.diagnostics.finish(_lag_weights(e, series_times(call, time), *options), 1)
 
 
 @entry_point
@@ -162,9 +162,9 @@ def vcov_weave(
     options = _options(method, constant)
 
     def meat_of(part: Regression) -> MeatAndUnits:
-        clock, root = series_clock(part.call, time), root_of_weights(part.weights)
-        lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), clock, *options))
-        return lag_meat(clock, lags), INDEPENDENT_ROWS
+        time_index, root = series_times(part.call, time), root_of_weights(part.weights)
+        lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), time_index, *options))
+        return lag_meat(time_index, lags), INDEPENDENT_ROWS
 
-    fit = regression(X, residuals, Terms(weights, fixed_effects, instruments))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return covariance_on_present_rows(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")

@@ -25,7 +25,7 @@ from .convert import as_table, given_precision, is_floating, is_frame, is_pandas
 from .diagnostics import Diagnostics, Input
 
 
-def begin(*arguments: Argument) -> tuple["Call", list[Array]]:
+def validate_arrays(*arguments: Argument) -> tuple["Call", list[Array]]:
     """Coerce the data of a call and check their shapes. Return them in order, with None for those left out."""
     given = [argument for argument in arguments if argument.value is not None or not argument.optional]
     named = [argument for argument in given if isinstance(argument.value, Named)]
@@ -41,9 +41,9 @@ def begin(*arguments: Argument) -> tuple["Call", list[Array]]:
 def _floating_type(arguments: list[Argument], arrays: list[Array], like: Array) -> Any:
     """Promote the types. Frames have a say only under NumPy, and lists never do."""
     xp = namespace(like)
-    has_say = [is_array(given.value) or (is_numpy(like) and _is_table(given.value)) for given in arguments]
-    types = [array.dtype for array, counts in zip(arrays, has_say, strict=True) if counts and is_floating(array)]
-    if not types or (has_say[0] and not is_floating(arrays[0])):
+    sets_dtype = [is_array(given.value) or (is_numpy(like) and _is_table(given.value)) for given in arguments]
+    types = [array.dtype for array, counts in zip(arrays, sets_dtype, strict=True) if counts and is_floating(array)]
+    if not types or (sets_dtype[0] and not is_floating(arrays[0])):
         types.append(default_float(like))
     return xp.float64 if xp.float64 in types else xp.float32
 
@@ -94,7 +94,7 @@ class Call:
         self._present_rows: Any = None
         self._members: Any = None
         if self.diagnostics.can_read and is_single(self.like) and (remedy := reduced_precision(self.like)):
-            self.diagnostics.advise(
+            self.diagnostics.warn(
                 "float32 matrix products are set to keep about three digits (TF32 or bfloat16), so the result has "
                 f"lost digits: {remedy}, or pass float64"
             )
@@ -244,13 +244,13 @@ class Call:
         """Return the caller's number for a row."""
         return int(row if self._present_rows is None else self._present_rows[row])
 
-    def own_rows(self, array: Array, axis: int) -> Array:
+    def select_rows(self, array: Array, axis: int) -> Array:
         """Keep the rows of this part."""
         if array is None or self._present_rows is None:
             return array
         return take(array, indices(self._present_rows, array), axis)
 
-    def own_members(self, array: Array, core_ndim: int) -> Array:
+    def select_members(self, array: Array, core_ndim: int) -> Array:
         """Keep the batch members of this part, in an array with that many trailing axes."""
         if array is None or self._members is None or array.ndim == core_ndim:
             return array

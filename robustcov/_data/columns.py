@@ -11,7 +11,7 @@ from .._backend.arrays import Array, ArrayT, compiling, device, is_array, is_num
 from .._backend.kernels import check_input, has_values, is_on_host, read
 from .._backend.optional import instance_of
 from .convert import as_table, is_frame, refuse_unsized
-from .slips import slip_among
+from .label_typos import typo_among
 
 
 class Factor(NamedTuple, Generic[ArrayT]):
@@ -36,7 +36,7 @@ class Column(NamedTuple):
     """Known for the codes of a `Factor`."""
     local: Any = None
     """The dates on the local calendar, for zoned times, whose values are in UTC, and for pandas' periods."""
-    slip: str | None = None
+    typo: str | None = None
     """What looks wrong with the labels."""
 
     def rows(self, index: Any) -> "Column":
@@ -151,7 +151,7 @@ def _from_numpy(name: str, values: Any) -> Column:
 
 
 def _from_text(codes: Any, levels: list[Any]) -> Column:
-    return Column(codes, "name", slip=slip_among(levels))
+    return Column(codes, "name", typo=typo_among(levels))
 
 
 def _is_missing(label: Any) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from .._backend.arrays import Array, namespace, zeros
 from .._backend.kernels import read, read_any
 from .._backend.ops import all_finite
-from .messages import first_true, located, members, warn
+from .messages import first_true, located, members, warn_now
 
 Reason = str | Callable[[], str]
 
@@ -45,7 +45,7 @@ def any_not_finite(a: Array) -> Array:
 
 
 class Diagnostics:
-    """A public function ends with `finish`, or with `report` and then `complete` for each of its results."""
+    """A public function ends with `finish`, or with `report` and then `as_result` for each of its results."""
 
     def __init__(self, like: Array, *, can_read: bool) -> None:
         self.batch: tuple[int, ...] = ()
@@ -55,8 +55,8 @@ class Diagnostics:
         self._like, self._xp = like, namespace(like)
         self._rejections: list[tuple[Array, Reason]] = []
         self._must_be_finite: list[tuple[Array, int]] = []
-        self._doubts: list[tuple[Array, int, Callable[[Array], str]]] = []
-        self._advice: list[str] = []
+        self._pending_warnings: list[tuple[Array, int, Callable[[Array], str]]] = []
+        self._warnings: list[str] = []
         self._unread: list[Array] = []
         self._failed: Array = None
         self._own_members: Any = None
@@ -64,7 +64,7 @@ class Diagnostics:
     def for_members(self, chosen: Any) -> "Diagnostics":
         """Return the diagnostics of the members that a host mask picks, as one flat batch. Advice is shared."""
         part = Diagnostics(self._like, can_read=self.can_read)
-        part.batch, part.inputs, part._advice = (int(chosen.sum()),), self.inputs, self._advice
+        part.batch, part.inputs, part._warnings = (int(chosen.sum()),), self.inputs, self._warnings
         part._own_members = chosen
         return part
 
@@ -92,27 +92,27 @@ class Diagnostics:
         self._must_be_finite.append((result, core_ndim))
         self._unread.append(any_not_finite(result) if self.can_read else None)
 
-    def advise(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         """Warn when the call ends, unless it ends in an error."""
-        self._advice.append(message)
+        self._warnings.append(message)
 
-    def advise_if(self, mask: Array, core_ndim: int, describe: Callable[[Array], str]) -> None:
+    def warn_if(self, mask: Array, core_ndim: int, describe: Callable[[Array], str]) -> None:
         """Warn if a mask is true in a member that has an answer.
 
         `describe` gets the mask without the other members. It may look closer, and return an empty text.
         """
         if self.can_read:
-            self._doubts.append((mask, core_ndim, describe))
+            self._pending_warnings.append((mask, core_ndim, describe))
             self._unread.append(mask)
 
-    def advise_at(self, mask: Array, noun: str, template: str, name_of: Callable[[int], str] = str) -> None:
-        """Like `advise_if`, with "{}" in a template standing for the places along the last axis, as "rows 3, 7"."""
-        self.advise_if(mask, 1, lambda found: template.replace("{}", self.places(found, noun, name_of)))
+    def warn_at(self, mask: Array, noun: str, template: str, name_of: Callable[[int], str] = str) -> None:
+        """Like `warn_if`, with "{}" in a template standing for the places along the last axis, as "rows 3, 7"."""
+        self.warn_if(mask, 1, lambda found: template.replace("{}", self.places(found, noun, name_of)))
 
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
         """Forget whatever is collected inside, for a computation that only serves a check."""
-        collected: list[list[Any]] = [self._rejections, self._must_be_finite, self._doubts, self._advice]
+        collected: list[list[Any]] = [self._rejections, self._must_be_finite, self._pending_warnings, self._warnings]
         lengths, unread = [len(items) for items in collected], list(self._unread)
         yield
         for items, length in zip(collected, lengths, strict=True):
@@ -149,38 +149,38 @@ class Diagnostics:
         masks = [~all_finite(*probe) for probe in self._must_be_finite] + [bad for bad, _ in self._rejections]
         return functools.reduce(operator.or_, masks) if masks else None
 
-    def look_closer(self) -> bool | None:
-        """Turn the doubts that hold into advice. Return whether any member failed; None if that cannot be known."""
-        xp, failed, doubts = self._xp, self.failures(), self._doubts
-        masks = [mask if failed is None else mask & ~_per_member(failed, core_ndim) for mask, core_ndim, _ in doubts]
+    def resolve_pending(self) -> bool | None:
+        """Turn the pending that hold into advice. Return whether any member failed; None if that cannot be known."""
+        xp, failed, pending = self._xp, self.failures(), self._pending_warnings
+        masks = [mask if failed is None else mask & ~_per_member(failed, core_ndim) for mask, core_ndim, _ in pending]
         flags = [xp.any(mask) for mask in (masks if failed is None else [*masks, failed])]
         found = read(xp.stack(flags)) if flags and self.can_read else None
-        self._failed, self._doubts = failed, []
+        self._failed, self._pending_warnings = failed, []
         if found is None:
             return None
-        for holds, mask, (_, _, describe) in zip(found, masks, doubts, strict=False):
+        for holds, mask, (_, _, describe) in zip(found, masks, pending, strict=False):
             if holds and (message := describe(mask)):
-                self.advise(message)
+                self.warn(message)
         if failed is None or not found[-1]:
             self._failed = None
         return self._failed is not None
 
     def report(self) -> None:
         """Raise the error, or give the warnings."""
-        if not self.is_clear() and self.look_closer():
+        if not self.is_clear() and self.resolve_pending():
             cause, is_shared = self.cause()
             if is_shared or not self.batch:
                 raise ValueError(cause)
-            self.advise(f"the result is NaN for {members(np.broadcast_to(read(self._failed), self.batch))}: {cause}")
-        for message in dict.fromkeys(self._advice):
-            warn(message)
+            self.warn(f"the result is NaN for {members(np.broadcast_to(read(self._failed), self.batch))}: {cause}")
+        for message in dict.fromkeys(self._warnings):
+            warn_now(message)
 
     def with_batch_shape(self, result: Array, core_ndim: int) -> Array:
         if tuple(result.shape[: result.ndim - core_ndim]) == self.batch:
             return result
         return result + zeros(self.batch + (1,) * core_ndim, result)
 
-    def complete(self, result: Array, core_ndim: int) -> Array:
+    def as_result(self, result: Array, core_ndim: int) -> Array:
         """Give a result the whole batch shape, and NaN in the members that `report` found to have failed."""
         result = self.with_batch_shape(result, core_ndim)
         return (
@@ -190,7 +190,7 @@ class Diagnostics:
     def conclude(self, result: Array, core_ndim: int = 2) -> Array:
         """Report, and complete a result that has been checked."""
         self.report()
-        return self.complete(result, core_ndim)
+        return self.as_result(result, core_ndim)
 
     def finish(self, result: Array, core_ndim: int = 2) -> Array:
         """Return a result with that many trailing axes, or name the cause of its not being finite."""

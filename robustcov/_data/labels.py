@@ -19,6 +19,7 @@ from .._backend.arrays import (
 )
 from .._backend.groups import Groups
 from .._backend.kernels import (
+    checks_rows_later,
     code_labels,
     entry_point,
     group_sizes,
@@ -26,14 +27,13 @@ from .._backend.kernels import (
     read,
     read_any,
     register_static_size,
-    screens_own_rows,
 )
 from .arguments import vector
 from .call import Call
 from .columns import TEXT_CODES, Column, Factor, invalid_codes, missing_label, split, to_column
 from .diagnostics import Diagnostics
+from .label_typos import are_one_hot
 from .messages import first_true
-from .slips import are_one_hot
 
 Labels: TypeAlias = ArrayLike | Factor[Any]
 
@@ -79,11 +79,11 @@ def factorize(labels: ArrayT | HostData) -> Factor[ArrayT]:
 
 
 def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Array:
-    """Pass on what looks like a slip, and check the labels that were not checked on their way to the host."""
+    """Pass on what looks like a typo, and check the labels that were not checked on their way to the host."""
     values, size = column.values, column.n_levels
-    if column.slip is not None:
-        diagnostics.advise(f"{name} {column.slip}")
-    if is_numpy(values) or screens_own_rows(values):
+    if column.typo is not None:
+        diagnostics.warn(f"{name} {column.typo}")
+    if is_numpy(values) or checks_rows_later(values):
         return values
     xp = namespace(values)
     if size is not None:
@@ -108,7 +108,7 @@ def checked_column(call: Call, name: str, labels: Labels) -> Column:
             raise TypeError(f"{name} is lazy or traced, and the data are not of its library: pass it as a NumPy array")
         column = column._replace(values=cast(column.values, call.like, column.values.dtype))
     values = _checked_values(call.diagnostics, name, column)
-    return column._replace(values=call.own_rows(values, 0), local=call.own_rows(column.local, 0))
+    return column._replace(values=call.select_rows(values, 0), local=call.select_rows(column.local, 0))
 
 
 def to_groups(call: Call, column: Column) -> Groups:
@@ -143,7 +143,7 @@ def all_ways(call: Call, labels: Labels) -> list[Groups]:
         )
     found = [one_way(call, way, "groups" if len(ways) == 1 else f"groups[{i}]") for i, way in enumerate(ways)]
     if are_one_hot(found):
-        call.diagnostics.advise(f"groups has {len(ways)} labellings, which cluster multiway. They look like {_ONE_HOT}")
+        call.diagnostics.warn(f"groups has {len(ways)} labellings, which cluster multiway. They look like {_ONE_HOT}")
     return found
 
 

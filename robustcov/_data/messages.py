@@ -41,10 +41,10 @@ def muting(start: str = "") -> Iterator[None]:
         yield
     for message in held:
         if not message.startswith(start):
-            warn(message)
+            warn_now(message)
 
 
-def warn(message: str) -> None:
+def warn_now(message: str) -> None:
     """Warn at the first line outside this package."""
     if compiling():
         return

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backend.arrays import Array, indices, take, zeros
-from .._backend.kernels import known_to_hold, read, read_any, screens_own_rows
+from .._backend.kernels import checks_rows_later, known_to_hold, read, read_any
 from .call import Call
 
 
@@ -16,7 +16,7 @@ def on_present_rows(call: Call, weights: Array, estimate: Callable[[Call], Array
     dropped, so a member with a zero weight is NaN.
     """
     xp, diagnostics = call.xp, call.diagnostics
-    if weights is None or screens_own_rows(weights) or known_to_hold(weights != 0):
+    if weights is None or checks_rows_later(weights) or known_to_hold(weights != 0):
         return estimate(call)
     present = read(weights != 0)
     if present is None:
@@ -42,7 +42,7 @@ def on_present_rows(call: Call, weights: Array, estimate: Callable[[Call], Array
 
     for part in parts:
         part.diagnostics.require_finite(zeros(part.batch, weights), 0)  # it gives the failures the part's shape
-        part.diagnostics.look_closer()
+        part.diagnostics.resolve_pending()
     failed = [part.diagnostics.failures() for part in parts]
     diagnostics.reject(
         assemble(failed),

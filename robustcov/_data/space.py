@@ -40,7 +40,7 @@ def _columns(call: Call, coords: Any) -> Any:
         if values.ndim != 1:
             raise ValueError(f"coords has a column of shape {values.shape}, and needs the shape (n, 2), with no batch")
         call.match(vector("coords", given), values.shape)
-        found.append(call.own_rows(values.astype(np.float64), 0))
+        found.append(call.select_rows(values.astype(np.float64), 0))
     if not (is_known := np.isfinite(found).all(axis=0)).all():
         raise ValueError(
             f"coords has a NaN, infinite or missing value, first in row {call.given_row(np.argmin(is_known))}: "
@@ -101,20 +101,20 @@ def to_places(call: Call, coords: Any, distance: str, cutoff: float, periods: Gr
     return Places(places, points, np.column_stack([latitude, east * ring.mean()]), layer, reach)
 
 
-def advise_of_cutoff(call: Call, places: Places, tiles: Any, unit: str) -> None:
+def warn_of_cutoff(call: Call, places: Places, tiles: Any, unit: str) -> None:
     """Warn of a cutoff that reaches no pair of places, or nearly all. `tiles` holds near points side by side."""
     points, reach = places.points, places.reach * (1 + 1e-12)
     steps = np.linalg.norm(np.diff(tiles[:: len(tiles) // 64 + 1], axis=1), axis=-1)
     if not ((steps > 0) & (steps <= reach)).any() and len(points) > 1:
         apart = np.column_stack([points, places.periods * 2 * reach])
         if np.isinf(scipy.spatial.cKDTree(apart).query(apart, k=[2], distance_upper_bound=reach)[0]).all():
-            call.diagnostics.advise(
+            call.diagnostics.warn(
                 f"cutoff reaches no pair of places, so correlation in space is ignored: it is in {unit}"
             )
     rows = np.random.default_rng(0).integers(call.n, size=(2, _SAMPLED))
     ends = points[places.of_rows.codes[rows]]
     if np.mean(np.linalg.norm(ends[0] - ends[1], axis=-1) <= reach) > _NEARLY_ALL:
-        call.diagnostics.advise(
+        call.diagnostics.warn(
             "cutoff reaches nearly all pairs of places, as a single cluster would, which shrinks the variances "
             f"towards zero: pass a smaller one, in {unit}"
         )

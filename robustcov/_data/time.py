@@ -6,12 +6,12 @@ import numpy as np
 
 from .._backend.arrays import Array, is_numpy, namespace, take
 from .._backend.groups import Groups
-from .._backend.kernels import has_values, known_to_hold, read, screens_own_rows
+from .._backend.kernels import checks_rows_later, has_values, known_to_hold, read
 from .._backend.series import REPEATED_TIME
 from .call import Call
 from .columns import Column
 from .labels import Labels, checked_column, counted_groups
-from .messages import warn
+from .messages import warn_now
 from .time_scale import Scale, checked_step, follows_calendar
 
 
@@ -25,14 +25,14 @@ def _on_own_calendar(column: Column, step: Any) -> Column:
 
 
 class Times:
-    """The `time` and `time_step` of a call, checked. It is the `Clock` that the kernels take."""
+    """The `time` and `time_step` of a call, checked. It is the `TimeIndex` that the kernels take."""
 
     def __init__(self, call: Call, time: Labels, step: Any) -> None:
         step = checked_step(step)
         self._call, self._column = call, _on_own_calendar(checked_column(call, "time", time), step)
         # Kernels that meet the times later, on their own, must warn then.
-        advise = warn if screens_own_rows(call.like) else call.diagnostics.advise
-        self.times, self.scale = self._column.values, Scale(step, self._column.meaning == "distance", advise)
+        warn = warn_now if checks_rows_later(call.like) else call.diagnostics.warn
+        self.times, self.scale = self._column.values, Scale(step, self._column.meaning == "distance", warn)
         self._ordering: tuple[Array, Any] | None = None
         if self._column.meaning == "name" or getattr(self.times.dtype, "kind", "") in tuple("OUST"):
             raise TypeError(
@@ -40,11 +40,11 @@ class Times:
                 "or to an ordered categorical"
             )
         if self._column.meaning == "alphabet":
-            call.diagnostics.advise(
+            call.diagnostics.warn(
                 "time is a Factor of text, so its periods are in alphabetical order, which may not be time order: "
                 "convert the text to dates or numbers first"
             )
-        can_be_seen = has_values(self.times) or screens_own_rows(self.times)
+        can_be_seen = has_values(self.times) or checks_rows_later(self.times)
         if step is not None and not (self.scale.has_distances and can_be_seen):
             raise ValueError(
                 "time_step needs the times themselves, as numbers or dates that can be read: "
@@ -99,16 +99,16 @@ class Times:
         return self.scale.positions(levels) if np.isfinite(levels).all() else None
 
 
-def series_clock(call: Call, time: Labels | None, step: Any = None) -> Times | None:
-    """Return the clock of a single series; None if its rows are consecutive and in order."""
+def series_times(call: Call, time: Labels | None, step: Any = None) -> Times | None:
+    """Return the time_index of a single series; None if its rows are consecutive and in order."""
     if time is None and step is not None:
         raise ValueError("time_step needs time")
     return None if time is None else Times(call, time, step)
 
 
-def unbroken_clock(call: Call, time: Labels | None) -> Times | None:
-    """Like `series_clock`, for the functions that cannot count gaps."""
-    clock = series_clock(call, time)
-    if clock is not None:
-        clock.scale = clock.scale._replace(remedy="call vcov_hac with time_step to count gaps as periods")
-    return clock
+def evenly_spaced_times(call: Call, time: Labels | None) -> Times | None:
+    """Like `series_times`, for the functions that cannot count gaps."""
+    time_index = series_times(call, time)
+    if time_index is not None:
+        time_index.scale = time_index.scale._replace(remedy="call vcov_hac with time_step to count gaps as periods")
+    return time_index

@@ -136,7 +136,7 @@ class Scale(NamedTuple):
 
     step: Any
     has_distances: bool
-    advise: Callable[[str], None]
+    warn: Callable[[str], None]
     remedy: str = "pass time_step to count gaps as periods"
 
     def steps_since(self, origin: Any, times: Any, /) -> Any:
@@ -148,7 +148,7 @@ class Scale(NamedTuple):
             return None if positions[-1] == len(levels) - 1 else positions
         if self.has_distances and len(levels) > 2 and _has_gaps(levels):
             at = np.argmax(np.diff(levels if levels.dtype.kind in "fmM" else levels.astype(np.float64)))
-            self.advise(
+            self.warn(
                 f"time is unevenly spaced (it jumps from {levels[at]} to {levels[at + 1]}), and lags count "
                 f"distinct times: {self.remedy}, or factorize(time) to keep this"
             )

@@ -12,7 +12,7 @@ from .._backend.products import predict, project, scaled_gram
 from .._backend.rows import Rows, Scores
 from .._data.call import Call
 from .._data.messages import located
-from .factorisation import NO_RIDERS, Riders, factorise
+from .factorisation import NO_EXTRA_COLUMNS, ExtraColumns, factorise
 from .weighting import Weighting, residual_df, root_of_weights
 
 
@@ -107,7 +107,7 @@ def _moments(x: Array, v: Array, weights: Array, preconditioner: Array) -> Array
 class Design:
     """The columns of a tall matrix, which `name` stands for in messages. Estimators see only what is public here.
 
-    `for_leverage` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. The `riders`,
+    `for_leverage` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. The `extra`,
     such as y or the residuals, are multiplied with X in the same pass.
     """
 
@@ -119,7 +119,7 @@ class Design:
         *,
         name: str = "X",
         frequencies: Array = None,
-        riders: Riders = NO_RIDERS,
+        extra: ExtraColumns = NO_EXTRA_COLUMNS,
         for_leverage: bool = False,
         absorbed: Absorbed | None = None,
         first_stage: FirstStage | None = None,
@@ -130,7 +130,7 @@ class Design:
         self.n = Weighting(weights, frequencies).rows(call)
         self._absorbed, self.first_stage = absorbed, first_stage
         self.df = self.df_beside(0)
-        self._X, self._factors = X, factorise(call, name, X, self.root_weights, riders, for_leverage=for_leverage)
+        self._X, self._factors = X, factorise(call, name, X, self.root_weights, extra, for_leverage=for_leverage)
         self._structural = X if first_stage is None else first_stage.structural
         self.to_coef = maybe_matmul(self._factors.preconditioner, self._factors.rotation)
         """R⁻¹, which takes coordinates in Q to coefficients."""
@@ -141,7 +141,7 @@ class Design:
         call: Call,
         X: Regressors,
         weighting: Weighting,
-        riders: Riders = NO_RIDERS,
+        extra: ExtraColumns = NO_EXTRA_COLUMNS,
         *,
         absorbed: Absorbed | None,
         for_leverage: bool,
@@ -153,7 +153,7 @@ class Design:
             weighting.weights,
             name=X.name,
             frequencies=weighting.frequencies,
-            riders=riders,
+            extra=extra,
             for_leverage=for_leverage,
             absorbed=absorbed,
             first_stage=X.first_stage,
@@ -202,7 +202,7 @@ class Design:
 
     @property
     def scaled_gram(self) -> Array:
-        """The Gram matrix, in the coordinates of Q, of the rows times the riders' scale; None if there was none."""
+        """The Gram matrix, in the coordinates of Q, of the rows times the extra' scale; None if there was none."""
         return self._factors.scaled_gram
 
     # Contrasts

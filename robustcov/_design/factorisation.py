@@ -41,14 +41,14 @@ from .._data.call import Call
 from .._data.messages import listing
 
 
-class Riders(NamedTuple):
+class ExtraColumns(NamedTuple):
     """Columns whose products with X are taken in the same pass. Either may be None."""
 
     response: Array = None
     scale: Array = None
 
 
-NO_RIDERS = Riders()
+NO_EXTRA_COLUMNS = ExtraColumns()
 
 
 class Factorisation(NamedTuple):
@@ -73,28 +73,32 @@ def _products(x: Array, root: Array, v: Array, scale: Array, preconditioner: Arr
     return found if scale is None else (*found, scaled_gram(z, scale))
 
 
-def _one_pass(X: Array, root: Array, riders: Riders, preconditioner: Array) -> Factorisation:
-    crossed, *rest = reduce_rows([X, root, *riders], _products, [preconditioner])
+def _one_pass(X: Array, root: Array, extra: ExtraColumns, preconditioner: Array) -> Factorisation:
+    crossed, *rest = reduce_rows([X, root, *extra], _products, [preconditioner])
     rotation = inverse_root(crossed)
     if rest:
         rest = [transpose(rotation) @ rest[0], rest[1], *[congruent(transpose(rotation), a) for a in rest[2:]]]
     return Factorisation(preconditioner, rotation, diagonal(crossed), *rest)
 
 
-def _unseen(call: Call, name: str, X: Array, root: Array, riders: Riders, for_leverage: bool) -> Factorisation:
+def _factorise_traced(
+    call: Call, name: str, X: Array, root: Array, extra: ExtraColumns, for_leverage: bool
+) -> Factorisation:
     """Take the safe route, for rows whose values cannot be read. Householder's factor alone has no gradient."""
     factor = tall_triangular_factor(X, root)
     preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
-    if for_leverage or riders.response is not None or may_carry_gradient(factor):
-        return _one_pass(X, root, riders, preconditioner)._replace(column_squares=squares)
+    if for_leverage or extra.response is not None or may_carry_gradient(factor):
+        return _one_pass(X, root, extra, preconditioner)._replace(column_squares=squares)
     return Factorisation(preconditioner, None, squares)
 
 
-def factorise(call: Call, name: str, X: Array, root: Array, riders: Riders, *, for_leverage: bool) -> Factorisation:
+def factorise(
+    call: Call, name: str, X: Array, root: Array, extra: ExtraColumns, *, for_leverage: bool
+) -> Factorisation:
     """Factorise in one pass over the rows if the conditioning allows, and reject members with collinear columns."""
     if not has_values(X):
-        return _unseen(call, name, X, root, riders, for_leverage)
-    xp, first = call.xp, _one_pass(X, root, riders, None)
+        return _factorise_traced(call, name, X, root, extra, for_leverage)
+    xp, first = call.xp, _one_pass(X, root, extra, None)
     inflation = inflations(detach(first.column_squares), squared_norms(detach(first.rotation)))
     tolerable = tolerances.ORTHONORMAL_INFLATION if for_leverage else tolerances.tolerable_inflation(call.working_eps)
     worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
@@ -114,17 +118,17 @@ def factorise(call: Call, name: str, X: Array, root: Array, riders: Riders, *, f
         has_answer = all_finite(preconditioner)
         if known_to_hold(~has_answer | xp.all(inflation <= tolerable, axis=-1)):
             return first._replace(rotation=xp.where(per_matrix(has_answer), first.rotation, math.nan))
-    second = _one_pass(X, root, riders, preconditioner)._replace(column_squares=first.column_squares)
-    _advise_of_lost_digits(call, name, second)
+    second = _one_pass(X, root, extra, preconditioner)._replace(column_squares=first.column_squares)
+    _warn_of_lost_digits(call, name, second)
     return second
 
 
-def _advise_of_lost_digits(call: Call, name: str, factors: Factorisation) -> None:
+def _warn_of_lost_digits(call: Call, name: str, factors: Factorisation) -> None:
     """Applying the preconditioner rounds each row by eps times the root of a column's inflation."""
     if call.diagnostics.can_read:
         sizes = column(call.xp.sqrt(detach(factors.column_squares)))
         inflation = squared_norms(sizes * (factors.preconditioner @ detach(factors.rotation)))
-        call.diagnostics.advise_at(
+        call.diagnostics.warn_at(
             (inflation > (tolerances.PROMISED_ERROR / call.working_eps) ** 2) & (inflation < math.inf),
             "column",
             f"{name} is so nearly collinear in {{}} that the result has lost digits in "

@@ -29,7 +29,7 @@ from .._data.columns import split
 from .._data.labels import checked_column, counted_groups
 from .projection import schur_rank
 
-_BLIND_ROUNDS = 4
+_TRACED_ROUNDS = 4
 """How often singletons are removed where it cannot be seen whether any are left."""
 
 
@@ -45,7 +45,7 @@ class Levels(NamedTuple):
         """Return the levels of a part of the call that has only rows which count."""
         if part is self.call:
             return self
-        return Levels(part, [Groups(part.own_rows(f.codes, 0), f.size, all_occur=False) for f in self.factors], None)
+        return Levels(part, [Groups(part.select_rows(f.codes, 0), f.size, all_occur=False) for f in self.factors], None)
 
     def rank(self, factors: Sequence[Groups]) -> Array:
         """Count the parameters of some factors: the largest's levels, and each other's less its components."""
@@ -158,7 +158,7 @@ def _without_singletons(call: Call, factors: Sequence[Groups], present: Array, f
         found, rounds = read_any([alone]), rounds + 1
         if found is False:
             return present
-        if found is None and rounds > _BLIND_ROUNDS:
+        if found is None and rounds > _TRACED_ROUNDS:
             call.diagnostics.reject(call.xp.any(alone, axis=-1), "fixed_effects has a long chain of singletons")
             return present
         present = ~alone if present is None else present & ~alone

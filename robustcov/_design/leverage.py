@@ -51,12 +51,12 @@ class Adjusted(NamedTuple):
     """Like the loadings, for columns that add to the residuals' covariance, where a working model has any."""
 
 
-def each_with_itself(a: Array, b: Array) -> Array:
+def rowwise_dot(a: Array, b: Array) -> Array:
     """Return the inner products of matching rows, (..., q, 1)."""
     return row_dot(a, b)[..., None]
 
 
-def each_with_each(a: Array, b: Array) -> Array:
+def pairwise_dot(a: Array, b: Array) -> Array:
     """Return the inner products of all rows, (..., q, q)."""
     return a @ b.mT
 
@@ -65,7 +65,7 @@ class Request(NamedTuple):
     power: float
     directions: Array = None
     """(..., q, k), in the coordinates of Q."""
-    inner: Callable[[Array, Array], Array] = each_with_itself
+    inner: Callable[[Array, Array], Array] = rowwise_dot
     signs: Array = None
     """J, one for each column of the basis, where H is QJQ'."""
 
@@ -159,7 +159,7 @@ def check_gaps(design: Design, gaps: Array, unit: str) -> None:
         )
 
     if diagnostics.can_read:
-        diagnostics.advise_if(gaps < tolerances.imprecise_leverage(eps), 1, describe)
+        diagnostics.warn_if(gaps < tolerances.imprecise_leverage(eps), 1, describe)
 
 
 def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:

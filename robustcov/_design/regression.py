@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, cast
 from .._backend.ops import column, join, maybe_multiply
 from .._data.arguments import Argument, coefficients, matrix, row_weights, vector
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.diagnostics import Diagnostics
 from .._data.presence import on_present_rows
 from .design import Design, Regressors
 from .effects import Effects
-from .factorisation import Riders
+from .factorisation import ExtraColumns
 from .instruments import predicted_regressors
 from .levels import Levels, to_levels
 from .projection import Demeaned, Projection
@@ -74,8 +74,8 @@ class Regression(NamedTuple):
         """Factorise, and check on the way that any residuals are this fit's. A `scale` rides along with them."""
         checked = self.residuals if self.diagnostics.can_read else None
         X, effects, _ = self.prepare()
-        riders = Riders(column(checked), scale)
-        design = Design.of(self.call, X, self.weighting, riders, absorbed=effects, for_leverage=for_leverage)
+        extra = ExtraColumns(column(checked), scale)
+        design = Design.of(self.call, X, self.weighting, extra, absorbed=effects, for_leverage=for_leverage)
         if checked is not None:
             check_solution(design)
             if effects is not None:
@@ -89,7 +89,7 @@ class Regression(NamedTuple):
             if part is self.call:
                 return estimate(self)
             arrays = [(self.X, 2), (self.response, 1), (self.weights, 1), (self.instruments, 2)]
-            X, e, w, Z = [part.own_rows(part.own_members(a, ndim), -ndim) for a, ndim in arrays]
+            X, e, w, Z = [part.select_rows(part.select_members(a, ndim), -ndim) for a, ndim in arrays]
             return estimate(Regression(part, X, e, w, Z, None if self.levels is None else self.levels.of_part(part)))
 
         return on_present_rows(self.call, self.weights, of_part)
@@ -112,7 +112,7 @@ def _demean_together(projection: Projection, matrices: list[Array]) -> list[Deme
     return results
 
 
-class Terms(NamedTuple):
+class Specification(NamedTuple):
     """What a regression has besides X and its response, as the caller gave it."""
 
     weights: Any = None
@@ -121,21 +121,21 @@ class Terms(NamedTuple):
     frequencies: Any = None
 
 
-def regression(X: Any, residuals: Any, terms: Terms) -> Regression:
+def regression(X: Any, residuals: Any, terms: Specification) -> Regression:
     return regression_with(X, vector("residuals", residuals), terms)[0]
 
 
-def fitted_regression(X: Any, residuals: Any, coef: Any, terms: Terms) -> tuple[Regression, Array]:
+def fitted_regression(X: Any, residuals: Any, coef: Any, terms: Specification) -> tuple[Regression, Array]:
     """Return a regression with its coefficients."""
     fit, (beta,) = regression_with(X, vector("residuals", residuals), terms, coefficients("coef", coef))
     return fit, beta
 
 
 def regression_with(
-    X: Any, response: Argument | None, terms: Terms, *others: Argument
+    X: Any, response: Argument | None, terms: Specification, *others: Argument
 ) -> tuple[Regression, list[Array]]:
     """Return a regression, and further data of the same call."""
-    call, (X, values, weights, Z, frequencies, *rest) = begin(
+    call, (X, values, weights, Z, frequencies, *rest) = validate_arrays(
         matrix("X", X),
         response or Argument("", None, "n", optional=True),
         row_weights(terms.weights),

@@ -12,7 +12,7 @@ from .._backend.kernels import detach, gram, inverse_root, reduce_windows, squar
 from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, take_rows
 from .._backend.rows import Scores
 from .design import Basis, Design
-from .leverage import Adjusted, Request, adjust, adjust_basis, each_with_each
+from .leverage import Adjusted, Request, adjust, adjust_basis, pairwise_dot
 from .weighting import root_of_weights
 
 
@@ -80,7 +80,7 @@ class _Unscaled:
         found = adjust_basis(
             self._design, self._rows.basis, self._whitened, self._groups, request._replace(directions=t)
         )
-        each = self.with_power(Request(0, eye(self.width, t), each_with_each))
+        each = self.with_power(Request(0, eye(self.width, t), pairwise_dot))
         same_order = take(xp.argsort(each.clusters), xp.argsort(xp.argsort(found.clusters)))
         c = t[..., None, :, :] + found.loadings
         norms = request.inner(c @ take(each.norms, same_order, axis=-3), c)

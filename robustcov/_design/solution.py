@@ -32,13 +32,13 @@ def check_solution(design: Design) -> None:
         )
 
     # No coefficient moves further, in standard errors, than the fitted values do.
-    call.diagnostics.advise_if(squared_norms(offset[..., 0]) > CLEARLY_OFF**2 * variance, 0, describe)
+    call.diagnostics.warn_if(squared_norms(offset[..., 0]) > CLEARLY_OFF**2 * variance, 0, describe)
 
 
 def check_effects_are_removed(design: Design, projection: Projection, residuals: Array) -> None:
     """Warn where a level's mean residual, which is zero at a solution, is clearly not."""
     variance = column(detach(design.response_squares) / design.df)
-    design.diagnostics.advise_if(
+    design.diagnostics.warn_if(
         projection.level_squares(column(residuals)) > CLEARLY_OFF**2 * variance,
         1,
         lambda is_off: (

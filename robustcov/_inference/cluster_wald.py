@@ -7,8 +7,8 @@ from .._covariance import cluster
 from .._covariance.trust import clusters_of
 from .._data.labels import Labels, one_way
 from .._design.design import Design
-from .._design.leverage import Adjusted, Request, each_with_each
-from .._design.regression import Terms, fitted_regression
+from .._design.leverage import Adjusted, Request, pairwise_dot
+from .._design.regression import Specification, fitted_regression
 from .hypothesis import Contrast, hypotheses
 from .joint import orthonormal, screened_statistic
 from .results import WaldResult
@@ -90,7 +90,7 @@ def cluster_wald_test(
     F(1, 2) = 12, p = 0.0742
     """
     adjust = cluster.adjuster(working_model)
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     call, tested = fit.call, hypotheses(fit.call, beta, "restrictions", restrictions, null)
     partition, design, q = one_way(call, groups), fit.design(for_leverage=True), tested.matrix.shape[-2]
     cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
@@ -98,7 +98,7 @@ def cluster_wald_test(
     mixing, directions = orthonormal(design, tested)
 
     def adjusted_for(e: Array) -> Adjusted:
-        return adjust(design, design.whiten(e), partition, Request(cluster.POWERS["CR2"], directions, each_with_each))
+        return adjust(design, design.whiten(e), partition, Request(cluster.POWERS["CR2"], directions, pairwise_dot))
 
     def covariance_of(found: Adjusted) -> tuple[Array, Array]:
         return gram(found.scores @ directions.mT), has_singular_cluster(design, found)

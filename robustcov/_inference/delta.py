@@ -8,7 +8,7 @@ from .._backend.derivatives import Differentiator
 from .._backend.kernels import detach, entry_point
 from .._backend.ops import all_finite, congruent, diagonal
 from .._data.arguments import coefficients, square
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 
 Function = Callable[[Any], Any]
 
@@ -120,8 +120,8 @@ def delta_method(function: Function, coef: ArrayLike, vcov: ArrayT | HostData) -
     >>> estimate, rc.standard_errors(vcov).round(6)
     (array([1.5]), array([0.125]))
     """
-    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     estimate, jacobian = linearised(call, by_position_or_name(function, call.names, beta), beta, covariance)
     call.diagnostics.require_finite(beta, 1)
     result = call.diagnostics.finish(congruent(jacobian, covariance))
-    return call.diagnostics.complete(estimate, 1), result
+    return call.diagnostics.as_result(estimate, 1), result

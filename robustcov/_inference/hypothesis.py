@@ -29,7 +29,7 @@ class Hypotheses(NamedTuple):
 
     def of_part(self, call: Call) -> "Hypotheses":
         """Keep the batch members of a part of the call."""
-        arrays = [call.own_members(field, ndim) for field, ndim in zip(self, (2, 1, 1, 1), strict=False)]
+        arrays = [call.select_members(field, ndim) for field, ndim in zip(self, (2, 1, 1, 1), strict=False)]
         return Hypotheses(*arrays)._replace(noun=self.noun, name_of=self.name_of)
 
     def subject(self, outcome: str) -> Subject:
@@ -104,4 +104,4 @@ def finish_table(call: Call, tested: Hypotheses, found: Reference) -> CoefTable[
         tested.estimate - found.below * found.std_error,
         tested.estimate + found.above * found.std_error,
     )
-    return CoefTable(*[call.diagnostics.complete(field, 1) for field in fields])._annotated(labels=tested.labels)
+    return CoefTable(*[call.diagnostics.as_result(field, 1) for field in fields])._annotated(labels=tested.labels)

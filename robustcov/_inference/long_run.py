@@ -14,8 +14,8 @@ from .._covariance.trust import INDEPENDENT_ROWS
 from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, significance, whole_number
-from .._data.time import unbroken_clock
-from .._design.regression import Regression, Terms, fitted_regression
+from .._data.time import evenly_spaced_times
+from .._design.regression import Regression, Specification, fitted_regression
 from .distributions import f_tail, t_test
 from .fixed_b import Law
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
@@ -58,7 +58,7 @@ def cosine_df(terms: int, q: int) -> int:
 
 class _FixedB:
     def __init__(self, call: Call, kernel: str, bandwidth: float, time: Labels | None) -> None:
-        self.meat = lag_meat(unbroken_clock(call, time), kernel_lags(kernel, call.scalar(bandwidth), bandwidth))
+        self.meat = lag_meat(evenly_spaced_times(call, time), kernel_lags(kernel, call.scalar(bandwidth), bandwidth))
         self._law = Law.of(kernel, bandwidth, call.n)
 
     def refer(self, t: Array, alpha: float) -> tuple[float, Array, Array]:
@@ -183,7 +183,7 @@ def hac_test(
     array([0.03])
     """
     alpha = significance(level)
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     tested = contrasts(fit.call, beta, contrast, null)
 
     def test(part: Regression) -> Array:
@@ -263,7 +263,7 @@ def hac_wald_test(
     F(1, 3) = 15.161, p = 0.03
     """
     draws = whole_number("draws", draws, 1)
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     call, tested = fit.call, hypotheses(fit.call, beta, "restrictions", restrictions, null)
     q = tested.matrix.shape[-2]
 

@@ -129,15 +129,15 @@ class QuadraticForm(NamedTuple):
 
     def _squares(self, d: Array) -> Array:
         xp, hat = namespace(d), self._hat()
-        squares, is_light = d * d, light_units(hat, self.u.shape[-1]) if self.blocks is None else None
-        if is_light is None:
+        squares, low = d * d, low_leverage_units(hat, self.u.shape[-1]) if self.blocks is None else None
+        if low is None:
             pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
             return row_dot(squares, 1 - 2 * hat) + pairs
-        light, order = self._grams(d * is_light.mask), is_light.others
+        light, order = self._grams(d * low.mask), low.others
         heavy = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
         among_heavy = xp.sum((heavy @ heavy.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
         with_light = xp.sum(light * (light + 2 * gram(heavy)), axis=(-2, -1))
-        return row_dot(squares, (1 - hat) ** 2 - is_light.mask * hat**2) + with_light + among_heavy
+        return row_dot(squares, (1 - hat) ** 2 - low.mask * hat**2) + with_light + among_heavy
 
     def _pairs_in_blocks(self, d: Array) -> Array:
         """Return what the blocks add to Σ dᵢdⱼHᵢⱼ², by sums within their groups."""
@@ -152,21 +152,21 @@ class QuadraticForm(NamedTuple):
         return weighted_grams(self.u[..., 0, :, :], d) if self.u.shape[-3] == 1 else gram(self.u * column(d), self.u)
 
 
-class _Light(NamedTuple):
+class _LowLeverage(NamedTuple):
     mask: Array
     """One for the units whose pairs can be summed by Gram matrices, (..., m)."""
     others: Array
     """The index of the few that remain."""
 
 
-def light_units(leverage: Array, k: int) -> _Light | None:
+def low_leverage_units(leverage: Array, k: int) -> _LowLeverage | None:
     """Set aside the units of highest leverage; None if none is high."""
     xp = namespace(leverage)
     if known_to_hold(~(leverage > tolerances.CANCELLING_LEVERAGE)):
         return None
     most = min(leverage.shape[-1], math.ceil(k / tolerances.CANCELLING_LEVERAGE))  # the leverages sum to at most k
     order = xp.argsort(-leverage, axis=-1)
-    return _Light(xp.astype(xp.argsort(order, axis=-1) >= most, leverage.dtype), order[..., :most])
+    return _LowLeverage(xp.astype(xp.argsort(order, axis=-1) >= most, leverage.dtype), order[..., :most])
 
 
 def empirical_df(form: QuadraticForm, omega: Array) -> Array:

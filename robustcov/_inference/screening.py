@@ -52,6 +52,6 @@ def untestable(
         return None
     is_zero = trust.zero_by_construction(design, residuals, subject, std_errors**2, lambda e: std_errors_of(e) ** 2)
     is_zero = is_zero | column(is_perfect)
-    trust.advise_of_zeros(design, units, subject, is_zero, is_perfect)
-    trust.advise_of_blind_directions(design, units, subject, is_zero)
+    trust.warn_of_zeros(design, units, subject, is_zero, is_perfect)
+    trust.warn_of_blind_directions(design, units, subject, is_zero)
     return is_zero

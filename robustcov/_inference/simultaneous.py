@@ -12,7 +12,7 @@ from .._backend.kernels import eigh, entry_point, on_host
 from .._backend.ops import blocks, congruent, divide_or_zero
 from .._covariance.draws import Seed, generator
 from .._data.arguments import coefficients, square
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.options import significance, whole_number
 from .distributions import t_critical, t_tails
 from .hypothesis import Contrast, Reference, contrasts, finish_table
@@ -97,7 +97,7 @@ def simultaneous_test(
     array([2.2, 2.2])
     """
     alpha, draws, streams = significance(level), whole_number("draws", draws, 1), generator(rng).spawn(2)
-    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     xp, tested, degrees = call.xp, contrasts(call, beta, contrast, null), df_by_contrast(call, df)
     std_error = contrast_errors(call, covariance, tested)
     correlations = congruent(divide_or_zero(tested.matrix, std_error[..., None]), covariance)

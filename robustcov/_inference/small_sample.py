@@ -16,7 +16,7 @@ from .._data.labels import Labels, one_way
 from .._data.options import choice, significance
 from .._design.design import Design
 from .._design.leverage import Request
-from .._design.regression import Regression, Terms, fitted_regression
+from .._design.regression import Regression, Specification, fitted_regression
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .quadratic import QuadraticForm
 from .references import METHODS, TABULATED, Variance
@@ -71,7 +71,7 @@ def _table(
         is_empty if is_zero is None else is_empty | is_zero
     )
     if method == "rothenberg":
-        diagnostics.advise_at(
+        diagnostics.warn_at(
             (xp.isnan(found.p_value) | xp.isnan(found.above)) & xp.isfinite(found.df),
             "contrast",
             "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
@@ -157,7 +157,7 @@ def hc_test(
     is_empirical = choice("variance", variance, get_args(Variances)) == "empirical"
     if is_empirical and method == "exact":
         raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
     needs_spectrum = is_empirical or method in TABULATED
     basis, hat_blocks = (design.basis_within(None), None) if needs_spectrum else design.basis_beside_blocks()
@@ -245,7 +245,7 @@ def cluster_test(
     """
     kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
     alpha, adjust = significance(level), cluster.adjuster(working_model)
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     call, tested, partition = fit.call, contrasts(fit.call, beta, contrast, null), one_way(fit.call, groups)
     design = fit.design(for_leverage=True)
     clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))

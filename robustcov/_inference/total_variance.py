@@ -7,7 +7,7 @@ from .._backend.arrays import Array, eye, namespace
 from .._backend.kernels import gram, row_dot
 from .._backend.ops import blocks, combine_pairwise, diagonal, per_matrix, take_rows
 from .._backend.products import long_sum
-from .quadratic import light_units
+from .quadratic import low_leverage_units
 
 
 def _size(pairs: Array) -> Array:
@@ -77,14 +77,14 @@ def total_variance(norms: Array, loadings: Array) -> Array:
     fitted = xp.sum(diagonal(own), axis=-1)
     is_heavy = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
     # Rounding errors can make a unit of no size look heavy, so rank the heavy ones by their size.
-    is_light = light_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
-    if is_light is None:
+    low = low_leverage_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
+    if low is None:
         return total + _all_pairs(loadings, None) - long_sum(_size(own))
 
-    chosen = take_rows(xp.reshape(loadings, (*loadings.shape[:-2], q * k)), is_light.others)
+    chosen = take_rows(xp.reshape(loadings, (*loadings.shape[:-2], q * k)), low.others)
     chosen = xp.reshape(chosen, (*chosen.shape[:-1], q, k))
-    with_light = _all_pairs(loadings * per_matrix(is_light.mask), chosen)
-    return total + with_light - row_dot(_size(own), is_light.mask) + _distinct_pairs(chosen)
+    with_light = _all_pairs(loadings * per_matrix(low.mask), chosen)
+    return total + with_light - row_dot(_size(own), low.mask) + _distinct_pairs(chosen)
 
 
 def added_variance(norms: Array, loadings: Array, additions: Array) -> Array:

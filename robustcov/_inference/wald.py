@@ -9,7 +9,7 @@ from .._backend.kernels import eigh, entry_point, inverse, read, row_dot
 from .._backend.ops import column, congruent, diagonal, divide_or_zero
 from .._covariance.building_blocks import root_of_variance, size_of_terms
 from .._data.arguments import Argument, coefficients, per_member, square
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.options import significance
 from .distributions import f_tail, t_test
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
@@ -29,7 +29,7 @@ def df_by_contrast(call: Call, given: Any) -> Array:
 def _without_rounding_errors(call: Call, variance: Array, size: Array) -> Array:
     """Return zero for a contrast's variance that has cancelled altogether, and warn of one that nearly has."""
     is_cancelled = call.xp.abs(variance) <= tolerances.cancelled_variance(call.matrix_eps) * size
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         ~is_cancelled & (call.xp.abs(variance) < tolerances.imprecise_variance(call.matrix_eps) * size),
         "contrast",
         "the variance of {} has lost digits, because its terms nearly cancel: centre the regressors, pass float64, "
@@ -45,7 +45,7 @@ def contrast_errors(call: Call, covariance: Array, tested: Hypotheses) -> Array:
     call.diagnostics.require_finite(variance, 1)
     if tested.noun == "contrast" and call.diagnostics.can_read:
         variance = _without_rounding_errors(call, variance, size_of_terms(tested.matrix, covariance))
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         variance == 0,
         tested.noun,
         "the variance of {} is zero, or its terms cancel to rounding, so its test is NaN: the covariance holds no "
@@ -97,7 +97,7 @@ def coef_test(
     x      -0.20000     0.20000   -1.000  20     0.329  -0.61719   0.21719
     """
     alpha = significance(level)
-    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     tested = contrasts(call, beta, contrast, null)
     degrees = df_by_contrast(call, df)
     std_error = contrast_errors(call, covariance, tested)
@@ -119,7 +119,7 @@ def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) 
         "the covariance is singular or not positive definite in the tested directions: drop redundant "
         "restrictions and those whose variance is zero, and note that G clusters support at most G − 1 of them",
     )
-    call.diagnostics.advise_if(
+    call.diagnostics.warn_if(
         least < tolerances.imprecise_variance(call.matrix_eps),
         0,
         lambda mask: (
@@ -133,7 +133,7 @@ def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) 
 
 def finish_wald(call: Call, statistic: Array, f_statistic: Array, q: int, df: Array) -> WaldResult[Any]:
     statistic = call.diagnostics.finish(statistic, 0)
-    f_statistic, df_num, df = (call.diagnostics.complete(field, 0) for field in (f_statistic, call.scalar(q), df))
+    f_statistic, df_num, df = (call.diagnostics.as_result(field, 0) for field in (f_statistic, call.scalar(q), df))
     return WaldResult(statistic, df_num, df, f_tail(f_statistic, q, df))
 
 
@@ -176,7 +176,7 @@ def wald_test(
     >>> print(rc.wald_test([1.5, -0.2], [[0.25, 0], [0, 0.04]], [[1, 0], [0, 1]]))
     chi2(2) = 10, p = 0.00674
     """
-    call, (covariance, beta) = begin(square("vcov", vcov), coefficients("coef", coef))
+    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     xp, (matrix, _, distance, *_) = call.xp, hypotheses(call, beta, "restrictions", restrictions, null)
     degrees, q = call.add(per_member("df", math.inf if df is None else df)), matrix.shape[-2]
     call.diagnostics.reject(~(degrees > 0), "df must be positive")

@@ -17,7 +17,7 @@ from .._data.labels import Labels
 from .._data.options import choice, significance, whole_number
 from .._design.design import Basis, Design
 from .._design.refits import refuse_two_stages, sums_by_unit
-from .._design.regression import Regression, Terms, fitted_regression
+from .._design.regression import Regression, Specification, fitted_regression
 from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
 from .results import CoefTable
 from .screening import may_be_blind, untestable
@@ -26,16 +26,16 @@ from .wild_search import NullPath, invert_test, passes_over_draws
 Studentize: TypeAlias = Literal["unrestricted", "restricted"]
 
 
-def _advise_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str, draws: int, alpha: float) -> None:
+def _warn_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str, draws: int, alpha: float) -> None:
     smallest = sum(probability**clusters for probability in PROBABILITIES[distribution])
     if smallest > alpha:
         other = "normal" if distribution == "webb" else "webb"
-        diagnostics.advise(
+        diagnostics.warn(
             f"{clusters} clusters are too few for the level {1 - alpha:.4g}: with {distribution} multipliers the "
             f'p-value stays above about {smallest:.3g}. Choose distribution="{other}", or a lower level'
         )
     elif draws * alpha < 0.99 * (1 - alpha):
-        diagnostics.advise(
+        diagnostics.warn(
             f"{draws} draws are too few for the level {1 - alpha:.4g}: take many more than {1 / alpha:.0f}"
         )
 
@@ -70,7 +70,7 @@ def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings)
 
     is_enumerated = distribution == "rademacher" and clusters < total.bit_length()
     total = 2**clusters if is_enumerated else total
-    _advise_if_too_few(call.diagnostics, clusters, distribution, total, alpha)
+    _warn_if_too_few(call.diagnostics, clusters, distribution, total, alpha)
     at_once = min(tiling.items_per_tile(members * max(total, clusters * sums.shape[-1])), tau.shape[-1])
     sampler = None if is_enumerated else MULTIPLIERS[distribution]
     draws = Draws(sampler, rng, total, clusters, members * at_once * max(clusters, sums.shape[-1]), sums)
@@ -190,7 +190,7 @@ def wild_bootstrap_test(
         choice("studentize", studentize, get_args(Studentize)) == "restricted",
         progress,
     )
-    fit, beta = fitted_regression(X, residuals, coef, Terms(weights, fixed_effects, instruments))
+    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     tested = contrasts(fit.call, beta, contrast, null)
     fields = fit.on_present_rows(lambda part: _test(part, tested.of_part(part.call), groups, settings))
     return finish_table(fit.call, tested, Reference.unstacked(fields))._annotated(draws=settings.draws)

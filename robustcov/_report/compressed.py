@@ -8,7 +8,7 @@ from .._backend.arrays import indices, take
 from .._backend.kernels import read
 from .._backend.ops import maybe_multiply
 from .._covariance.cluster import POWERS
-from .._design.regression import Terms, regression
+from .._design.regression import Specification, regression
 from ..models._sample import take_labels
 from .request import Options
 
@@ -32,7 +32,7 @@ def check_takes_frequencies(family: str) -> None:
 
 def without_frequencies(options: Options, data: Options) -> tuple[Options, Options]:
     """Return equal arguments without frequencies: as weights where only sums by cluster matter, or as repeated rows."""
-    terms = Terms(data.get("weights"), None, data.get("instruments"), data["frequencies"])
+    terms = Specification(data.get("weights"), None, data.get("instruments"), data["frequencies"])
     fit = regression(data["X"], data["residuals"], terms)
     data = {name: value for name, value in data.items() if name != "frequencies"}
     is_sampling = str(options.get("working_model")).lower() == "identity"

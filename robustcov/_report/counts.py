@@ -8,13 +8,13 @@ from .._backend.arrays import Array, is_array
 from .._backend.kernels import group_count, read
 from .._backend.ops import count
 from .._data.labels import all_ways
-from .._design.regression import Terms, regression_with
+from .._design.regression import Specification, regression_with
 
 
 class Counts:
     """Each is a plain number, or an array with one for each batch member."""
 
-    def __init__(self, columns: Any, terms: Terms) -> None:
+    def __init__(self, columns: Any, terms: Specification) -> None:
         fit = regression_with(columns, None, terms)[0]
         self._call, self._weights = fit.call, fit.weights
         self._last: tuple[Any, list[Array]] = None, []

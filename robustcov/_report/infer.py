@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._data.arguments import Named, coefficients, square
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.options import choice, significance
 from .._inference import references
 from ..models._extract import extract
@@ -84,7 +84,9 @@ def infer(
         check_takes_frequencies(family)
 
     def conclude(outcome: Outcome) -> Inference:
-        _, (covariance, coef) = begin(square("vcov", outcome.vcov), coefficients("coef", Named(model.coef, names)))
+        _, (covariance, coef) = validate_arrays(
+            square("vcov", outcome.vcov), coefficients("coef", Named(model.coef, names))
+        )
         recipe, title = outcome.recipe._replace(level=level), heading(outcome, request.grouped_by)
         return Inference(coef, covariance, names, listed_names_of(model), recipe, title)
 

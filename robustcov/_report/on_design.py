@@ -7,10 +7,10 @@ import numpy as np
 from .._backend.arrays import Array
 from .._covariance import bootstrap, cluster, conley, ewc, hac, hc, jackknife, panel, pcse, weave
 from .._data.arguments import Named
-from .._data.messages import muting, warn
+from .._data.messages import muting, warn_now
 from .._data.options import choice, whole_number
 from .._design.projection import TooManyLevels
-from .._design.regression import Terms
+from .._design.regression import Specification
 from .._inference.long_run import default_bandwidth
 from ..models._model import names_of, rows_of
 from .compressed import TooManyCopies, without_frequencies
@@ -118,14 +118,14 @@ def _followed(request: Request, plan: Plan, counts: Counts) -> Outcome:
 
 def on_design(request: Request, method: str | None, conclude: Callable[[Outcome], Inference]) -> Inference:
     """Return what `conclude` makes of the outcome, by a plainer plan if a default is past a limit."""
-    counts = Counts(request.model.X, Terms(*[getattr(request.model, name) for name in TERMS]))
+    counts = Counts(request.model.X, Specification(*[getattr(request.model, name) for name in TERMS]))
     plan = _plan(request, method, counts)
     try:
         return conclude(_followed(request, plan, counts))
     except (TooManyLevels, TooManyCopies) as error:
         if plan.fallback is None:
             raise
-        warn(
+        warn_now(
             f"the table has {plan.fallback.options['kind']} instead of the default, because {str(error).split(':')[0]}"
         )
         return conclude(_followed(request, plan.fallback, counts))

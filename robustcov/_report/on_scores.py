@@ -13,7 +13,7 @@ from .._covariance.building_blocks import sandwich
 from .._data.arguments import Named
 from .._data.messages import muting
 from .._data.options import choice, whole_number
-from .._design.regression import Terms
+from .._design.regression import Specification
 from ..models._model import names_of
 from ..models._scored import Scored, own_scores
 from .counts import Counts
@@ -98,5 +98,5 @@ def on_scores(request: Request, method: str | None) -> Outcome:
     plan = _plan(request.family, request.options, method, scores)
     check_options(plan, request.options, [MEATS[plan.family]], ["fix"] if plan.family in ("cluster", "conley") else [])
     vcov = _covariance(plan, scores, names_of(request.model))
-    counts = Counts(scores.estfun, Terms(frequencies=scores.frequencies))
+    counts = Counts(scores.estfun, Specification(frequencies=scores.frequencies))
     return Outcome(plan, vcov, plain_recipe(plan, counts), counts, request.sample.left_out)

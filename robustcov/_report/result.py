@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend.arrays import Array, indices, namespace, take
 from .._backend.ops import column
 from .._data.arguments import Argument, Named, coefficients, square
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.names import from_text, is_text, row_labels
 from .._inference.cluster_wald import cluster_wald_test
 from .._inference.delta import by_position_or_name, linearised
@@ -98,7 +98,7 @@ class Inference:
         return table._annotated(heading=self._heading)
 
     def _hypotheses(self, given: Any) -> _Hypotheses:
-        call, (vcov, coef) = begin(square("vcov", self._vcov), coefficients("coef", self._coef))
+        call, (vcov, coef) = validate_arrays(square("vcov", self._vcov), coefficients("coef", self._coef))
         if callable(given):
             function = by_position_or_name(given, self.names, self.coef)
             estimate, jacobian = linearised(call, lambda b: function(self._with_dropped(b, -1)), coef, vcov)
@@ -110,7 +110,7 @@ class Inference:
         if is_text(given):
             written = from_text("hypotheses", given, self.names)
             given, null, labels = written.matrix, written.values, written.labels(self.names)
-        call, _ = begin(coefficients("coef", Named(call.xp.zeros_like(self.coef), self.names)))
+        call, _ = validate_arrays(coefficients("coef", Named(call.xp.zeros_like(self.coef), self.names)))
         matrix = call.add(Argument("hypotheses", given, "qk"))
         labels = labels or row_labels(given, self.names)
         for j, name in enumerate(self.names):

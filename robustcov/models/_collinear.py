@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import tolerances
-from .._data.messages import listing, warn
+from .._data.messages import listing, warn_now
 from ._model import Extracted, names_of
 
 
@@ -29,7 +29,7 @@ def on_columns(X: Any, coef: Any, kept: Any, names: list[str]) -> Any:
     """Return the coefficients with which some columns give the same fit as all. Warn if that changes them."""
     if kept.all() or not (coef[..., ~kept] * X[:, ~kept].any(axis=0)).any():
         return coef[..., kept]
-    warn(
+    warn_now(
         f"the fit has collinear columns, so {listing(np.array(names)[~kept])} cannot be estimated, and the other "
         "coefficients are those of the fit without them"
     )

@@ -23,7 +23,7 @@ from .._backend.kernels import (
 from .._backend.ops import batch_shape, column, diagonal, divide_or_zero, join, maybe_multiply, take_rows
 from .._backend.rows import Scores
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.convert import is_floating, to_array
 from .._data.labels import Labels, one_way
 from .._data.options import choice
@@ -107,8 +107,8 @@ def _risks(x: Array, coef: Array, offset: Array, w: Array) -> Array:
     return xp.exp(eta - xp.max(detach(eta), axis=-2, keepdims=True) / 2)
 
 
-def _advise_of_cancellation(call: Call, cancellation: Array) -> None:
-    call.diagnostics.advise_if(
+def _warn_of_cancellation(call: Call, cancellation: Array) -> None:
+    call.diagnostics.warn_if(
         cancellation * call.working_eps > tolerances.PROMISED_ERROR,
         0,
         lambda _: (
@@ -169,7 +169,7 @@ def coxph(
     array([[1.]])
     """
     ties = choice("ties", ties, get_args(Ties))
-    call, (regressors, exits, events, beta, given_weights, shift, entries) = begin(
+    call, (regressors, exits, events, beta, given_weights, shift, entries) = validate_arrays(
         matrix("X", X),
         vector("time", time),
         vector("event", event),
@@ -215,6 +215,6 @@ def coxph(
     estfun = in_given_order(order, n, ((block, scores @ from_basis) for block, scores in sweep))
     moments, means, cancellation = sweep.information
     if entry is not None:
-        _advise_of_cancellation(call, cancellation[..., 0, 0] / sum_rows(xp.astype(dead, call.dtype))[..., 0])
+        _warn_of_cancellation(call, cancellation[..., 0, 0] / sum_rows(xp.astype(dead, call.dtype))[..., 0])
     bread = bread_from_basis(call, to_coef, moments - means, xp.max(diagonal(moments), axis=-1))
     return finish_likelihood(call, Parts(estfun, bread, None, None), given_weights)

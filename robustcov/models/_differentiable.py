@@ -9,7 +9,7 @@ from .._backend.kernels import detach, entry_point, guarding_parameters, has_val
 from .._backend.ops import congruent
 from .._covariance.building_blocks import invert_information
 from .._data.arguments import coefficients, matrix, square
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.convert import to_array
 from .._data.parameters import Parameters
 from ._parts import Parts, finish_parts
@@ -23,7 +23,7 @@ def _checked(
     if not callable(function):
         raise TypeError(f"{name} must be a function of the parameters; got {type(function).__name__}")
     tree = Parameters("params", params) if isinstance(params, Mapping) else None
-    call, (params,) = begin(coefficients("params", params if tree is None else tree.vector))
+    call, (params,) = validate_arrays(coefficients("params", params if tree is None else tree.vector))
     params = call.diagnostics.finish(params * 1, 1)  # a copy: the function may write to its argument
 
     def values(at: Array) -> Array:
@@ -55,7 +55,7 @@ def _parts(
     precision: float,
     basis: Array = None,
 ) -> Parts[Any]:
-    call, (estfun, information) = begin(matrix("estfun", estfun), square("hessian", information))
+    call, (estfun, information) = validate_arrays(matrix("estfun", estfun), square("hessian", information))
     call.diagnostics.require_rows(f"the value of {name}", finite, "must be finite at params")
     call.diagnostics.reject(
         is_rough,

@@ -8,7 +8,7 @@ from .._backend.ops import at_least, column, maybe_multiply, per_matrix
 from .._backend.products import long_sum
 from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
-from .._data.call import Call, begin
+from .._data.call import Call, validate_arrays
 from .._data.options import choice
 from .._design.design import Design
 from ._links import Link, Mean, mean_of
@@ -131,7 +131,7 @@ def glm(
     link = choice("link", _FAMILIES[family].link if link is None else link, get_args(Link))
     if (theta is None) == (family == "negative-binomial"):
         raise ValueError('theta must be given for family="negative-binomial", and for no other family')
-    call, (regressors, response, beta, w, shift) = begin(
+    call, (regressors, response, beta, w, shift) = validate_arrays(
         matrix("X", X),
         vector("y", y),
         coefficients("coef", coef),
@@ -172,6 +172,8 @@ def nls(jacobian: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike
     >>> (rc.models.nls([1, 2, 3], [1, 1, -1]).bread / 3).round(3)
     array([[0.107]])
     """
-    call, (slopes, e, w) = begin(matrix("jacobian", jacobian), vector("residuals", residuals), row_weights(weights))
+    call, (slopes, e, w) = validate_arrays(
+        matrix("jacobian", jacobian), vector("residuals", residuals), row_weights(weights)
+    )
     design = Design(call, slopes, maybe_multiply(call.xp.ones_like(e), w), name="jacobian")
     return _regression_parts(design, e * 1, dispersed=True)  # a copy: the result must not share memory with an input

@@ -9,7 +9,7 @@ from .._backend.derivatives import Differentiator
 from .._backend.kernels import sum_rows
 from .._covariance.building_blocks import invert_information
 from .._data.arguments import matrix
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._design.design import Design
 from ._differentiable import from_loss
 from ._parts import Parts, finish_likelihood
@@ -33,7 +33,7 @@ class Likelihood(NamedTuple):
         agree = np.shape(estfun) == found.shape and np.abs(estfun - found) <= _AGREEMENT * np.abs(found).max(axis=0)
         if not np.all(agree) or has_kink(self.rows, params, found):
             return from_loss(lambda at: -self.rows(at), params)
-        call, (estfun,) = begin(matrix("estfun", estfun))
+        call, (estfun,) = validate_arrays(matrix("estfun", estfun))
         # Inverting the Hessian amplifies its errors least in coordinates where the scores are orthonormal.
         basis = Design(call, estfun, name="the matrix of scores, at the fitted parameters,").to_coef
         call.diagnostics.report()

@@ -15,7 +15,7 @@ from .._backend.ops import column, join, maybe_multiply, per_matrix
 from .._backend.products import long_sum
 from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, row_weights, vector
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.options import choice
 from .._design.design import Design
 from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_likelihood, linear_predictor, observed_events
@@ -120,7 +120,7 @@ def tobit(
     >>> rc.standard_errors(parts.bread / 4).round(2)
     array([0.98, 0.43])
     """
-    call, (regressors, response, beta, w) = begin(
+    call, (regressors, response, beta, w) = validate_arrays(
         matrix("X", X), vector("y", y), coefficients("coef", coef), row_weights(weights)
     )
     xp, sigma = call.xp, call.add_positive("scale", scale)
@@ -179,7 +179,7 @@ def survreg(
     """
     dist = choice("dist", dist, _DISTRIBUTIONS)
     law, logged = _DISTRIBUTIONS[dist]
-    call, (regressors, y, events, beta, w) = begin(
+    call, (regressors, y, events, beta, w) = validate_arrays(
         matrix("X", X), vector("time", time), vector("event", event), coefficients("coef", coef), row_weights(weights)
     )
     sigma = call.add_positive("scale", 1.0 if scale is None and dist == "exponential" else scale)

@@ -7,7 +7,7 @@ from .._backend.arrays import Array, ArrayT
 from .._backend.kernels import detach, eigh, gram, inverse, reduce_rows, sum_rows
 from .._backend.ops import column, congruent, diagonal, transpose
 from .._backend.products import predict
-from .._covariance.building_blocks import advise_of_zero_weights
+from .._covariance.building_blocks import warn_of_zero_weights
 from .._data.call import Call
 from .._design.design import Design
 from .._design.solution import CLEARLY_OFF
@@ -85,7 +85,7 @@ def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None
     """
     step, robust, usual = _newton_step(call, parts.estfun, parts.bread)
     is_separated = (step > CLEARLY_OFF * robust) & (usual > _SEPARATED * robust) & (step < CLEARLY_OFF * usual)
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         is_separated,
         "parameter",
         "the data are separated: the outcome is predicted perfectly in some rows, so {} would be infinite, and no "
@@ -94,7 +94,7 @@ def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None
     )
     _check_solution(call, call.xp.where(is_separated, 0.0, step), robust)
     if prior_weights is not None:
-        advise_of_zero_weights(call.diagnostics, prior_weights)
+        warn_of_zero_weights(call.diagnostics, prior_weights)
     return _conclude(call, parts)
 
 
@@ -109,7 +109,7 @@ def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array,
 
 
 def _check_solution(call: Call, step: Array, std_error: Array) -> None:
-    call.diagnostics.advise_at(
+    call.diagnostics.warn_at(
         step > CLEARLY_OFF * std_error,
         "parameter",
         "the coefficients are not a solution of this model: one Newton step moves {} by over "
@@ -121,4 +121,4 @@ def _check_solution(call: Call, step: Array, std_error: Array) -> None:
 def _conclude(call: Call, parts: Parts[Any]) -> Parts[Any]:
     call.diagnostics.report()
     fields = zip(parts, (2, 2, 1, 1), strict=True)
-    return Parts(*[None if field is None else call.diagnostics.complete(field, ndim) for field, ndim in fields])
+    return Parts(*[None if field is None else call.diagnostics.as_result(field, ndim) for field, ndim in fields])

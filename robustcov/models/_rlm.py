@@ -7,7 +7,7 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.kernels import entry_point
 from .._backend.ops import at_least, at_most, column
 from .._data.arguments import matrix, vector
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.options import choice, positive_number
 from .._design.design import Design
 from ._parts import Parts, bread_from_curvature, finish_parts
@@ -84,7 +84,7 @@ def rlm(
     constants = [positive_number("tuning", value) for value in (given if is_sequence else [given])]
     if len(constants) != len(defaults):
         raise ValueError(f"tuning must have {len(defaults)} numbers for psi={psi!r}; got {tuning!r}")
-    call, (regressors, e) = begin(matrix("X", X), vector("residuals", residuals))
+    call, (regressors, e) = validate_arrays(matrix("X", X), vector("residuals", residuals))
     sigma = column(call.add_positive("scale", scale))
     values, slopes = function(e / sigma, *constants)
     estfun = regressors * column(values + 0 * e)  # 0·e lets an infinite residual show

@@ -8,8 +8,8 @@ from .._backend.arrays import Array, indices, take
 from .._backend.kernels import read
 from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, optional_vector, square
-from .._data.call import begin
-from .._design.regression import Terms, fitted_regression
+from .._data.call import validate_arrays
+from .._design.regression import Specification, fitted_regression
 from ._model import Model
 
 
@@ -36,7 +36,7 @@ def _on_rows_with_weight(coef: Array, estfun: Array, inverse: Array, counts: Arr
 
 def own_scores(model: Model) -> Scored:
     """Take the model's `estfun` and `bread`."""
-    call, (estfun, bread, coef, counts) = begin(
+    call, (estfun, bread, coef, counts) = validate_arrays(
         matrix("estfun", model.estfun),
         square("bread", model.bread),
         coefficients("coef", model.coef),
@@ -49,7 +49,7 @@ def scored(model: Model) -> Scored:
     """Prefer X and residuals, which know the rows that are absent."""
     if model.X is None:
         return own_scores(model)
-    terms = Terms(model.weights, model.fixed_effects, model.instruments, model.frequencies)
+    terms = Specification(model.weights, model.fixed_effects, model.instruments, model.frequencies)
     fit, coef = fitted_regression(model.X, model.residuals, model.coef, terms)
     design = fit.design()
     estfun, inverse = all_rows(design.estfun(fit.residuals)), fit.diagnostics.finish(design.unscaled_covariance())

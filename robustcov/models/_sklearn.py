@@ -9,9 +9,9 @@ import scipy.special
 from .._backend.kernels import entry_point, read
 from .._covariance.building_blocks import ZERO_WEIGHTS, bread_from_hessian
 from .._data.arguments import Argument, matrix, row_weights, vector
-from .._data.call import begin
+from .._data.call import validate_arrays
 from .._data.convert import is_frame, is_pandas, to_array
-from .._data.messages import held_warnings, listing, muting, warn
+from .._data.messages import held_warnings, listing, muting, warn_now
 from .._design.solution import CLEARLY_OFF
 from ._collinear import without_collinear_columns
 from ._glm import glm
@@ -64,7 +64,9 @@ def _multinomial(X: Any, classes: Any, coef: Any, weights: Any) -> dict[str, Any
     errors = (classes[:, None] == np.arange(1, len(coef))) - shares
     spread = (shares[:, :, None] * X[:, None, :]).reshape(len(X), -1)
     information = scipy.linalg.block_diag(*[X.T * (w * share) @ X for share in shares.T]) - spread.T * w @ spread
-    call, (estfun,) = begin(matrix("estfun", ((errors.T * w).T[:, :, None] * X[:, None, :]).reshape(len(X), -1)))
+    call, (estfun,) = validate_arrays(
+        matrix("estfun", ((errors.T * w).T[:, :, None] * X[:, None, :]).reshape(len(X), -1))
+    )
     parts = finish_parts(call, estfun, bread_from_hessian(information, len(X)))
     return {"coef": (coef[1:] - coef[0]).ravel(), "estfun": parts.estfun, "bread": parts.bread}
 
@@ -111,7 +113,7 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
         coef = np.concatenate([intercept.reshape(*coef.shape[:-1], 1), coef], axis=-1)
     coef = coef[0] if coef.ndim == 2 and len(coef) == 1 else coef
     outcomes = _classes(fit, y) if name in _LOGISTIC else to_array("y", y).T if coef.ndim == 2 else y
-    call, arrays = begin(matrix("X", X), vector("y", outcomes), row_weights(weights))
+    call, arrays = validate_arrays(matrix("X", X), vector("y", outcomes), row_weights(weights))
     if is_pandas(y):
         call.match(Argument("y", y, "n"), (len(y),))
     X, y, weights = (None if a is None else read(a) for a in arrays)
@@ -136,5 +138,5 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
             "sample_weight as weights"
         )
     for message in held:
-        warn(message)
+        warn_now(message)
     return without_collinear_columns(model) if name in _LINEAR else model

@@ -10,7 +10,7 @@ from .._backend.arrays import Array, indices, zeros
 from .._backend.kernels import read
 from .._backend.ops import column, join, pad_rows, take_rows
 from .._data.arguments import Argument
-from .._data.call import begin
+from .._data.call import validate_arrays
 from ._extract import extract
 from ._model import Extracted, Model, listed_names_of, names_of, sample_of
 from ._sample import Sample, same_labels
@@ -88,7 +88,9 @@ def _common(name: str, values: list[Any], places: list[Any], rows: int) -> Any:
 
 
 def _joined(parts: list[Scored], places: list[Any], rows: int) -> dict[str, Array]:
-    call, _ = begin(*[Argument(f"model {i}", part.estfun[..., :1, :1], "") for i, part in enumerate(parts, 1)])
+    call, _ = validate_arrays(
+        *[Argument(f"model {i}", part.estfun[..., :1, :1], "") for i, part in enumerate(parts, 1)]
+    )
     widths, estfuns, breads, coefs = [part.estfun.shape[-1] for part in parts], [], [], []
     for i, (part, own) in enumerate(zip(parts, places, strict=True)):
         estfun, inverse, coef = (call.xp.astype(a, call.dtype) for a in (part.estfun, part.inverse, part.coef))

@@ -13,7 +13,7 @@ from ..arrays import Array, epsilon, is_numpy, namespace
 from ..groups import Groups
 from ..ops import add, diagonal, inflations, maybe_multiply, transpose
 from ..rows import Rows, Scores
-from ..series import Clock, LagWeights, Series, TimeScale
+from ..series import LagWeights, Series, TimeIndex, TimeScale
 from ..standard import Kernels
 from ..values import in_float64
 from . import graph, lags
@@ -136,14 +136,18 @@ class DaskKernels(Kernels):
     def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
         _refuse("CR2 or CR3")
 
-    def screens_own_rows(self, like: Array) -> bool:
+    def checks_rows_later(self, like: Array) -> bool:
         return True
 
-    def series(self, scores: Scores, weights: Array, clock: Clock | None) -> Series:
-        return lags.series(scores, weights, clock)
+    def series(self, scores: Scores, weights: Array, time_index: TimeIndex | None) -> Series:
+        return lags.series(scores, weights, time_index)
 
-    def over_periods(self, scores: Scores, weights: Array, clock: Clock, reduce: Callable[[Series], Array]) -> Array:
-        return over_levels(scores, clock.times, weights, functools.partial(_reduce_levels, reduce, clock.scale))
+    def over_periods(
+        self, scores: Scores, weights: Array, time_index: TimeIndex, reduce: Callable[[Series], Array]
+    ) -> Array:
+        return over_levels(
+            scores, time_index.times, weights, functools.partial(_reduce_levels, reduce, time_index.scale)
+        )
 
     def lag_sum(self, series: Series, weights: LagWeights) -> Array:
         assert isinstance(series.rows, lags.ChunkedRows)

@@ -10,7 +10,7 @@ from ..lags import LagSum, Run
 from ..libraries import is_dask
 from ..ops import batch_shape, column, slice_rows, transpose
 from ..rows import Scores, all_rows
-from ..series import REPEATED_TIME, Clock, LagWeights, Series, TimeScale
+from ..series import REPEATED_TIME, LagWeights, Series, TimeIndex, TimeScale
 from .graph import Graph, present_rows, row_chunks, stand_in
 from .groups import refuse_missing
 
@@ -43,14 +43,14 @@ class _Progress(NamedTuple):
     last: Any = None
 
 
-def series(scores: Scores, weights: Array, clock: Clock | None) -> Series:
+def series(scores: Scores, weights: Array, time_index: TimeIndex | None) -> Series:
     """Order the rows by times that are on the host. Lazy times must be ascending, which the tasks check."""
-    times, weights = None if clock is None else clock.times, column(weights)
+    times, weights = None if time_index is None else time_index.times, column(weights)
     if times is not None and not is_dask(times) and (times[1:] < times[:-1]).any():
         order = np.argsort(times)
         values, scale, weights = (slice_rows(a, order) for a in (scores.values, scores.scale, weights))
         scores, times = scores._replace(values=values, scale=scale), times[order]
-    return Series(ChunkedRows(scores, weights, times, None if clock is None else clock.scale))
+    return Series(ChunkedRows(scores, weights, times, None if time_index is None else time_index.scale))
 
 
 def _summary(rows: int, weights: Any, times: Any) -> _Progress:

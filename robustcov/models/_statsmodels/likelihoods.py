@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._covariance.building_blocks import invert_information
 from ..._data.arguments import matrix, square
-from ..._data.call import begin
+from ..._data.call import validate_arrays
 from .._likelihood import Likelihood
 from .._parts import Parts, finish_parts
 
@@ -87,5 +87,5 @@ def gee_parts(model: Any, params: Any, results: Any) -> Parts[Any]:
         weighted = solved[0] * weights[rows, None] / results.scale
         estfun[rows] = weighted * (model.endog[rows] - mean)[:, None]
         information += weighted.T @ slopes
-    call, (estfun, information) = begin(matrix("estfun", estfun), square("information", information))
+    call, (estfun, information) = validate_arrays(matrix("estfun", estfun), square("information", information))
     return finish_parts(call, estfun, call.n * invert_information(call.diagnostics, information, "the information"))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._backend.kernels import entry_point
 from ..._covariance.building_blocks import invert_information
 from ..._data.arguments import matrix, square, vector
-from ..._data.call import begin
+from ..._data.call import validate_arrays
 from ..._design.design import Design
 from .._cox import coxph
 from .._glm import glm
@@ -28,9 +28,11 @@ _ANY_MODEL = (
 def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts[Any]:
     """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ' of a likelihood."""
     X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
-    call, (X, score, curvature) = begin(matrix("X", X), vector("score", score), vector("curvature", curvature))
+    call, (X, score, curvature) = validate_arrays(
+        matrix("X", X), vector("score", score), vector("curvature", curvature)
+    )
     if np.any(repeats != 1):
-        call.diagnostics.advise(
+        call.diagnostics.warn(
             "the fit has freq_weights, so each of its rows is repeated that often in the parts: "
             "repeat X and any labels too, with numpy.repeat"
         )
@@ -71,7 +73,7 @@ def _discrete(model: Any, params: Any, _: Any) -> Parts[Any]:
 
 
 def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
-    call, (estfun, hessian) = begin(
+    call, (estfun, hessian) = validate_arrays(
         matrix("estfun", model.score_obs(params)), square("hessian", -model.hessian(params))
     )
     bread = call.n * invert_information(call.diagnostics, hessian, "the Hessian")
@@ -80,7 +82,7 @@ def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
 
 def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
     u = (model.endog - model.exog @ params) / results.scale
-    call, (X, score) = begin(matrix("X", model.exog), vector("score", model.M.psi(u)))
+    call, (X, score) = validate_arrays(matrix("X", model.exog), vector("score", model.M.psi(u)))
     bread = bread_from_curvature(Design(call, X), model.M.psi_deriv(u) / results.scale)
     return finish_parts(call, X * score[:, None], bread)
 

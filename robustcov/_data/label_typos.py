@@ -1,4 +1,4 @@
-"""Labels that are valid, but more likely a slip than meant."""
+"""Labels that are valid, but more likely a typo than meant."""
 
 import numbers
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ _MISSING_AS_TEXT = frozenset(["", "nan", "NaN", "NAN", "NaT", "<NA>", "None", "n
 """What missing values turn into as text. "NA" is left out, since it is also a country and a region."""
 
 
-def slip_among(levels: Sequence[Any]) -> str | None:
-    """Describe a slip among distinct labels of which some are text."""
+def typo_among(levels: Sequence[Any]) -> str | None:
+    """Describe a typo among distinct labels of which some are text."""
     texts = {level for level in levels if isinstance(level, str)}
     if missing := texts & _MISSING_AS_TEXT:
         return f"has the text {min(missing)!r}, which looks like a missing value: drop those rows before the fit"
