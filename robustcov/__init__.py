@@ -3,35 +3,28 @@
 from . import _pickles, models
 from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
 from ._covariance.bootstrap import vcov_bootstrap
-from ._covariance.building_blocks import (
-    bread,
-    bread_from_hessian,
-    demean,
-    estfun,
-    hat_values,
-    sandwich,
-    standard_errors,
-)
 from ._covariance.cluster import meat_cluster, vcov_cluster
 from ._covariance.conley import meat_conley, vcov_conley
 from ._covariance.ewc import meat_ewc, vcov_ewc
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
-from ._covariance.hc import meat, meat_hc, vcov_hc, vcov_opg
+from ._covariance.hc import meat, meat_hc, vcov_hc
 from ._covariance.jackknife import vcov_jackknife
 from ._covariance.lag_weights import kernel_weights
-from ._covariance.least_squares import Fit, least_squares
+from ._covariance.opg import vcov_opg
 from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
 from ._covariance.pcse import meat_pcse, vcov_pcse
+from ._covariance.sandwich import bread_from_hessian, sandwich, standard_errors
 from ._covariance.weave import vcov_weave, weights_lumley
 from ._data.columns import Factor
 from ._data.labels import factorize
 from ._data.messages import RobustCovWarning
-from ._inference.cluster_wald import cluster_wald_test
+from ._design.building_blocks import bread, demean, estfun, hat_values
+from ._design.least_squares import Fit, least_squares
 from ._inference.delta import delta_method
 from ._inference.long_run import hac_test, hac_wald_test
 from ._inference.results import CoefTable, WaldResult
 from ._inference.simultaneous import simultaneous_test
-from ._inference.small_sample import cluster_test, hc_test
+from ._inference.small_sample import cluster_test, cluster_wald_test, hc_test
 from ._inference.wald import coef_test, wald_test
 from ._inference.wild import wild_bootstrap_test
 from ._report.infer import infer

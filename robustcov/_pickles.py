@@ -3,9 +3,9 @@
 import sys
 import types
 
-from ._covariance.least_squares import Fit
 from ._data.columns import Factor
 from ._data.messages import RobustCovWarning
+from ._design.least_squares import Fit
 from ._inference.results import CoefTable, WaldResult
 from ._report.result import Inference
 from .models import Model, Parts

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 import scipy.special
+from scipy.linalg import lapack
 
 from . import threads, tiling
 from .arrays import Array, is_single
@@ -17,6 +18,12 @@ from .rows import Scores, shares_one_design
 from .standard import Kernels
 
 T = TypeVar("T")
+
+_LAPACK = {"f": (lapack.spotrf, lapack.strtri), "d": (lapack.dpotrf, lapack.dtrtri)}
+"""Cholesky's factor and its inverse. On one small matrix, numpy.linalg spends most of its time on checks."""
+
+_SMALL = 4096
+"""The entries up to which the fixed cost of einsum, or of a sparse matrix, outweighs its speed."""
 
 _MANY_OUTCOMES = 8
 """From so many batch members on one design, a dense product for each group beats the sparse one."""
@@ -35,7 +42,16 @@ class NumpyKernels(Kernels):
         return np.asarray(x)
 
     def read_any(self, masks: Sequence[Array]) -> bool:
-        return any(map(np.count_nonzero, masks))
+        for mask in masks:  # noqa: SIM110 - a generator would take longer than the masks
+            if np.logical_or.reduce(mask, axis=None) if mask.ndim else mask:
+                return True
+        return False
+
+    def read_largest(self, a: Array) -> float:
+        return float(np.maximum.reduce(a, axis=None, initial=-np.inf))
+
+    def any_not_finite(self, a: Array) -> Array:
+        return ~np.isfinite(np.add.reduce(a, axis=None))
 
     def erfcx(self, like: Array) -> Callable[[Array], Array]:
         return scipy.special.erfcx
@@ -80,10 +96,19 @@ class NumpyKernels(Kernels):
     def stack_elements(self, like: Array) -> int:
         return self.block_rows([like], 1)
 
+    def trace(self, a: Array) -> Array:
+        return a.trace(axis1=-2, axis2=-1)
+
+    def least(self, a: Array) -> Array:
+        return np.minimum.reduce(a, axis=-1, keepdims=True)
+
     def row_dot(self, a: Array, b: Array) -> Array:
         if a.shape[-1] > tiling.SIZES.piece_rows and is_single(a):
             return np.sum(np.multiply(a, b, order="C"), axis=-1)  # it adds a contiguous axis pairwise
-        return np.einsum("...i,...i->...", a, b)
+        return np.vecdot(a, b) if a.size <= _SMALL else np.einsum("...i,...i->...", a, b)
+
+    def squared_norms(self, a: Array) -> Array:
+        return np.vecdot(a, a) if a.size <= _SMALL and a.shape[-1] <= tiling.SIZES.piece_rows else self.row_dot(a, a)
 
     def piece_rows(self, a: Array, b: Array) -> int:
         # One thin product gains nothing from threads, and OpenBLAS can take twice as long with them.
@@ -93,8 +118,10 @@ class NumpyKernels(Kernels):
 
     def gram(self, a: Array, b: Array = None) -> Array:
         (n, k), piece = a.shape[-2:], tiling.SIZES.piece_rows
-        if b is not None or a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS or n < 2 * piece:
-            return super().gram(a, a if b is None else b)  # NumPy's a'a is symmetric by construction
+        if n < 2 * piece:
+            return a.mT @ (a if b is None else b)  # NumPy's a'a is symmetric by construction
+        if b is not None or a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS:
+            return super().gram(a, a if b is None else b)
         # For short, thin pieces OpenBLAS's general product is twice as fast as its symmetric one. So take the
         # columns in two parts, which NumPy does not see as symmetric.
         pieces, rest, cut = split_rows(a[: n - n % piece], piece), a[n - n % piece :], min(k // 2, 8)
@@ -119,6 +146,19 @@ class NumpyKernels(Kernels):
         except np.linalg.LinAlgError:
             return self._cholesky_by_rows(a) if a.ndim > 2 else np.full_like(a, np.nan)
 
+    def inverse_root(self, a: Array) -> Array:
+        if a.ndim > 2 or a.shape[-1] > tiling.THIN_COLUMNS:
+            return super().inverse_root(a)
+        cholesky, invert = _LAPACK[a.dtype.char]
+        factor, failure = cholesky(a)
+        return a * np.nan if failure else invert(factor)[0]
+
+    def not_definite(self, a: Array) -> Array:
+        if a.ndim > 2 or a.shape[-1] > tiling.THIN_COLUMNS:
+            return super().not_definite(a)
+        factor, failure = _LAPACK[a.dtype.char][0](a)
+        return ~np.isfinite(factor[-1, -1]) | (failure != 0)
+
     def inverse(self, a: Array) -> Array:
         try:
             return np.linalg.inv(a)
@@ -141,12 +181,17 @@ class NumpyKernels(Kernels):
 
     def _sum_scores(self, scores: Scores, groups: Groups) -> Array:
         """Multiply by the matrix that has one entry for each row, in the row of its group."""
+        values, scale, basis = scores[:3]
+        if basis is None and values.size <= _SMALL and values.ndim == 2 and (scale is None or scale.ndim == 2):
+            sums = np.zeros((groups.size, values.shape[1]), values.dtype)
+            np.add.at(sums, groups.codes, values if scale is None else values * scale)
+            return sums
         if batch := batch_shape(*scores):
             has_long_groups = 4 * groups.size <= len(groups.codes)
             if shares_one_design(scores) and math.prod(batch) >= _MANY_OUTCOMES and has_long_groups:
                 return self._sum_outcomes(scores, groups)
             return super()._sum_scores(scores, groups)
-        values, scale, basis, (n, k) = scores.values, scores.scale, scores.basis, scores.values.shape
+        n, k = values.shape
         # A block that needs no temporary of its own can be much longer than the cache.
         step = min(n, (8 if basis is None else 4) * max(self.block_rows([values], 20), groups.size))
         starts, ones = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype)
@@ -172,17 +217,17 @@ class NumpyKernels(Kernels):
                 sums[chosen, part] = outcomes[part].take(index, axis=1).transpose(1, 0, 2) @ rows
         return sums.transpose(1, 0, 2).reshape(*batch, groups.size, k)
 
-    def _gram_of_sums(self, scores: Scores, groups: Groups) -> Array:
+    def _reduce_sums(self, scores: Scores, groups: Groups, products: Callable[[Array], Array]) -> Array:
         """Where most groups are one row, as when two ways cross, sum only the others."""
-        if 2 * groups.size <= len(groups.codes) or scores.values.size < tiling.SIZES.threaded_elements:
-            return super()._gram_of_sums(scores, groups)
+        if scores.values.size < tiling.SIZES.threaded_elements or 2 * groups.size <= len(groups.codes):
+            return products(self.group_sums(scores, groups))
         is_shared, rows = self.group_sizes(groups) > 1, scores.before_rotation()
         is_in_shared_group = is_shared[groups.codes]
         alone = rows.scaled(np.where(is_in_shared_group, 0, 1).astype(rows.values.dtype)[:, None])
-        total = self.reduce_windows(alone, self.gram, 0)
+        total = self.reduce_windows(alone, products, 0)
         if len(index := np.flatnonzero(is_in_shared_group)):
             shared = code_on_host(groups.codes[index])
-            total = total + self.gram(self.group_sums(Scores(rows.take(index)), shared))
+            total = total + products(self.group_sums(Scores(rows.take(index)), shared))
         return scores.rotate_sum(total)
 
 

@@ -9,7 +9,7 @@ import array_api_compat.numpy as numpy_namespace
 import array_api_extra
 import numpy as np
 
-from .libraries import is_cupy, is_dask, is_jax, is_torch
+from .libraries import is_cupy, is_dask, is_jax, is_numpy, is_torch
 from .optional import instance_of
 
 
@@ -50,18 +50,24 @@ Array: TypeAlias = Any
 """An array inside the package. The standard has no static type for its arithmetic."""
 
 
-def is_numpy(x: object) -> bool:
-    return isinstance(x, (np.ndarray, np.generic))
+_NAMESPACES: dict[type, Any] = {np.ndarray: numpy_namespace}
+"""The namespace of each array type that has been met. Asking the libraries takes longer than a small product."""
 
 
 def is_array(x: object) -> bool:
-    return is_numpy(x) or is_torch(x) or is_dask(x) or is_cupy(x) or hasattr(x, "__array_namespace__")
+    if type(x) in _NAMESPACES:
+        return True
+    return hasattr(x, "__array_namespace__") or is_numpy(x) or is_torch(x) or is_dask(x) or is_cupy(x)
+
+
+def is_host_data(x: object) -> bool:
+    """Whether a value can join a call on any backend, as lists, frames and NumPy's arrays can."""
+    return type(x) is np.ndarray or is_numpy(x) or not is_array(x)
 
 
 def compiling() -> bool:
     """Whether torch.compile is tracing the caller."""
-    torch = sys.modules.get("torch")
-    return torch is not None and torch.compiler.is_compiling()
+    return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
 
 
 def traced_constant(values: Any) -> Array:
@@ -72,28 +78,34 @@ def traced_constant(values: Any) -> Array:
     return torch.as_tensor(values, dtype=torch.float64) if is_rounded else tensor
 
 
-def namespace(x: Array) -> Any:
-    # The first three skip array_namespace, which is slow for JAX and makes torch.compile warn.
-    if isinstance(x, (np.ndarray, np.generic)):
-        return numpy_namespace
-    if is_torch(x):
+def _find_namespace(x: Array) -> Any:
+    if is_torch(x):  # array_namespace makes torch.compile warn
         import array_api_compat.torch as torch_namespace
 
         return torch_namespace
-    if is_jax(x):
-        return sys.modules["jax"].numpy
-    return array_api_compat.array_namespace(x)
+    return sys.modules["jax"].numpy if is_jax(x) else array_api_compat.array_namespace(x)
+
+
+def namespace(x: Array) -> Any:
+    if type(x) not in _NAMESPACES:
+        _NAMESPACES[type(x)] = _find_namespace(x)
+    return _NAMESPACES[type(x)]
 
 
 def device(x: Array) -> Any:
     """Return the device on which to create arrays that meet `x`; None lets the library choose."""
-    if is_numpy(x) or is_dask(x):
+    if type(x) is np.ndarray or is_numpy(x) or is_dask(x):
         return None
     if is_jax(x):
         # An array that is not committed to its device can still meet a sharded one.
         found = None if instance_of(x, "jax.core", "Tracer") or not x.committed else x.device
         return found if instance_of(found, "jax", "Device") else None
     return x.device
+
+
+def is_beside(x: Array, like: Array) -> bool:
+    """Whether two arrays have the same library and device."""
+    return type(x) is type(like) is np.ndarray or (namespace(x) is namespace(like) and device(x) == device(like))
 
 
 def default_float(like: Array) -> Any:
@@ -105,9 +117,18 @@ def index_type(like: Array) -> Any:
     return xp.int64 if is_torch(like) else array_api_extra.default_dtype(xp, "indexing", device=device(like))
 
 
+SINGLE_EPS, DOUBLE_EPS = 2.0**-23, 2.0**-52
+
+
 def epsilon(x: Array) -> float:
     """Return the spacing of the floating type of `x` at one."""
-    return float(namespace(x).finfo(x.dtype).eps)
+    return SINGLE_EPS if is_single(x) else DOUBLE_EPS
+
+
+def epsilon_or_zero(x: Array) -> float:
+    """Like `epsilon`, with zero for a type that is neither float32 nor float64."""
+    xp = np if type(x) is np.ndarray else namespace(x)
+    return DOUBLE_EPS if x.dtype == xp.float64 else SINGLE_EPS if x.dtype == xp.float32 else 0.0
 
 
 def is_single(x: Array) -> bool:
@@ -127,11 +148,10 @@ def constant(values: Any, like: Array, dtype: Any = None) -> Array:
 
 def cast(x: Array, like: Array, dtype: Any) -> Array:
     """Give a host array, or one of the library of `like`, that library, its device and a type."""
-    xp = namespace(like)
-    if namespace(x) is not xp:
+    if type(x) is not type(like) and namespace(x) is not namespace(like):
         return constant(x, like, dtype)
-    x = x if x.dtype == dtype else xp.astype(x, dtype)
-    return x.to(like.device) if compiling() else x
+    x = x if x.dtype == dtype else namespace(x).astype(x, dtype)
+    return x.to(like.device) if type(x) is not np.ndarray and compiling() else x
 
 
 def indices(values: Any, like: Array) -> Array:
@@ -153,6 +173,10 @@ def ones(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(size: int, like: Array) -> Array:
+    if type(like) is np.ndarray:  # numpy.eye takes four times as long on a small matrix
+        identity = np.zeros((size, size), like.dtype)
+        identity.flat[:: size + 1] = 1
+        return identity
     return namespace(like).eye(size, dtype=like.dtype, device=device(like))
 
 

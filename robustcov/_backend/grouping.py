@@ -7,8 +7,9 @@ import numpy as np
 
 from . import groups as partitions
 from . import tiling
-from .arrays import Array, arange, constant, indices, is_numpy, is_single, namespace, ones, take
+from .arrays import Array, arange, constant, indices, is_single, namespace, ones, take
 from .groups import Groups, Stack
+from .libraries import is_numpy
 from .ops import blocks, combine_pairwise, count, maybe_matmul
 from .passes import Passes
 from .rows import Scores, row_width, shares_one_design
@@ -21,13 +22,13 @@ class Grouping(Values, Passes):
 
     def code_labels(self, like: Array, labels: Array) -> Groups:
         """Code a column of labels, which is NumPy's or on the device of `like`, where it is."""
-        return partitions.code_on_host(labels) if is_numpy(labels) else self._code_on_device([labels])
+        return partitions.code_on_host(labels) if type(labels) is np.ndarray else self._code_on_device([labels])
 
     def cross(self, like: Array, ways: Sequence[Groups]) -> Groups:
         """Return the partition into the cells that several partitions have in common."""
         if len(ways) == 1:
             return ways[0]
-        if all(is_numpy(way.codes) for way in ways):
+        if all(way.is_on_host for way in ways):
             return partitions.cross_on_host(ways)
         return self._code_on_device([indices(way.codes, like) for way in ways])
 
@@ -45,7 +46,7 @@ class Grouping(Values, Passes):
 
     def group_sizes(self, groups: Groups) -> Array:
         """Return the number of rows in each group, where the codes are."""
-        if is_numpy(groups.codes):
+        if groups.is_on_host:
             return np.bincount(groups.codes, minlength=groups.size)
         return self._sum_by_code(ones((groups.codes.shape[0], 1), groups.codes), groups.codes, groups.size)[:, 0]
 
@@ -71,7 +72,7 @@ class Grouping(Values, Passes):
     def _short_runs(self, like: Array, groups: Groups) -> tuple[Groups, Array] | None:
         """Split up groups that are too long for float32 to add in sequence; None if there can be none."""
         longest = tiling.SIZES.piece_rows
-        if not (self.adds_groups_in_sequence and is_single(like)) or groups.codes.shape[0] <= longest:
+        if groups.codes.shape[0] <= longest or not (self.adds_groups_in_sequence and is_single(like)):
             return None
         sizes = self.group_sizes(groups)
         if is_numpy(sizes) and sizes.max() <= longest:
@@ -99,31 +100,33 @@ class Grouping(Values, Passes):
         present = namespace(like).astype(weights != 0, like.dtype)
         return count(self._sum_scores(Scores(present[..., None]), groups)[..., 0] > 0, like)
 
-    def group_gram(self, scores: Scores, groups: Groups, weights: Array) -> tuple[Array, Array]:
-        """Return the Gram matrix of the sums by group, and `group_count`."""
-        return self._gram_in_tiles(scores, groups), self.group_count(scores.values, groups, weights)
+    def reduce_group_sums(
+        self, scores: Scores, groups: Groups, products: Callable[[Array], Array], weights: Array, count: Array = None
+    ) -> tuple[Array, Array]:
+        """Return `products` of the sums by group, and `group_count`, unless the caller has that `count`.
 
-    def _gram_in_tiles(self, scores: Scores, groups: Groups) -> Array:
-        """Take many outcomes a few at a time, since the sums of all can be k times as large as they are."""
+        The function must add up a (k, k) product of each row with itself, since it may get the groups in pieces.
+        Many outcomes go a few at a time, since the sums of all can be k times as large as they are.
+        """
+        count = self.group_count(scores.values, groups, weights) if count is None else count
+        if not shares_one_design(scores):
+            return self._reduce_sums(scores, groups, products), count
         xp, (*batch, n, k) = namespace(scores.values), scores.shape
-        step = self._outcomes_per_tile(scores.values, max(n, groups.size * k))
-        if not shares_one_design(scores) or math.prod(batch) <= step:
-            return self._gram_of_sums(scores, groups)
         outcomes = xp.reshape(scores.scale, (-1, n, 1))
+        tiles = blocks(math.prod(batch), self._outcomes_per_tile(scores.values, max(n, groups.size * k)))
 
         def of_tile(tile: slice) -> Array:
-            return self._gram_of_sums(scores._replace(scale=outcomes[tile, ...]), groups)
+            return self._reduce_sums(scores._replace(scale=outcomes[tile, ...]), groups, products)
 
-        parts = self.map_blocks(outcomes, of_tile, blocks(math.prod(batch), step))
-        return xp.reshape(xp.concat(list(parts)), (*batch, k, k))
+        return xp.reshape(xp.concat(list(self.map_blocks(outcomes, of_tile, tiles))), (*batch, k, k)), count
 
     def _outcomes_per_tile(self, like: Array, elements: int) -> int:
         if self.is_on_host(like):
             return tiling.items_per_tile(elements, 1 / 4)
         return max(tiling.SIZES.device_elements // elements, 1)
 
-    def _gram_of_sums(self, scores: Scores, groups: Groups) -> Array:
-        return self.gram(self.group_sums(scores, groups))
+    def _reduce_sums(self, scores: Scores, groups: Groups, products: Callable[[Array], Array]) -> Array:
+        return products(self.group_sums(scores, groups))
 
     def stacks(self, like: Array, groups: Groups, width: int) -> list[Callable[[], Stack]] | None:
         """Lay the groups out in stacks of about a block, for rows of `width` elements. None without values."""
@@ -159,6 +162,6 @@ class Grouping(Values, Passes):
         return tiling.items_per_tile(1, 4)
 
     def _rows_by_group(self, groups: Groups) -> Array:
-        if is_numpy(groups.codes):
+        if groups.is_on_host:
             return partitions.counting_sort(groups)
         return namespace(groups.codes).argsort(groups.codes, stable=True)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .arrays import Array, arange, device, indices, is_numpy, namespace, take
+from .arrays import Array, arange, device, indices, namespace, take
+from .libraries import is_numpy
 from .ops import join, pad_rows, take_rows
 
 _STACK_GROWTH = 1.25
@@ -22,18 +23,22 @@ class Groups(NamedTuple):
     all_occur: bool = True
     """Whether every code is known to occur. Otherwise `size` is only a bound on the number of groups."""
 
+    @property
+    def is_on_host(self) -> bool:
+        return is_numpy(self.codes)
+
 
 def code_on_host(labels: Any) -> Groups:
     """Code a NumPy column. Integers of a small range need no sort."""
-    if labels.dtype.kind in "iu" and len(labels):
-        low, high = int(labels.min()), int(labels.max())
-        if high - low < 8 * len(labels) + 1024 and high < 2**63:
+    if labels.dtype.kind in "iu" and labels.size:
+        low, high = int(np.minimum.reduce(labels)), int(np.maximum.reduce(labels))
+        if high - low < 8 * labels.size + 1024 and high < 2**63:
             codes = labels.astype(np.intp, copy=False)
             codes = codes - low if low else codes
             used = np.zeros(high - low + 1, dtype=bool)
             used[codes] = True
-            if used.all():
-                return Groups(codes, len(used))
+            if np.logical_and.reduce(used):
+                return Groups(codes, used.size)
             levels, table = np.flatnonzero(used), np.empty(len(used), np.min_scalar_type(len(labels)))
             table[levels] = np.arange(len(levels))
             return Groups(table.take(codes).astype(np.intp), len(levels))

@@ -1,6 +1,7 @@
-"""The kernels as functions. Each goes to the version for the library of its first argument.
+"""The kernels as functions. `standard.Kernels` and its bases say what they do.
 
-`standard.Kernels` and its bases say what they do.
+The library of an array type is found once, and from then on a kernel looks its first argument's type up. It cannot
+be fixed for a whole call, which also meets NumPy's arrays: labels on the host, and the chunks in Dask's tasks.
 """
 
 import functools
@@ -14,23 +15,26 @@ from ._cupy import CUPY
 from ._jax import JAX, keep_size_static
 from ._numpy import NUMPY
 from ._torch import TORCH
-from .arrays import Array, compiling, is_array
-from .libraries import is_cupy, is_dask, is_jax, is_torch
+from .arrays import Array, compiling, is_array, is_host_data
+from .libraries import is_cupy, is_dask, is_jax, is_numpy, is_torch
+from .rows import Scores
 from .standard import Kernels
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_STANDARD = Kernels()
-_PLAIN = (np.ndarray, np.generic, str, int, float, type(None))
+_KERNELS: dict[type, Kernels] = {np.ndarray: NUMPY}
+"""The kernels of each array type that has been met."""
+
+_NUMPY_TYPES, _LED_BY_ARRAY = {np.ndarray, np.float64, np.float32, np.bool}, {list, tuple, Scores}
+
+_NO_LIBRARY = {np.ndarray, str, int, float, bool, type(None)}
+"""The common types of arguments that leave the library of a call open."""
 
 
-def kernels_of(x: Any) -> Kernels:
-    """Return the kernels for an array, or for the array that leads a list or a tuple."""
-    while isinstance(x, (tuple, list)):
-        x = x[0]
-    if isinstance(x, (np.ndarray, np.generic)):
-        return TORCH if compiling() else NUMPY
+def _find_kernels(x: Array) -> Kernels:
+    if is_numpy(x):
+        return NUMPY
     if is_torch(x):
         return TORCH
     if is_jax(x):
@@ -39,20 +43,41 @@ def kernels_of(x: Any) -> Kernels:
         from ._dask.kernels import DASK  # it needs Dask, which is an extra
 
         return DASK
-    return CUPY if is_cupy(x) else _STANDARD
+    return CUPY if is_cupy(x) else Kernels()
+
+
+def kernels_of(x: Any) -> Kernels:
+    """Return the kernels for an array, or for the first array in a list or a tuple."""
+    while type(x) not in _KERNELS and isinstance(x, (tuple, list)):
+        x = x[0]
+    if type(x) not in _KERNELS:
+        _KERNELS[type(x)] = _find_kernels(x)
+    return _KERNELS[type(x)]
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """Mark a public function. It runs as the library of its first array that is not NumPy's requires."""
+    """Mark a public function. It runs as the library of its first argument that is not host data requires."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         for value in (*args, *kwargs.values()):
-            if not isinstance(value, _PLAIN) and is_array(value):
+            if type(value) not in _NO_LIBRARY and not is_host_data(value):
                 return kernels_of(value).run(value, function, args, kwargs)
         return (TORCH if compiling() else NUMPY).run(None, function, args, kwargs)
 
     return wrapper
+
+
+def in_memory_entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `entry_point`, for a function that needs all rows in one place. An estimator says so in its `needs`."""
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        for value in filter(is_array, (*args, *kwargs.values())):
+            require_all_rows(value, function.__name__)
+        return function(*args, **kwargs)
+
+    return entry_point(checked)
 
 
 def register_static_size(factor_type: type) -> None:
@@ -63,9 +88,12 @@ def register_static_size(factor_type: type) -> None:
 
 def _dispatched(method: Callable[Concatenate[Kernels, P], R]) -> Callable[P, R]:
     name = method.__name__
+    on_numpy = getattr(NUMPY, name)
 
     def kernel(*args: P.args, **kwargs: P.kwargs) -> R:
-        return getattr(kernels_of(args[0]), name)(*args, **kwargs)
+        first: Any = args[0][0] if type(args[0]) in _LED_BY_ARRAY else args[0]  # type: ignore[index]
+        version = on_numpy if type(first) in _NUMPY_TYPES else getattr(kernels_of(first), name)
+        return version(*args, **kwargs)
 
     return kernel
 
@@ -78,6 +106,8 @@ has_values = _dispatched(Kernels.has_values)
 is_on_host = _dispatched(Kernels.is_on_host)
 read = _dispatched(Kernels.read)
 read_any = _dispatched(Kernels.read_any)
+read_largest = _dispatched(Kernels.read_largest)
+any_not_finite = _dispatched(Kernels.any_not_finite)
 on_host = _dispatched(Kernels.on_host)
 
 detach = _dispatched(Kernels.detach)
@@ -94,6 +124,8 @@ in_given_order = _dispatched(Kernels.in_given_order)
 reduce_windows = _dispatched(Kernels.reduce_windows)
 apply_small = _dispatched(Kernels.apply_small)
 sum_rows = _dispatched(Kernels.sum_rows)
+trace = _dispatched(Kernels.trace)
+least = _dispatched(Kernels.least)
 row_dot = _dispatched(Kernels.row_dot)
 squared_norms = _dispatched(Kernels.squared_norms)
 gram = _dispatched(Kernels.gram)
@@ -115,7 +147,7 @@ group_sizes = _dispatched(Kernels.group_sizes)
 one_value_per_group = _dispatched(Kernels.one_value_per_group)
 group_sums = _dispatched(Kernels.group_sums)
 group_count = _dispatched(Kernels.group_count)
-group_gram = _dispatched(Kernels.group_gram)
+reduce_group_sums = _dispatched(Kernels.reduce_group_sums)
 stacks = _dispatched(Kernels.stacks)
 
 checks_rows_later = _dispatched(Kernels.checks_rows_later)

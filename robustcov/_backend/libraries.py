@@ -1,6 +1,12 @@
 """Which library an array belongs to. Nothing above `_backend` may ask."""
 
+import numpy as np
+
 from .optional import instance_of
+
+
+def is_numpy(x: object) -> bool:
+    return isinstance(x, (np.ndarray, np.generic))
 
 
 def is_torch(x: object) -> bool:

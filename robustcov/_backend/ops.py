@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from . import tiling, tolerances
-from .arrays import Array, compiling, eye, namespace, take, zeros
+from .arrays import Array, compiling, epsilon_or_zero, eye, namespace, take, zeros
 from .libraries import is_dask
 
 T = TypeVar("T")
+
+_NOT_ARRAYS = {int, float, bool, type(None)}
 
 
 def blocks(total: int, size: int) -> list[slice]:
@@ -39,7 +41,7 @@ def combine_pairwise(parts: Iterable[T], combine: Callable[[T, T], T] = add) -> 
 
 
 def transpose(a: Array) -> Array:
-    return a.mT if hasattr(a, "mT") else namespace(a).matrix_transpose(a)  # Dask has no .mT
+    return a.mT if type(a) is np.ndarray or hasattr(a, "mT") else namespace(a).matrix_transpose(a)  # Dask has no .mT
 
 
 def symmetric(a: Array) -> Array:
@@ -48,10 +50,13 @@ def symmetric(a: Array) -> Array:
 
 def congruent(outer: Array, inner: Array) -> Array:
     """Return outer · inner · outer', exactly symmetric."""
-    return symmetric(outer @ inner @ transpose(outer))
+    product = outer @ inner @ transpose(outer)
+    return (product + transpose(product)) / 2
 
 
 def diagonal(a: Array) -> Array:
+    if type(a) is np.ndarray:
+        return a.diagonal(0, -2, -1)
     xp = namespace(a)
     if is_dask(a):
         return xp.sum(xp.where(eye(a.shape[-1], a) > 0, a, 0.0), axis=-1)
@@ -60,12 +65,12 @@ def diagonal(a: Array) -> Array:
 
 def per_matrix(a: Array) -> Array:
     """Shape one number for each batch member so that it scales that member's matrix. A plain number does."""
-    return a[..., None, None] if hasattr(a, "ndim") else a
+    return a if type(a) in _NOT_ARRAYS else a[..., None, None]
 
 
 def column(a: Array) -> Array:
     """Append an axis of length one. Plain numbers and None need none."""
-    return a[..., None] if hasattr(a, "ndim") else a
+    return a if type(a) in _NOT_ARRAYS else a[..., None]
 
 
 def maybe_multiply(a: Array | None, factor: Array | None) -> Array:
@@ -77,7 +82,7 @@ def maybe_matmul(a: Array | None, matrix: Array | None) -> Array:
     """Multiply matrices, where either may be None for the identity."""
     if a is None or matrix is None:
         return a if matrix is None else matrix
-    is_tall = type(a) is np.ndarray and a.ndim == matrix.ndim == 2 and len(a) > 2 * tiling.SIZES.piece_rows
+    is_tall = type(a) is np.ndarray and a.ndim == matrix.ndim == 2 and a.shape[0] > 2 * tiling.SIZES.piece_rows
     if is_tall and type(matrix) is np.ndarray and max(matrix.shape) <= tiling.THIN_COLUMNS and not compiling():
         return _product_in_pieces(a, matrix)
     return a @ matrix
@@ -116,9 +121,8 @@ def inflations(squares: Array, inverse_squares: Array) -> Array:
 
     Columns so large or small that products of scores could leave the floating range count as inflated.
     """
-    xp = namespace(squares)
-    edge = tolerances.safe_magnitude(float(xp.finfo(squares.dtype).max))
-    return xp.where((squares < edge) & (squares > 1 / edge), squares * inverse_squares, math.inf)
+    edge = tolerances.SAFE_SQUARED_NORM[epsilon_or_zero(squares)]
+    return namespace(squares).where((squares < edge) & (squares > 1 / edge), squares * inverse_squares, math.inf)
 
 
 def count(mask: Array, like: Array, axis: int = -1) -> Array:

@@ -11,6 +11,7 @@ from .ops import (
     batch_shape,
     blocks,
     combine_pairwise,
+    diagonal,
     join,
     slice_rows,
     split_rows,
@@ -40,12 +41,9 @@ class Passes:
         return (work(part) for part in parts)
 
     def _row_blocks(self, tall: Sequence[Array]) -> list[slice]:
-        n = tall[0].shape[-2]
-        if n <= tiling.SIZES.fewest_rows:
-            return [slice(0, n)]
         present = [a for a in tall if a is not None]
         width = math.prod(batch_shape(*present)) * max([a.shape[-1] for a in present])
-        return blocks(n, self.block_rows(present, width))
+        return blocks(tall[0].shape[-2], self.block_rows(present, width))
 
     def _on_blocks(self, function: Callable[..., T], tall: Sequence[Array], small: Sequence[Array]) -> Iterable[T]:
         parts = self._row_blocks(tall)
@@ -61,6 +59,8 @@ class Passes:
         combine: Callable[[Any, Any], Any] = add,
     ) -> Any:
         """Combine, by default add, the function's results on all row blocks."""
+        if tall[0].shape[-2] <= tiling.SIZES.fewest_rows:
+            return function(*tall, *small)
         return combine_pairwise(self._on_blocks(function, tall, small), combine)
 
     def map_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
@@ -95,6 +95,13 @@ class Passes:
             return xp.sum(a, axis=-2)
         total = self.sum_rows(xp.sum(split_rows(a[..., : n - n % piece, :], piece), axis=-2))
         return total + xp.sum(a[..., n - n % piece :, :], axis=-2) if n % piece else total
+
+    def trace(self, a: Array) -> Array:
+        return namespace(a).sum(diagonal(a), axis=-1)
+
+    def least(self, a: Array) -> Array:
+        """Return the minimum along the last axis, which is kept."""
+        return namespace(a).min(a, axis=-1, keepdims=True)
 
     def row_dot(self, a: Array, b: Array) -> Array:
         """Return the inner products along the last axis."""

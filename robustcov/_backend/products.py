@@ -7,7 +7,7 @@ from . import tiling
 from .arrays import Array, namespace
 from .groups import Groups
 from .kernels import gram, group_sums, reduce_rows, reduce_windows, sum_rows
-from .ops import blocks, combine_pairwise, join, maybe_matmul, maybe_multiply, outer_rows, symmetric, transpose
+from .ops import blocks, combine_pairwise, join, maybe_matmul, outer_rows, symmetric, transpose
 from .rows import Rows, Scores
 
 
@@ -46,10 +46,10 @@ def weighted_grams(a: Array, weights: Array) -> Array:
 
 def scaled_gram(x: Array, scale: Array, basis: Array = None) -> Array:
     """Return the Gram matrix of a block of rows (x · basis) ∘ scale."""
-    x = maybe_matmul(x, basis)
-    if scale is not None and x.ndim == 2 and math.prod(scale.shape[:-2]) > x.shape[-1]:
+    x = x if basis is None else maybe_matmul(x, basis)
+    if scale is not None and scale.ndim > x.ndim == 2 and math.prod(scale.shape[:-2]) > x.shape[-1]:
         return weighted_grams(x, scale[..., 0] ** 2)  # one design, many residual vectors
-    return gram(maybe_multiply(x, scale))
+    return gram(x if scale is None else x * scale)
 
 
 def score_gram(scores: Scores) -> Array:

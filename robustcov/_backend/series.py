@@ -53,8 +53,6 @@ class LagWeights(NamedTuple):
     function: Callable[[Array, Array], Array]
     parameter: Array
     reach: int | None
-    parameter_ndim: int = 0
-    """The axes of `parameter` that are not the batch."""
     lags: int | None = None
     """The number of lags that the caller asked for, if it is known. A kernel's tail may reach further."""
 

@@ -2,6 +2,8 @@
 
 import math
 
+from .arrays import DOUBLE_EPS, SINGLE_EPS
+
 PROMISED_ERROR = 1e-3
 """The relative error of a standard error beyond which a warning says that digits were lost."""
 
@@ -38,10 +40,8 @@ def collinear_as_given(eps: float) -> float:
     return 0.25 / eps
 
 
-def safe_magnitude(largest_float: float) -> float:
-    """Return the squared norm of a column, and the inverse, within which products of scores stay in range."""
-    return largest_float ** (1 / 3)
-
+SAFE_SQUARED_NORM = {SINGLE_EPS: 2.0 ** (128 / 3), DOUBLE_EPS: 2.0 ** (1024 / 3)}
+"""By eps: the squared norm of a column, and its inverse, within which products of scores stay in range."""
 
 NULL_VECTOR_ENTRY = 1e-4
 """The entry of a unit null vector above which its column takes part in the dependence."""

@@ -1,6 +1,7 @@
 """The kernels that read values and see gradients, in the pure standard."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,15 @@ class Values:
         xp = namespace(masks[0])
         found = self.read(xp.any(xp.concat([xp.reshape(mask, (-1,)) for mask in masks]) if masks[1:] else masks[0]))
         return None if found is None else bool(found)
+
+    def read_largest(self, a: Array) -> float | None:
+        """Return the largest entry, NaN if one is, and minus infinity if there is none; None without values."""
+        found = self.read(namespace(a).max(a)) if math.prod(a.shape) else -math.inf
+        return None if found is None else float(found)
+
+    def any_not_finite(self, a: Array) -> Array:
+        """Return a cheap flag that is true if an entry is not finite, and otherwise only if their sum overflows."""
+        return ~namespace(a).isfinite(namespace(a).sum(a))
 
     def on_host(self, arrays: Sequence[Array], function: Callable[..., Any], shape: tuple[int, ...]) -> Array:
         """Apply a NumPy function, in float64, to small arrays. The result has that shape, and no gradient."""

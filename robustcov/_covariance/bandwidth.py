@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, namespace, ones
-from .._backend.kernels import detach, entry_point, lag_sum, reduce_rows, reduce_windows, series, sum_rows
+from .._backend.kernels import detach, in_memory_entry_point, lag_sum, reduce_rows, reduce_windows, series, sum_rows
 from .._backend.lags import close_gaps
 from .._backend.ops import add, at_least, column, divide_or_zero
 from .._backend.products import stacked_rows
@@ -146,7 +146,7 @@ def _bandwidth(rule: str, estfun: Any, kernel: str, prewhite: int, column_weight
     return call.diagnostics.finish(RULES[rule](sample, kernel), 0)
 
 
-@entry_point
+@in_memory_entry_point
 def bandwidth_andrews(
     estfun: ArrayT | HostData,
     *,
@@ -184,7 +184,7 @@ def bandwidth_andrews(
     return _bandwidth("andrews", estfun, kernel, prewhite, column_weights, time)
 
 
-@entry_point
+@in_memory_entry_point
 def bandwidth_newey_west(
     estfun: ArrayT | HostData,
     *,

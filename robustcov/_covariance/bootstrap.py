@@ -1,72 +1,54 @@
 """Bootstrap covariances, from sums within clusters instead of refits."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import entry_point, gram, read, sum_rows
 from .._backend.ops import combine_pairwise, count, maybe_matmul, per_matrix
 from .._backend.rows import Scores
-from .._data.call import Call
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
-from .._design.design import Basis, Design
-from .._design.refits import Reweighted, refuse_two_stages, sums_by_unit
-from .._design.regression import Regression, Specification, regression
+from .._design.design import Columns, Needs
+from .._design.refits import Reweighted, sums_by_unit
+from .._design.regression import Specification, regression
 from .cluster import require_clusters
+from .degeneracy import rows_or_clusters
 from .draws import COUNTS, EXPONENTIALS, MULTIPLIERS, Distribution, Draws, Seed
-from .sandwich import Meat, covariance
-from .trust import rows_or_clusters
+from .estimate import Estimate
+from .estimator import ClusterLabels, Estimator, covariance_of
 
-Method: TypeAlias = Literal["pairs", "wild", "fractional"]
-
-
-def resampled_clusters(call: Call, groups: Labels | None) -> Groups | None:
-    """Return the clusters to draw, or None for single rows."""
-    if groups is None:
-        return None
-    partition = counted_groups(call, "groups", checked_column(call, "groups", groups))
-    require_clusters(call, call.scalar(partition.size))
-    return partition
+BootstrapMethod: TypeAlias = Literal["pairs", "wild", "fractional"]
 
 
-class _Estimates(NamedTuple):
-    """How a method turns draws (b, G), and the weighted sums of a basis times the residuals, into shifts."""
+class _WildRefits:
+    """Like `Reweighted`, for multipliers on the residuals. X stays as it is, so every draw has an estimate."""
 
-    basis: Basis
-    shifts: Callable[[Array, Array], tuple[Array, Array]]
-    """It also gives the mask of draws that have an estimate."""
-    elements: int
-    """The memory that a draw takes."""
+    def __init__(self, design: Columns, _: Groups | None) -> None:
+        design.require_exogenous("the wild bootstrap")
+        self.basis, self.elements = design.qr.rows(), math.prod(design.call.batch) * design.call.k
 
-
-def _wild(design: Design, _: Groups | None) -> _Estimates:
-    refuse_two_stages(design, "the wild bootstrap")
-
-    def shifts(_: Array, sums: Array) -> tuple[Array, Array]:
-        return sums, design.call.xp.ones_like(sums[..., 0], dtype=design.call.xp.bool)
-
-    return _Estimates(design.basis_rows(), shifts, math.prod(design.call.batch) * design.call.k)
+    def shifts(self, _: Array, sums: Array) -> tuple[Array, Array]:
+        return sums, namespace(sums).ones_like(sums[..., 0], dtype=namespace(sums).bool)
 
 
-def _fractional(design: Design, partition: Groups | None) -> _Estimates:
-    fit = Reweighted(design, partition)
-    return _Estimates(fit.basis, fit.shifts, fit.elements)
-
-
-def _pairs(design: Design, partition: Groups | None) -> _Estimates:
-    if not design.can_drop_groups(partition):
+def _pairs_refits(design: Columns, clusters: Groups | None) -> Reweighted:
+    if not design.hat_matrix.can_drop_groups(clusters):
         raise ValueError(
             "the pairs bootstrap needs every factor of fixed_effects to be nested in the clusters, since a draw can "
             'lose levels of any other: choose method="fractional" or "wild", or call vcov_jackknife'
         )
-    return _fractional(design, partition)
+    return design.reweighted(clusters)
 
 
-_METHODS = {"pairs": _pairs, "wild": _wild, "fractional": _fractional}
+_REFITS: dict[str, Any] = {
+    "pairs": _pairs_refits,
+    "wild": _WildRefits,
+    "fractional": lambda design, clusters: design.reweighted(clusters),
+}
 
 
 def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
@@ -83,23 +65,55 @@ def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
     diagnostics.warn_if(diagnostics.with_batch_shape(kept, 0) < total, 0, describe)
 
 
-def _sample_covariance(design: Design, partition: Groups | None, estimates: _Estimates, draws: Draws) -> Meat:
-    """Return the sample covariance of the draws' estimates."""
-    call = design.call
+@dataclasses.dataclass(frozen=True)
+class Bootstrap(Estimator):
+    groups: ClusterLabels = None
+    method: str = "pairs"
+    distribution: str = "rademacher"
+    draws: int = 999
+    rng: Seed = None
+    progress: bool = False
 
-    def meat(scores: Scores) -> Array:
-        sums = sums_by_unit(estimates.basis, design.whitened_residuals_of(scores), partition)
+    takes_given_scores, takes_frequencies = False, True
 
-        def moments(drawn: Array) -> tuple[Array, Array, Array]:
-            shifts, usable = estimates.shifts(drawn, gram(drawn.mT, sums))
-            shifts = maybe_matmul(shifts, scores.transform)
-            return count(usable, sums), sum_rows(shifts), gram(shifts)
+    def __post_init__(self) -> None:
+        self.set_checked(
+            method=choice("method", self.method, _REFITS),
+            distribution=choice("distribution", self.distribution, MULTIPLIERS),
+            draws=whole_number("draws", self.draws, 2),
+        )
 
-        kept, first, second = combine_pairwise(moments(drawn) for drawn in draws)
-        _check_kept(call.diagnostics, kept, draws.total)
-        return (second - gram(first[..., None, :]) / per_matrix(kept)) / per_matrix(kept - 1)
+    @property
+    def needs(self) -> Needs:
+        return Needs(repeated_rows=self.groups is None, leverage=self.method != "wild")
 
-    return meat
+    def bind(self, design: Columns) -> Estimate:
+        call, clusters, size = design.call, None, design.call.n
+        if self.groups is not None:
+            clusters = counted_groups(call, "groups", checked_column(call, "groups", self.groups))
+            size = clusters.size
+            require_clusters(call, call.scalar(size))
+        refits = _REFITS[self.method](design, clusters)
+        sampler = {"wild": MULTIPLIERS[self.distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[self.method]
+        draws = Draws(sampler, self.rng, self.draws, size, refits.elements, call.like)
+        if self.progress:
+            draws.show_progress(1)
+
+        def meat(scores: Scores) -> Array:
+            """Return the sample covariance of the draws' estimates."""
+            sums = sums_by_unit(refits.basis, design.whitened_residuals(scores), clusters)
+
+            def moments(drawn: Array) -> tuple[Array, Array, Array]:
+                shifts, usable = refits.shifts(drawn, gram(drawn.mT, sums))
+                shifts = maybe_matmul(shifts, scores.transform)
+                return count(usable, sums), sum_rows(shifts), gram(shifts)
+
+            kept, first, second = combine_pairwise(moments(drawn) for drawn in draws)
+            _check_kept(call.diagnostics, kept, draws.total)
+            return (second - gram(first[..., None, :]) / per_matrix(kept)) / per_matrix(kept - 1)
+
+        counts = {} if clusters is None else {"G": [size]}
+        return Estimate(design, meat, title="Bootstrap", df=size - 1, units=rows_or_clusters(clusters), counts=counts)
 
 
 @entry_point
@@ -108,7 +122,7 @@ def vcov_bootstrap(
     residuals: ArrayLike,
     groups: Labels | None = None,
     *,
-    method: Method = "pairs",
+    method: BootstrapMethod = "pairs",
     distribution: Distribution = "rademacher",
     draws: int = 999,
     weights: ArrayLike | None = None,
@@ -158,20 +172,5 @@ def vcov_bootstrap(
     >>> rc.vcov_bootstrap([1] * 6, [-3, -1, -2, 2, 4, 0], list("aabbcc"), rng=0).round(1)
     array([[0.9]])
     """
-    method, distribution = choice("method", method, get_args(Method)), choice("distribution", distribution, MULTIPLIERS)
-    total, fit = (
-        whole_number("draws", draws, 2),
-        regression(X, residuals, Specification(weights, fixed_effects, instruments)),
-    )
-    sampler = {"wild": MULTIPLIERS[distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[method]
-
-    def estimate(part: Regression) -> Array:
-        design, partition = part.design(for_leverage=method != "wild"), resampled_clusters(part.call, groups)
-        estimates, size = _METHODS[method](design, partition), part.call.n if partition is None else partition.size
-        drawn = Draws(sampler, rng, total, size, estimates.elements, part.X)
-        if progress:
-            drawn.show_progress(1)
-        meat = _sample_covariance(design, partition, estimates, drawn)
-        return covariance(design, part.residuals, meat, rows_or_clusters(partition))
-
-    return fit.diagnostics.conclude(fit.on_present_rows(estimate))
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
+    return covariance_of(Bootstrap(groups, method, distribution, draws, rng, progress), fit)

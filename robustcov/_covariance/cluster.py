@@ -3,45 +3,43 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, TypeAlias, get_args
 
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
-from .._backend.kernels import cross, entry_point, gram, group_count, group_gram
-from .._backend.linalg import without_negative_eigenvalues
+from .._backend.kernels import cross, detach, entry_point, gram, group_count, reduce_group_sums, squared_norms
 from .._backend.ops import at_most, maybe_matmul, per_matrix
+from .._backend.products import long_sum
 from .._backend.rows import Scores
-from .._data.arguments import matrix
-from .._data.call import Call, validate_arrays
-from .._data.labels import Labels, all_ways
+from .._backend.tiles import pass_tiles
+from .._data.call import Call
+from .._data.labels import Labels, all_ways, each_row
 from .._data.options import choice, whole_number
-from .._design.design import Design
-from .._design.leverage import Adjusted, Request, adjust
+from .._design.design import Design, Needs
+from .._design.given_scores import given_scores
+from .._design.leverage import Adjusted, Adjustment, adjust_clusters, rowwise_dot
 from .._design.regression import Specification, regression
-from .._design.sampling import adjust_unscaled
-from .._design.weighting import residual_df
-from .sandwich import covariance, finish_meat
-from .trust import clusters_of, warn_of_absorbed, without_vanished_sums
+from .._design.sampling import adjust_unscaled_clusters
+from .degeneracy import MAX_UNIT_LEVERAGE_SHARE, clusters_of, warn_of_absorbed
+from .estimate import Estimate
+from .estimator import ClusterLabels, Estimator, covariance_of, meat_of
+from .quadratic_form import QuadraticForm, VarianceForm
 
 PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
-Kind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
+ClusterKind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
 Multiway: TypeAlias = Literal["each", "min"]
 WorkingModel: TypeAlias = Literal["inverse-variance", "identity"]
-KINDS = get_args(Kind)
+CLUSTER_KINDS, _MULTIWAY = get_args(ClusterKind), get_args(Multiway)
 
-Adjuster: TypeAlias = Callable[[Design, Array, Groups, Request], Adjusted]
-_WORKING_MODELS: dict[str, Adjuster] = {"inverse-variance": adjust, "identity": adjust_unscaled}
+_WORKING_MODELS = {"inverse-variance": adjust_clusters, "identity": adjust_unscaled_clusters}
 
-POWERS = {"CR2": -0.5, "CR3": -1.0}
+_POWERS = {"CR2": -0.5, "CR3": -1.0}
 """The power of I − H_gg by which a kind multiplies each cluster's residuals."""
 
-Term: TypeAlias = Callable[[Scores, Groups], tuple[Array, Array]]
-"""From scores and one partition to Σ s_g s_g' and G."""
-
-
-def adjuster(working_model: str) -> Adjuster:
-    return _WORKING_MODELS[choice("working_model", working_model, _WORKING_MODELS)]
+_REMEDY = "pass fix=True to vcov_cluster or infer, to set negative eigenvalues to zero"
 
 
 def require_clusters(call: Call, clusters: Array) -> Array:
@@ -49,50 +47,134 @@ def require_clusters(call: Call, clusters: Array) -> Array:
     return clusters
 
 
-def correction(kind: str, clusters: Array, n: Array, df: Array) -> Array:
-    """Return the small-sample factor c of a kind, where `df` is n − k."""
-    if kind == "CR1":
-        return clusters / (clusters - 1)
-    return clusters / (clusters - 1) * (n - 1) / df if kind == "CR1S" else 1
+@dataclasses.dataclass(frozen=True)
+class Cluster(Estimator):
+    groups: ClusterLabels
+    kind: str = "CR1S"
+    multiway: str = "each"
+    absorbed: int = 0
+    fix: bool = False
+    working_model: str = "inverse-variance"
+
+    takes_frequencies = True
+
+    def __post_init__(self) -> None:
+        self.set_checked(
+            kind=choice("kind", self.kind, CLUSTER_KINDS),
+            multiway=choice("multiway", self.multiway, _MULTIWAY),
+            absorbed=whole_number("absorbed", self.absorbed),
+            working_model=choice("working_model", self.working_model, _WORKING_MODELS),
+        )
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(all_rows=self.kind in _POWERS, only_present_rows=False, leverage=self.kind in _POWERS)
+
+    def bind(self, design: Design) -> "ClusterEstimate":
+        if self.absorbed and self.kind in _POWERS:
+            warn_of_absorbed(design.call, self.kind, ". Only effects that are nested in the clusters can be left out")
+        return ClusterEstimate(self, design, all_ways(design.call, self.groups))
 
 
 @dataclasses.dataclass(frozen=True)
-class _ClusterMeat:
-    """c · Σ s_g s_g', added over the odd-sized sets of labellings, crossed, and subtracted over the even."""
+class RowsAsClusters(Cluster):
+    """HC2 as CR2 with a cluster for each row, which gives it the joint test and the working models of CR2."""
 
-    call: Call
-    ways: list[Groups]
-    term: Term
-    factor: Callable[[Array], Array]
-    """From G to c."""
-    multiway: str
+    groups: None = None
+    kind: str = "CR2"
 
-    def __call__(self, scores: Scores) -> Array:
-        terms = [
-            (1 if size % 2 else -1, *self.term(scores, cross(scores.values, chosen)))
-            for size in range(1, len(self.ways) + 1)
-            for chosen in itertools.combinations(self.ways, size)
+    @property
+    def needs(self) -> Needs:
+        return Needs(only_present_rows=False, repeated_rows=True, leverage=True)
+
+    def bind(self, design: Design) -> "ClusterEstimate":
+        return ClusterEstimate(self, design, [each_row(design.call)])
+
+
+class ClusterEstimate(Estimate):
+    """With several labellings, the sums of all odd-sized sets of them, crossed, are added, and the even subtracted."""
+
+    def __init__(self, estimator: Cluster, design: Any, ways: Sequence[Groups]) -> None:
+        self.call, self.estimator, self.ways, weights = design.call, estimator, ways, design.weighting.weights
+        self._clusters = [group_count(self.call.like, way, weights) for way in ways]
+        self._residual_df = design.residual_df(estimator.absorbed, ways) if estimator.kind == "CR1S" else None
+        self._adjusted_sums: Array = None
+        super().__init__(
+            design,
+            self._multiway_sum,
+            title=estimator.kind,
+            df=self._fewest(self._clusters) - 1,
+            units=clusters_of(ways),
+            counts={"G": self._clusters},
+            remedy=_REMEDY,
+            fix=estimator.fix,
+        )
+
+    def _multiway_sum(self, scores: Scores) -> Array:
+        terms = [(1, *self._one_way_sum(scores, *known)) for known in zip(self.ways, self._clusters, strict=True)]
+        fewest = self._fewest([require_clusters(self.call, clusters) for _, _, clusters in terms])
+        for size in range(2, len(self.ways) + 1):
+            for chosen in itertools.combinations(self.ways, size):
+                terms += [(1 if size % 2 else -1, *self._one_way_sum(scores, cross(scores.values, chosen), None))]
+        signed = [
+            per_matrix(sign * self._factor(fewest if self.estimator.multiway == "min" else clusters)) * products
+            for sign, products, clusters in terms
         ]
-        one_way = [require_clusters(self.call, clusters) for _, _, clusters in terms[: len(self.ways)]]
-        if self.multiway == "min":
-            fewest = functools.reduce(at_most, map(self.call.scalar, one_way))
-            terms = [(sign, products, fewest) for sign, products, _ in terms]
-        signed = [per_matrix(sign * self.factor(clusters)) * products for sign, products, clusters in terms]
         return sum(signed[1:], signed[0])
 
+    def _fewest(self, counts: Sequence[Array]) -> Array:
+        return functools.reduce(at_most, map(self.call.scalar, counts)) if counts[1:] else counts[0]
 
-def _plain_term(weights: Array) -> Term:
-    return lambda scores, groups: group_gram(scores, groups, weights)
+    def _one_way_sum(self, scores: Scores, groups: Groups, clusters: Array) -> tuple[Array, Array]:
+        """Return Σ s_g s_g', and G if that is not given. s_g is the sum of the scores in cluster g."""
 
+        def sum_of_outer_products(s: Array) -> Array:
+            return gram(s)  # s's, with a row of s for each cluster
 
-def _leverage_term(design: Design, power: float, adjusted: Adjuster) -> Term:
-    """Replace each cluster's residuals by (I − H_gg)^power times them."""
+        if self.estimator.kind not in _POWERS:
+            return reduce_group_sums(scores, groups, sum_of_outer_products, self.design.weighting.weights, clusters)
+        # CR2 and CR3 first multiply each cluster's residuals by a power of I − H_gg. Their factor needs no G.
+        is_known = self._adjusted_sums is not None and scores.scale is self.design.scores.scale
+        s = self._adjusted_sums if is_known else self._adjust(scores, groups, None, rowwise_dot).scores
+        return sum_of_outer_products(maybe_matmul(s, scores.transform)), clusters
 
-    def term(scores: Scores, groups: Groups) -> tuple[Array, Array]:
-        sums = adjusted(design, design.whitened_residuals_of(scores), groups, Request(power)).scores
-        return gram(maybe_matmul(sums, scores.transform)), group_count(scores.values, groups, design.weights)
+    def _factor(self, clusters: Array) -> Array:
+        """Return the small-sample factor c."""
+        if self.estimator.kind == "CR1S":
+            return clusters / (clusters - 1) * (self.design.weighting.n - 1) / self._residual_df
+        return clusters / (clusters - 1) if self.estimator.kind == "CR1" else 1
 
-    return term
+    def _adjust(self, scores: Scores, groups: Groups, directions: Array, inner: Any) -> Adjusted:
+        adjustment = Adjustment(_POWERS.get(self.estimator.kind, 0), directions, inner)
+        adjust, whitened = _WORKING_MODELS[self.estimator.working_model], self.design.whitened_residuals(scores)
+        adjusted = adjust(self.design.hat_matrix, whitened, groups, adjustment)
+        if scores.scale is self.design.scores.scale and len(self.ways) == 1:
+            self._adjusted_sums = adjusted.scores
+        return adjusted
+
+    def one_way(self) -> Groups:
+        if len(self.ways) > 1:
+            raise ValueError(f"groups has {len(self.ways)} labellings, and this function takes one")
+        require_clusters(self.call, self._clusters[0])
+        return self.ways[0]
+
+    def adjusted(self, directions: Array, inner: Any) -> tuple[Adjusted, Array]:
+        """Adjust some directions too, with one way of clustering. Also mark those that may rest on unit leverage."""
+        adjusted, xp = self._adjust(self.design.scores, self.one_way(), directions, inner), self.call.xp
+        if self.estimator.kind in _POWERS or adjusted.additions is not None:
+            return adjusted, xp.any(adjusted.least_eigenvalues <= tolerances.unit_leverage(self.call.eps), axis=-2)
+        return adjusted, long_sum(squared_norms(detach(adjusted.loadings)).mT) > MAX_UNIT_LEVERAGE_SHARE
+
+    def quadratic_forms(self, directions: Array, elements: int, *, for_eigenvalues: bool) -> Iterator[VarianceForm]:
+        """Yield the variances of unit directions as quadratic forms in the errors, as many at a time as fit in memory.
+
+        The caller needs so many further `elements` for each.
+        """
+        elements = math.prod(self.call.batch) * (elements + self.call.k * self.one_way().size)
+        for tile in pass_tiles(directions.shape[-2], elements):
+            adjusted, is_suspect = self.adjusted(directions[..., tile, :], rowwise_dot)
+            form = QuadraticForm.of_clusters(adjusted)
+            yield VarianceForm(tile, form._replace(d=form.d * per_matrix(self._factor(self._clusters[0]))), is_suspect)
 
 
 @entry_point
@@ -101,7 +183,7 @@ def vcov_cluster(
     residuals: ArrayLike,
     groups: Labels,
     *,
-    kind: Kind = "CR1S",
+    kind: ClusterKind = "CR1S",
     weights: ArrayLike | None = None,
     multiway: Multiway = "each",
     absorbed: int = 0,
@@ -158,20 +240,9 @@ def vcov_cluster(
     array([[ 0.184, -0.055],
            [-0.055,  0.112]])
     """
-    kind, multiway = choice("kind", kind, KINDS), choice("multiway", multiway, get_args(Multiway))
-    absorbed, adjusted = whole_number("absorbed", absorbed), adjuster(working_model)
+    estimator = Cluster(groups, kind, multiway, absorbed, fix, working_model)
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments, frequencies))
-    ways, design = all_ways(fit.call, groups), fit.design(for_leverage=kind in POWERS)
-    if absorbed and kind in POWERS:
-        warn_of_absorbed(fit.diagnostics, kind, ". Only effects that are nested in the clusters can be left out")
-    term = _leverage_term(design, POWERS[kind], adjusted) if kind in POWERS else _plain_term(design.weights)
-    factor = functools.partial(
-        correction, kind, n=design.n, df=design.df_beside(absorbed, ways) if kind == "CR1S" else None
-    )
-    meat = _ClusterMeat(fit.call, ways, term, factor, multiway)
-    remedy = None if fix else "pass fix=True to set negative eigenvalues to zero"
-    result = fit.diagnostics.conclude(covariance(design, fit.residuals, meat, clusters_of(ways), remedy))
-    return without_negative_eigenvalues(result) if fix else result
+    return covariance_of(estimator, fit)
 
 
 @entry_point
@@ -209,12 +280,7 @@ def meat_cluster(
     >>> rc.meat_cluster([[1], [2], [-4], [1]], ["a", "a", "b", "b"], kind="CR0")
     array([[4.5]])
     """
-    if choice("kind", kind, KINDS) in POWERS:
+    estimator = Cluster(groups, kind, multiway, absorbed)
+    if estimator.kind in _POWERS:
         raise ValueError(f"kind={kind!r} needs X and the residuals: call vcov_cluster, or choose CR0, CR1 or CR1S")
-    kind, multiway = choice("kind", kind, get_args(PlainKind)), choice("multiway", multiway, get_args(Multiway))
-    absorbed = whole_number("absorbed", absorbed)
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    ways, df = all_ways(call, groups), residual_df(call, call.n, absorbed) if kind == "CR1S" else None
-    meat = _ClusterMeat(call, ways, _plain_term(None), functools.partial(correction, kind, n=call.n, df=df), multiway)
-    total = without_vanished_sums(call, psi, meat(Scores(psi)), "cluster")
-    return finish_meat(call, total, call.n, "vcov_cluster with fix=True sets negative eigenvalues to zero")
+    return meat_of(estimator, given_scores(estfun))

@@ -1,39 +1,41 @@
 """Conley's covariance: errors that are correlated between places up to some distance apart."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, namespace
 from .._backend.kernels import entry_point
-from .._backend.linalg import without_negative_eigenvalues
 from .._backend.neighbours import NeighbourSum, Tiles
 from .._backend.rows import Scores
-from .._backend.series import LagWeights
-from .._data.arguments import matrix
-from .._data.call import Call, validate_arrays
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, positive_number, whole_number
+from .._data.panel import to_panel
 from .._data.space import EARTH_RADIUS, Distance, to_places, warn_of_cutoff
 from .._data.time import Times
 from .._data.time_scale import TimeStep
+from .._design.design import Design
+from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
+from .degeneracy import INDEPENDENT_ROWS, Units
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
 from .lag_weights import KERNELS, listed_lags
 from .panel import lags_within_units
-from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS, Units
 
 SpatialKernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "tukey-hanning"]
 
 _UNITS = {"great-circle": "kilometres", "euclidean": "the units of coords"}
 
 
-def _weights(kernel: str, to_cutoffs: Callable[[Array], Array], squares: Array) -> Array:
+def _weights(kernel: str, to_cutoffs: Callable[[Array], Array] | None, squares: Array) -> Array:
     """Return K(d / cutoff), from squared straight distances over the squared reach."""
     xp = namespace(squares)
     if kernel == "truncated":
         return xp.astype(squares <= 1, squares.dtype)
-    return KERNELS[kernel](to_cutoffs(xp.sqrt(xp.abs(squares))))
+    straight = xp.sqrt(xp.abs(squares))
+    return KERNELS[kernel](straight if to_cutoffs is None else to_cutoffs(straight))
 
 
 def _arcs(reach: float, cutoff: float, chords: Array) -> Array:
@@ -41,49 +43,62 @@ def _arcs(reach: float, cutoff: float, chords: Array) -> Array:
     return xp.asin(xp.minimum(chords * (reach / 2), xp.ones_like(chords[:1, :1, :1]))) * (2 * EARTH_RADIUS / cutoff)
 
 
-class _Settings(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Conley(Estimator):
+    coords: ByRow
     cutoff: float
-    kernel: str
-    distance: str
-    groups: Any
-    time: Any
-    lags: int
-    time_step: Any
+    kernel: str = "bartlett"
+    distance: str = "great-circle"
+    adjust: bool = False
+    groups: ByRow = None
+    time: ByRow = None
+    lags: int = 0
+    time_step: Any = None
+    fix: bool = False
 
-    def checked(self) -> "_Settings":
-        lags = whole_number("lags", self.lags)
-        if self.time is None and (lags or self.groups is not None or self.time_step is not None):
-            raise ValueError("groups, lags and time_step belong to a panel, and need time")
-        if lags and self.groups is None:
-            raise ValueError("lags needs groups, the units whose own errors are correlated over time")
-        return self._replace(
+    def __post_init__(self) -> None:
+        self.set_checked(
             cutoff=positive_number("cutoff", self.cutoff),
             kernel=choice("kernel", self.kernel, get_args(SpatialKernel)),
             distance=choice("distance", self.distance, get_args(Distance)),
-            lags=lags,
+            lags=whole_number("lags", self.lags),
         )
+        if self.time is None and (self.lags or self.groups is not None or self.time_step is not None):
+            raise ValueError("groups, lags and time_step belong to a panel, and need time")
+        if self.lags and self.groups is None:
+            raise ValueError("lags needs groups, the units whose own errors are correlated over time")
 
-    def own_lags(self, _: int, like: Array) -> LagWeights:
-        """Return Bartlett's weights without lag 0, which the sum over space has."""
-        return listed_lags(constant([0.0] + [1 - lag / (self.lags + 1) for lag in range(1, self.lags + 1)], like))
+    def bind(self, design: Design) -> Estimate:
+        call = design.call
+        periods = None if self.time is None else counted_groups(call, "time", checked_column(call, "time", self.time))
+        places = to_places(call, self.coords, self.distance, self.cutoff, periods)
+        tiles = Tiles.of(places.points, places.flat, places.periods)
+        warn_of_cutoff(call, places, tiles.points, _UNITS[self.distance])
+        to_cutoffs = functools.partial(_arcs, places.reach, self.cutoff) if self.distance == "great-circle" else None
+        in_space = NeighbourSum(tiles, places.reach, functools.partial(_weights, self.kernel, to_cutoffs), call.like)
+        in_time, counts = None, {} if periods is None else {"T": [periods.size]}
+        if self.lags:
+            times = Times(call, self.time, self.time_step)
+            panel = to_panel(call, self.groups, times.periods()[0])
+            # Bartlett's weights without lag 0, which the sum over space has.
+            weights = constant([0.0] + [1 - lag / (self.lags + 1) for lag in range(1, self.lags + 1)], call.like)
+            in_time, counts = lags_within_units(panel, times, listed_lags(weights)), panel.counts()
 
+        def meat(scores: Scores) -> Array:
+            total = in_space.over(scores, places.of_rows.codes)
+            return total if in_time is None else total + in_time(scores)
 
-def _conley(call: Call, coords: Any, settings: _Settings) -> tuple[Meat, Units]:
-    cutoff, kernel, distance, groups, time, lags, time_step = settings
-    periods = None if time is None else counted_groups(call, "time", checked_column(call, "time", time))
-    places = to_places(call, coords, distance, cutoff, periods)
-    tiles = Tiles.of(places.points, places.flat, places.periods)
-    warn_of_cutoff(call, places, tiles.points, _UNITS[distance])
-    to_cutoffs = (lambda d: d) if distance == "euclidean" else functools.partial(_arcs, places.reach, cutoff)
-    in_space = NeighbourSum(tiles, places.reach, functools.partial(_weights, kernel, to_cutoffs), call.like)
-    in_time = lags_within_units(call, groups, Times(call, time, time_step), settings.own_lags) if lags else None
-
-    def meat(scores: Scores) -> Array:
-        total = in_space.over(scores, places.of_rows.codes)
-        return total if in_time is None else total + in_time(scores)
-
-    by_place = Units("place", "pool the places, or use a permutation test", lambda: [places.of_rows])
-    return meat, INDEPENDENT_ROWS if places.of_rows.size == call.n else by_place
+        by_place = Units("place", "pool the places, or use a permutation test", lambda: [places.of_rows])
+        return Estimate(
+            design,
+            with_df_adjustment(design, meat) if self.adjust else meat,
+            title="Conley",
+            df=design.df,
+            units=INDEPENDENT_ROWS if places.of_rows.size == call.n else by_place,
+            counts=counts,
+            remedy="pass fix=True to vcov_conley or infer to set negative eigenvalues to zero, or lower the cutoff",
+            fix=self.fix,
+        )
 
 
 @entry_point
@@ -155,11 +170,8 @@ def vcov_conley(
     >>> rc.vcov_conley([1] * 4, [1, 2, -2, -1], towns, cutoff=100, kernel="truncated")
     array([[1.125]])
     """
-    settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
-    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    remedy = None if fix else "pass fix=True to set negative eigenvalues to zero, or choose a smaller cutoff"
-    result = covariance_on_present_rows(fit, lambda part: _conley(part.call, coords, settings), adjust, remedy)
-    return without_negative_eigenvalues(result) if fix else result
+    estimator = Conley(coords, cutoff, kernel, distance, adjust, groups, time, lags, time_step, fix)
+    return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
 
 
 @entry_point
@@ -212,9 +224,5 @@ def meat_conley(
     >>> rc.meat_conley([1, 2, -2, -1], [[0, 0], [0, 1], [5, 0], [5, 1]], cutoff=2, distance="euclidean").round(3)
     array([[3.5]])
     """
-    settings = _Settings(cutoff, kernel, distance, groups, time, lags, time_step).checked()
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    total = _conley(call, coords, settings)[0](Scores(psi))
-    return finish_meat(
-        call, total, meat_divisor(call, adjust), "vcov_conley with fix=True sets negative eigenvalues to zero"
-    )
+    estimator = Conley(coords, cutoff, kernel, distance, adjust, groups, time, lags, time_step)
+    return meat_of(estimator, given_scores(estfun))

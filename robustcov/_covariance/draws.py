@@ -10,9 +10,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend import tiling
 from .._backend.arrays import Array, constant, namespace
-from .._backend.ops import blocks
+from .._backend.tiles import elementwise_tiles
 
 Distribution: TypeAlias = Literal["rademacher", "mammen", "webb", "normal"]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -84,7 +83,7 @@ class Draws:
     def __init__(self, sampler: Sampler | None, rng: Any, total: int, size: int, width: int, like: Array) -> None:
         self.total = 2**size if sampler is None else total
         self._sampler, self._size, self._like = sampler, size, like
-        self._blocks = blocks(self.total, tiling.items_per_tile(max(width, size), 1 / 4))
+        self._blocks = elementwise_tiles(self.total, max(width, size))
         self._rng = generator(rng)
         self._start = copy.deepcopy(self._rng)
         self._done = self._expected = 0

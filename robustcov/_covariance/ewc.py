@@ -8,17 +8,17 @@ from .._backend.cosines import cosine_sums
 from .._backend.kernels import entry_point, gram, series
 from .._backend.ops import maybe_matmul
 from .._backend.rows import Scores
-from .._data.arguments import matrix
-from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import whole_number
-from .._data.time import Times, evenly_spaced_times
+from .._data.time import evenly_spaced_times
+from .._design.design import Design
+from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
-from .sandwich import covariance_on_present_rows, finish_meat
-from .trust import INDEPENDENT_ROWS
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of
 
 
-def cosine_terms(terms: Any, n: int) -> int:
+def _cosine_terms(terms: Any, n: int) -> int:
     """Return ν. The default is the floor of 0.4·n^(2/3), found in integers so that rounding cannot lower it."""
     if terms is None:
         near = round(0.4 * n ** (2 / 3))
@@ -30,21 +30,19 @@ def cosine_terms(terms: Any, n: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class CosineMeat:
-    """n/ν · Σ ΛⱼΛⱼ', with Λⱼ = √(2/n) Σₜ ψₜ cos(πj(t − ½)/n)."""
+class EWC(Estimator):
+    terms: int | None = None
+    time: ByRow = None
 
-    time_index: Times | None
-    terms: int
+    def bind(self, design: Design) -> Estimate:
+        times, terms = evenly_spaced_times(design.call, self.time), _cosine_terms(self.terms, design.call.n)
 
-    @classmethod
-    def of(cls, call: Call, terms: Any, time: Labels | None) -> "CosineMeat":
-        return cls(evenly_spaced_times(call, time), cosine_terms(terms, call.n))
+        def meat(scores: Scores) -> Array:
+            """Return n/ν · Σ ΛⱼΛⱼ', with Λⱼ = √(2/n) Σₜ ψₜ cos(πj(t − ½)/n)."""
+            sums = cosine_sums(series(Scores(scores.values, scores.scale, scores.basis), None, times).rows, terms)
+            return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / terms)
 
-    def __call__(self, scores: Scores) -> Array:
-        sums = cosine_sums(
-            series(Scores(scores.values, scores.scale, scores.basis), None, self.time_index).rows, self.terms
-        )
-        return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / self.terms)
+        return Estimate(design, meat, title="Equal-weighted cosine (EWC)", df=terms)
 
 
 @entry_point
@@ -92,9 +90,7 @@ def vcov_ewc(
     array([[0.713]])
     """
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    return covariance_on_present_rows(
-        fit, lambda part: (CosineMeat.of(part.call, terms, time), INDEPENDENT_ROWS), False, None
-    )
+    return covariance_of(EWC(terms, time), fit)
 
 
 @entry_point
@@ -121,5 +117,4 @@ def meat_ewc(estfun: ArrayT | HostData, *, terms: int | None = None, time: Label
     >>> rc.meat_ewc([1, 2, -2, -1], terms=2).round(3)
     array([[2.854]])
     """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    return finish_meat(call, CosineMeat.of(call, terms, time)(Scores(psi)), call.n)
+    return meat_of(EWC(terms, time), given_scores(estfun))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, ones
 from .._backend.kernels import entry_point, inverse, lag_sum, read, series
@@ -17,12 +17,14 @@ from .._data.labels import Labels
 from .._data.options import choice, positive_number, whole_number
 from .._data.time import Times, series_times
 from .._data.time_scale import TimeStep
-from .._design.regression import Regression, Specification, regression
+from .._design.design import Design, Needs
+from .._design.given_scores import GivenScores, given_scores
+from .._design.regression import Specification, regression
 from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
+from .estimate import Estimate, Meat
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
 from .prewhiten import prewhiten
-from .sandwich import MeatAndUnits, covariance_on_present_rows, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS
 
 REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
 
@@ -56,22 +58,6 @@ class _Automatic(NamedTuple):
             ),
         )
         return kernel_lags(self.kernel, self.to_bandwidth(bandwidth) if self.to_bandwidth else bandwidth)
-
-
-def _lags(call: Call, kernel: str, bandwidth: Any, lag_weights: Any, column_weights: Any) -> LagWeights | _Automatic:
-    """Return the lag weights that the options of `vcov_hac` give, or the rule that will."""
-    kernel = choice("kernel", kernel, KERNELS)
-    rule = choice("bandwidth", bandwidth, RULES) if isinstance(bandwidth, str) else None
-    if lag_weights is not None:
-        if rule is None:
-            raise ValueError("bandwidth and lag_weights both set the lags' weights: pass one of them")
-        return listed_lags(call.add(Argument("lag_weights", lag_weights, "l")))
-    if rule is not None:
-        return _Automatic(rule, kernel, checked_column_weights(call, column_weights, rule))
-    if isinstance(bandwidth, (list, tuple)) or (is_array(bandwidth) and not isinstance(bandwidth, float)):
-        return kernel_lags(kernel, call.add_positive("bandwidth", bandwidth))
-    width = positive_number("bandwidth", bandwidth)
-    return kernel_lags(kernel, call.scalar(width), width)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,23 +103,84 @@ class _LongRunMeat:
         return series(scores, self.weights, self.time_index)
 
 
-def _for_part(lags: LagWeights | _Automatic, fit: Regression) -> LagWeights | _Automatic:
-    """Keep the settings of a part's own batch members, and leave X's constant out of a rule by default."""
-    if isinstance(lags, LagWeights):
-        return lags._replace(parameter=fit.call.select_members(lags.parameter, lags.parameter_ndim))
-    if lags.column_weights is None:
-        return lags._replace(column_weights=weights_of_varying_columns(fit.X))
-    return lags._replace(column_weights=fit.call.select_members(lags.column_weights, 1))
+def _long_run_estimate(design: Any, options: "HAC | NeweyWest", lags: Any, order: int, title: str) -> Estimate:
+    call = design.call
+    if isinstance(lags, _Automatic) and lags.column_weights is None and not isinstance(design, GivenScores):
+        lags = lags._replace(column_weights=weights_of_varying_columns(design.structural.X))
+    times, order = series_times(call, options.time, options.time_step), whole_number("prewhite", order)
+    meat: Meat = _LongRunMeat(call, times, lags, order, design.weighting.weights)
+    meat = with_df_adjustment(design, meat) if options.adjust else meat
+    return Estimate(design, meat, title=title, df=design.df, remedy=REMEDY)
 
 
-def _hac(fit: Regression, lags: LagWeights | _Automatic, prewhite: int, adjust: bool, time: Any, step: Any) -> Array:
-    order = whole_number("prewhite", prewhite)
+@dataclasses.dataclass(frozen=True)
+class HAC(Estimator):
+    kernel: str = "quadratic-spectral"
+    bandwidth: Any = "andrews"
+    lag_weights: Any = None
+    prewhite: int = 0
+    adjust: bool = True
+    column_weights: Any = None
+    time: ByRow = None
+    time_step: Any = None
 
-    def meat_of(part: Regression) -> MeatAndUnits:
-        time_index = series_times(part.call, time, step)
-        return _LongRunMeat(part.call, time_index, _for_part(lags, part), order, part.weights), INDEPENDENT_ROWS
+    def __post_init__(self) -> None:
+        self.set_checked(kernel=choice("kernel", self.kernel, KERNELS))
+        if isinstance(self.bandwidth, str):
+            self.set_checked(bandwidth=choice("bandwidth", self.bandwidth, RULES))
+        elif self.lag_weights is not None:
+            raise ValueError("bandwidth and lag_weights both set the lags' weights: pass one of them")
 
-    return covariance_on_present_rows(fit, meat_of, adjust, REMEDY)
+    @property
+    def needs(self) -> Needs:
+        return Needs(all_rows=False)
+
+    def with_arrays(self, call: Call) -> Self:
+        bandwidth = self.bandwidth
+        if self.lag_weights is not None:
+            return dataclasses.replace(self, lag_weights=call.add(Argument("lag_weights", self.lag_weights, "l")))
+        if isinstance(bandwidth, str):
+            return dataclasses.replace(
+                self, column_weights=checked_column_weights(call, self.column_weights, bandwidth)
+            )
+        if isinstance(bandwidth, (list, tuple)) or (is_array(bandwidth) and not isinstance(bandwidth, float)):
+            return dataclasses.replace(self, bandwidth=call.add_positive("bandwidth", bandwidth))
+        return dataclasses.replace(self, bandwidth=positive_number("bandwidth", bandwidth))
+
+    def bind(self, design: Design) -> Estimate:
+        call = design.call
+        lags: LagWeights | _Automatic
+        if self.lag_weights is not None:
+            lags = listed_lags(call.select_members(self.lag_weights, 1))
+        elif isinstance(self.bandwidth, str):
+            lags = _Automatic(self.bandwidth, self.kernel, call.select_members(self.column_weights, 1))
+        elif isinstance(self.bandwidth, float):
+            lags = kernel_lags(self.kernel, call.scalar(self.bandwidth), self.bandwidth)
+        else:
+            lags = kernel_lags(self.kernel, call.select_members(self.bandwidth, 0))
+        return _long_run_estimate(design, self, lags, self.prewhite, "HAC")
+
+
+@dataclasses.dataclass(frozen=True)
+class NeweyWest(Estimator):
+    lags: int | None = None
+    prewhite: int | None = None
+    adjust: bool = False
+    time: ByRow = None
+    time_step: Any = None
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(all_rows=False)
+
+    def bind(self, design: Design) -> Estimate:
+        call, order = design.call, int(self.lags is None) if self.prewhite is None else self.prewhite
+        if self.lags is None:
+            rule = _Automatic("newey-west", "bartlett", to_bandwidth=lambda found: call.xp.floor(found) + 1)
+            return _long_run_estimate(design, self, rule, order, "Newey-West")
+        bandwidth = whole_number("lags", self.lags) + 1.0
+        bartlett = kernel_lags("bartlett", call.scalar(bandwidth), bandwidth)
+        return _long_run_estimate(design, self, bartlett, order, "Newey-West")
 
 
 @entry_point
@@ -200,9 +247,8 @@ def vcov_hac(
     array([[ 0.292, -0.115],
            [-0.115,  0.183]])
     """
-    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    lags = _lags(fit.call, kernel, bandwidth, lag_weights, column_weights)
-    return _hac(fit, lags, prewhite, adjust, time, time_step)
+    estimator = HAC(kernel, bandwidth, lag_weights, prewhite, adjust, column_weights, time, time_step)
+    return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
 
 
 @entry_point
@@ -252,10 +298,8 @@ def meat_hac(
     >>> rc.meat_hac([1, 2, -2, -1], lag_weights=[1, 0.5], adjust=False)
     array([[2.5]])
     """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
-    meat = _LongRunMeat(call, series_times(call, time, time_step), lags, whole_number("prewhite", prewhite))
-    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
+    estimator = HAC(kernel, bandwidth, lag_weights, prewhite, adjust, column_weights, time, time_step)
+    return meat_of(estimator, given_scores(estfun))
 
 
 @entry_point
@@ -311,11 +355,7 @@ def vcov_newey_west(
            [-0.074,  0.076]])
     """
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    if lags is None:
-        rule = _Automatic("newey-west", "bartlett", to_bandwidth=lambda found: fit.call.xp.floor(found) + 1)
-        return _hac(fit, rule, 1 if prewhite is None else prewhite, adjust, time, time_step)
-    bartlett = _lags(fit.call, "bartlett", whole_number("lags", lags) + 1, None, None)
-    return _hac(fit, bartlett, 0 if prewhite is None else prewhite, adjust, time, time_step)
+    return covariance_of(NeweyWest(lags, prewhite, adjust, time, time_step), fit)
 
 
 @entry_point
@@ -367,10 +407,9 @@ def variance_of_mean(
     >>> float(rc.variance_of_mean([3, 4, 0, 1], lag_weights=[1, 0.5], adjust=False))
     0.625
     """
+    estimator = HAC(kernel, bandwidth, lag_weights, prewhite, adjust, column_weights, time, time_step)
     call, (values,) = validate_arrays(vector("x", x))
     call.match(matrix("x", None), (call.n, 1))
-    lags = _lags(call, kernel, bandwidth, lag_weights, column_weights)
     call.diagnostics.reject(call.n < 2, "x needs at least two values")
-    meat = _LongRunMeat(call, series_times(call, time, time_step), lags, whole_number("prewhite", prewhite))
     centred = values - column(long_sum(values) / call.n)
-    return finish_meat(call, meat(Scores(column(centred))), call.n * meat_divisor(call, adjust), REMEDY)[..., 0, 0]
+    return meat_of(estimator, GivenScores(call, column(centred)))[..., 0, 0] / call.n

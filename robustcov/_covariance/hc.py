@@ -1,36 +1,41 @@
 """Heteroskedasticity-consistent covariances: independent rows, each with its own variance."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
-from .._backend.kernels import entry_point
-from .._backend.ops import at_least, at_most, column, maybe_multiply, per_matrix
-from .._backend.products import long_sum, score_gram, weighted_score_gram
+from .._backend.kernels import detach, entry_point, least, reduce_rows, squared_norms
+from .._backend.ops import at_least, at_most, column, divide_or_zero, maybe_multiply, per_matrix
+from .._backend.products import long_sum, scaled_gram, score_gram, stacked_rows, weighted_score_gram
 from .._backend.rows import Scores
-from .._data.arguments import matrix, optional_vector, vector
-from .._data.call import validate_arrays
+from .._backend.tiles import product_tiles
+from .._data.arguments import optional_vector, vector
+from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
-from .._design.design import Design
-from .._design.leverage import check_gaps, checked_gaps, leverage_gaps
-from .._design.regression import Specification, regression_with
-from .sandwich import Meat, covariance, examine_sandwich, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS, POOLED, Units, warn_of_absorbed
+from .._design.design import Columns, Needs
+from .._design.given_scores import given_scores
+from .._design.leverage import checked_one_minus_leverage, one_minus_leverage, warn_of_leverage_near_one
+from .._design.qr import rows_of_q
+from .._design.regression import Regression, Specification, regression
+from .degeneracy import INDEPENDENT_ROWS, POOLED, warn_of_absorbed
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of
+from .quadratic_form import QuadraticForm, VarianceForm
 
-Kind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
-KINDS = get_args(Kind)
-
+HCKind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
+HC_KINDS = get_args(HCKind)
 Omega: TypeAlias = ArrayLike | Callable[[Any, Any, Any], ArrayLike]
 
 
 class _Leverage(NamedTuple):
     hat: Array
-    gap: Array
-    """1 − h, but infinite where h = 1, so that such a row contributes nothing."""
+    one_minus_hat: Array
+    """It is infinite where h = 1, so that such a row contributes nothing."""
     mean: Array
     """k / n."""
 
@@ -40,8 +45,8 @@ class _Leverage(NamedTuple):
 
     def root_of_power(self, exponent: Array) -> Array:
         """Return √((1 − h)^−exponent), with a finite gradient where h = 1."""
-        xp, is_fitted = namespace(self.gap), self.gap == math.inf
-        return xp.where(is_fitted, 0.0, xp.where(is_fitted, 1.0, self.gap) ** (-exponent / 2))
+        xp, is_fitted = namespace(self.hat), self.one_minus_hat == math.inf
+        return xp.where(is_fitted, 0.0, xp.where(is_fitted, 1.0, self.one_minus_hat) ** (-exponent / 2))
 
 
 def _hc5_exponent(r: Array) -> Array:
@@ -49,102 +54,163 @@ def _hc5_exponent(r: Array) -> Array:
 
 
 _ROOT_OMEGA: dict[str, Callable[[_Leverage], Array]] = {
-    "HC2": lambda h: 1 / namespace(h.gap).sqrt(h.gap),
-    "HC3": lambda h: 1 / h.gap,
+    "HC2": lambda h: 1 / namespace(h.hat).sqrt(h.one_minus_hat),
+    "HC3": lambda h: 1 / h.one_minus_hat,
     "HC4": lambda h: h.root_of_power(at_most(h.relative(), 4.0)),
     "HC4m": lambda h: h.root_of_power(at_most(h.relative(), 1.0) + at_most(h.relative(), 1.5)),
     "HC5": lambda h: h.root_of_power(_hc5_exponent(h.relative())),
 }
-LEVERAGE_KINDS = tuple(_ROOT_OMEGA)
+"""√ω, the factor on each residual, of the kinds that correct for leverage."""
 
 
-def _factors_and_gaps(kind: str, eps: float, hat: Array, mean: Array) -> tuple[Array, Array]:
-    gaps = leverage_gaps(hat, eps)
-    return _ROOT_OMEGA[kind](_Leverage(hat, gaps, mean)), gaps
+@dataclasses.dataclass(frozen=True)
+class HC(Estimator):
+    kind: str = "HC3"
+    hat: ByRow = None
+    omega: ByRow = None
+    absorbed: int = 0
+
+    takes_frequencies = True
+
+    def __post_init__(self) -> None:
+        self.set_checked(kind=choice("kind", self.kind, HC_KINDS), absorbed=whole_number("absorbed", self.absorbed))
+
+    @property
+    def uses_own_hat(self) -> bool:
+        return self.hat is None and (self.kind in _ROOT_OMEGA if self.omega is None else callable(self.omega))
+
+    @property
+    def needs(self) -> Needs:
+        is_plain = self.omega is None and self.kind in ("HC0", "HC1")
+        return Needs(all_rows=False, only_present_rows=False, leverage=self.uses_own_hat, score_products=is_plain)
+
+    def with_arrays(self, call: Call) -> Self:
+        if self.hat is None and self.omega is None:
+            return self
+        hat = None if self.hat is None else call.add(vector("hat", self.hat))
+        if hat is not None:
+            in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
+            call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
+        omega = self.omega if self.omega is None or callable(self.omega) else call.add(vector("omega", self.omega))
+        return dataclasses.replace(self, hat=hat, omega=omega)
+
+    def bind(self, design: Any) -> Estimate:
+        df = design.residual_df(self.absorbed) if self.absorbed or self.kind == "HC1" else design.df
+        if self.absorbed and self.uses_own_hat:
+            what = self.kind if self.omega is None else "omega"
+            warn_of_absorbed(design.call, what, ", or the whole model's hat values as hat")
+        return HCEstimate(self, design, df) if self.omega is None else self._with_own_diagonal(design, df)
+
+    def _with_own_diagonal(self, design: Columns, df: Array) -> Estimate:
+        """The sum is X' diag(omega) X."""
+        call, weighting, e, diagonal = design.call, design.weighting, design.residuals, self.omega
+        if callable(diagonal):
+            whitened = maybe_multiply(column(weighting.whiten(e)), weighting.inverse_root_of_frequency())[..., 0]
+            hat, degrees = design.hat_matrix.values() if self.hat is None else self.hat, call.scalar(df)
+            found = diagonal(whitened, hat, column(degrees) if degrees.ndim else degrees)
+            found = found + call.xp.zeros_like(e) if getattr(found, "ndim", 0) == 0 else found
+            diagonal = call.add(vector("omega", found))
+        weights = column(maybe_multiply(diagonal + 0 * e, weighting.weights))  # 0·e lets a bad residual show
+
+        def meat(scores: Scores) -> Array:
+            return weighted_score_gram(scores._replace(scale=None), weights)
+
+        return Estimate(design, meat, title="Custom HC", df=df, units=None, remedy="omega has negative entries")
 
 
-def root_omega(design: Design, kind: str, hat: Array, rank: Array) -> Array:
-    """Return √ω of HC2 to HC5: the factor on each residual. It is zero where h = 1."""
-    return _ROOT_OMEGA[kind](_Leverage(hat, checked_gaps(design, hat), rank / design.n))
+def _products_by_leverage(
+    kind: str, eps: float, x: Array, root: Array, of_effects: Array, copies: Array, scale: Array, *small: Array
+) -> tuple[Array, Array]:
+    """Return Σ ωᵢψᵢψᵢ' and the least 1 − h of a block of rows, whose hat values are found on the way."""
+    preconditioner, rotation, basis, mean = small
+    hat = squared_norms(rows_of_q(x, root, preconditioner, rotation))
+    hat = hat if of_effects is None else hat + of_effects[..., 0]
+    hat = hat if copies is None else divide_or_zero(hat, copies[..., 0])
+    rest = one_minus_leverage(hat, eps)
+    return scaled_gram(x, scale * _ROOT_OMEGA[kind](_Leverage(hat, rest, mean))[..., None], basis), least(detach(rest))
 
 
-def units_of(kind: str, hat: Array = None) -> Units:
-    """The classical covariance pools all rows, so none is blind."""
-    return POOLED if kind == "const" else INDEPENDENT_ROWS._replace(hat=hat)
+def _add_and_least(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] + b[0], namespace(a[1]).minimum(a[1], b[1])
 
 
-def _meat_by_leverage(design: Design, kind: str, hat: Array) -> Meat:
-    if hat is not None or kind == "HC5":  # which needs the largest hat value first
-        rank = design.parameters if hat is None else long_sum(maybe_multiply(hat, design.frequencies))
-        factors = column(root_omega(design, kind, design.hat() if hat is None else hat, rank))
-        return lambda scores: score_gram(scores.scaled(factors))
-    factors_of = functools.partial(_factors_and_gaps, kind, design.call.eps)
-    gram_and_gap = design.gram_by_leverage(factors_of, design.parameters / design.n)
+class HCEstimate(Estimate):
+    """The sum is X' diag(ωᵢ eᵢ²) X."""
 
-    def meat(scores: Scores) -> Array:
-        total, least_gap = gram_and_gap(scores)
-        check_gaps(design, least_gap, "a row")
-        return total
+    def __init__(self, estimator: HC, design: Any, df: Array) -> None:
+        self._kind, self._hat = estimator.kind, estimator.hat
+        self._constant_omega = design.weighting.n / df if self._kind == "HC1" else 1
+        self._root_omega: Array = None
+        if self._kind == "const":
+            super().__init__(design, self._classical, title="Classical", df=df, units=POOLED)
+        else:
+            units = INDEPENDENT_ROWS if self._hat is None else INDEPENDENT_ROWS._replace(hat=self._hat)
+            meat = self._by_leverage if self._kind in _ROOT_OMEGA else self._plain
+            super().__init__(design, meat, title=self._kind, df=df, units=units)
 
-    return meat
+    def _classical(self, scores: Scores) -> Array:
+        variance = long_sum(self.design.whitened_residuals(scores) ** 2) / self.df
+        return per_matrix(variance) * score_gram(scores._replace(scale=self.design.weighting.root))
+
+    def _plain(self, scores: Scores) -> Array:
+        total = self.design.known_products(scores)
+        if total is None:
+            total = score_gram(scores.scaled(self.design.weighting.inverse_root_of_frequency()))
+        return per_matrix(self._constant_omega) * total
+
+    def _by_leverage(self, scores: Scores) -> Array:
+        design, weighting = self.design, self.design.weighting
+        scores = scores.scaled(weighting.inverse_root_of_frequency())
+        if self._root_omega is None and self._hat is not None:
+            self._set_root_omega(self._hat, long_sum(maybe_multiply(self._hat, weighting.frequencies)))
+        elif self._root_omega is None and self._kind == "HC5":  # it needs the largest hat value first
+            self._set_root_omega(design.hat_matrix.values(), self._rank())
+        if self._root_omega is not None:
+            return score_gram(scores.scaled(column(self._root_omega)))
+
+        q, rows = design.qr.rows(), scores.before_rotation()
+        total, least_rest = reduce_rows(
+            [q.values, q.scale, column(design.hat_matrix.of_effects()), column(weighting.frequencies), rows.scale],
+            functools.partial(_products_by_leverage, self._kind, self.call.eps),
+            [q.basis, q.rotation, rows.basis, self._rank() / weighting.n],
+            _add_and_least,
+        )
+        warn_of_leverage_near_one(self.call, least_rest, "a row")
+        return scores.rotate_sum(total)
+
+    def _rank(self) -> Array:
+        return self.design.weighting.n - self.design.df
+
+    def _set_root_omega(self, hat: Array, rank: Array) -> None:
+        leverage = _Leverage(hat, checked_one_minus_leverage(self.call, hat), rank / self.design.weighting.n)
+        self._root_omega = _ROOT_OMEGA[self._kind](leverage)
+
+    def quadratic_forms(self, directions: Array, elements: int, *, for_eigenvalues: bool) -> Iterator[VarianceForm]:
+        """See `ClusterEstimate`. Only the moments of a form can be found with the largest factor kept as blocks."""
+        call, xp, hat_matrix, weights = self.call, self.call.xp, self.design.hat_matrix, self.design.weighting.weights
+        basis, blocks = (hat_matrix.basis_within(None), None) if for_eigenvalues else hat_matrix.basis_and_blocks()
+        q = stacked_rows(basis)
+        hat = squared_norms(q) if blocks is None else squared_norms(q) + blocks.shares
+        if self._kind in _ROOT_OMEGA:
+            self._set_root_omega(hat, self._rank())
+            omega = self._root_omega**2
+        else:
+            is_present = xp.ones_like(hat) if weights is None else xp.astype(weights != 0, hat.dtype)
+            omega = is_present * column(self._constant_omega)
+        has_fitted_row = xp.any(hat >= 1 - tolerances.unit_leverage(call.eps), axis=-1, keepdims=True)
+        elements += call.n * (q.shape[-1] if for_eigenvalues else 1)
+        for tile in product_tiles(directions.shape[-2], math.prod(call.batch) * elements):
+            g = directions[..., tile, :] @ q[..., : call.k].mT
+            d = omega[..., None, :] * (xp.ones_like(g) / per_matrix(self.df) if self._kind == "const" else g**2)
+            yield VarianceForm(tile, QuadraticForm(d, q[..., None, :, :], blocks=blocks), has_fitted_row, g, omega)
 
 
-def _meat_of_kind(design: Design, e: Array, kind: str, hat: Array, df: Array) -> Meat:
-    """Return the sum X' diag(ωᵢ eᵢ²) X."""
-    if kind == "const":
-        variance = per_matrix(long_sum(design.whiten(e) ** 2) / df)
-        return lambda scores: variance * score_gram(scores._replace(scale=design.root_weights))
-    squares = _meat_by_leverage(design, kind, hat) if kind in LEVERAGE_KINDS else score_gram
-    return lambda scores: _constant_omega(design, kind, df, squares(scores.scaled(design.copy_scale())))
-
-
-def _constant_omega(design: Design, kind: str, df: Array, total: Array) -> Array:
-    return per_matrix(design.n / df) * total if kind == "HC1" and total is not None else total
-
-
-def _meat_of_diagonal(design: Design, e: Array, diagonal: Array) -> Meat:
-    """Return the sum X' diag(diagonal) X."""
-    weights = column(maybe_multiply(diagonal + 0 * e, design.weights))  # 0·e lets a bad residual show
-    return lambda scores: weighted_score_gram(scores._replace(scale=None), weights)
-
-
-class _Estimator(NamedTuple):
-    design: Design
-    residuals: Array
-    meat: Meat
-    units: Units | None
-    total: Array = None
-    """The meat's sum in the coordinates of Q, if the factorisation has found it."""
-
-
-def _hc(X: Any, residuals: Any, kind: str, terms: Specification, hat: Any, omega: Any, absorbed: int) -> _Estimator:
-    """Interpret the arguments of `vcov_hc`."""
-    kind, absorbed = choice("kind", kind, KINDS), whole_number("absorbed", absorbed)
-    extras = optional_vector("hat", hat), optional_vector("omega", None if callable(omega) else omega)
-    fit, (hat, diagonal) = regression_with(X, vector("residuals", residuals), terms, *extras)
-    call, e = fit.call, fit.residuals
-    uses_hat = callable(omega) or (omega is None and kind in LEVERAGE_KINDS)
-    is_plain = omega is None and kind in ("HC0", "HC1") and fit.frequencies is None
-    scale = column(maybe_multiply(e, fit.weights)) if is_plain else None
-    design = fit.design(for_leverage=uses_hat and hat is None, scale=scale)
-    df = design.df_beside(absorbed) if absorbed else design.df
-    if absorbed and uses_hat and hat is None:
-        warn_of_absorbed(call.diagnostics, "omega" if omega else kind, ", or the whole model's hat values as hat")
-    if hat is not None:
-        in_range = (hat >= 0) & (hat <= 1 + tolerances.given_leverage_excess(call.eps))
-        call.diagnostics.require_rows("hat", in_range, "must be between 0 and 1")
-    if omega is None:
-        total = _constant_omega(design, kind, df, design.scaled_gram)
-        return _Estimator(design, e, _meat_of_kind(design, e, kind, hat, df), units_of(kind, hat), total)
-    if callable(omega):
-        df = call.scalar(df)
-        whitened = maybe_multiply(column(design.whiten(e)), design.copy_scale())[..., 0]
-        found = omega(whitened, design.hat() if hat is None else hat, column(df) if df.ndim else df)
-        diagonal = call.add(vector("omega", found + call.xp.zeros_like(e) if getattr(found, "ndim", 0) == 0 else found))
-    return _Estimator(design, e, _meat_of_diagonal(design, e, diagonal), None)
-
-
-_REMEDY = "omega has negative entries"
+def _regression(X: Any, residuals: Any, specification: Specification, estimator: HC) -> Regression:
+    """Hat values and a diagonal that are given take part in choosing the call's library and floating type."""
+    if estimator.hat is None and estimator.omega is None:
+        return regression(X, residuals, specification)
+    diagonal = optional_vector("omega", None if callable(estimator.omega) else estimator.omega)
+    return regression(X, residuals, specification, optional_vector("hat", estimator.hat), diagonal)
 
 
 @entry_point
@@ -152,7 +218,7 @@ def vcov_hc(
     X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    kind: Kind = "HC3",
+    kind: HCKind = "HC3",
     weights: ArrayLike | None = None,
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
@@ -204,10 +270,9 @@ def vcov_hc(
     array([[ 0.145, -0.041],
            [-0.041,  0.108]])
     """
-    design, e, meat, units, total = _hc(
-        X, residuals, kind, Specification(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
-    )
-    return design.diagnostics.conclude(covariance(design, e, meat, units, _REMEDY, total))
+    estimator = HC(kind, hat, omega, absorbed)
+    specification = Specification(weights, fixed_effects, instruments, frequencies)
+    return covariance_of(estimator, _regression(X, residuals, specification, estimator))
 
 
 @entry_point
@@ -215,7 +280,7 @@ def meat_hc(
     X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    kind: Kind = "HC3",
+    kind: HCKind = "HC3",
     weights: ArrayLike | None = None,
     hat: ArrayLike | None = None,
     omega: Omega | None = None,
@@ -264,11 +329,9 @@ def meat_hc(
     array([[2.1 , 4.35],
            [4.35, 9.67]])
     """
-    design, e, meat, units, total = _hc(
-        X, residuals, kind, Specification(weights, fixed_effects, instruments, frequencies), hat, omega, absorbed
-    )
-    examine_sandwich(design, e, meat, units, total)
-    return finish_meat(design.call, meat(design.estfun(e)), design.n, _REMEDY)
+    estimator = HC(kind, hat, omega, absorbed)
+    specification = Specification(weights, fixed_effects, instruments, frequencies)
+    return meat_of(estimator, _regression(X, residuals, specification, estimator))
 
 
 @entry_point
@@ -294,32 +357,4 @@ def meat(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
     array([[0.5, 0.5],
            [0.5, 2. ]])
     """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    return finish_meat(call, score_gram(Scores(psi)), meat_divisor(call, adjust))
-
-
-@entry_point
-def vcov_opg(estfun: ArrayT | HostData, *, adjust: bool = False) -> ArrayT:
-    """Return the outer-product covariance (ψ'ψ)⁻¹, for a correctly specified likelihood with no Hessian.
-
-    Parameters
-    ----------
-    estfun : array, (..., n, k)
-        The scores of the log-likelihood.
-    adjust : bool
-        Multiply by n / (n − k).
-
-    Returns
-    -------
-    array, (..., k, k)
-        The covariance of the coefficients.
-
-    Examples
-    --------
-    >>> import robustcov as rc
-    >>> rc.vcov_opg([[1, 2], [-1, 0], [0, -2], [0, 0]]).round(3)
-    array([[ 0.667, -0.167],
-           [-0.167,  0.167]])
-    """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    return call.diagnostics.finish(Design(call, psi, name="estfun").bread() / meat_divisor(call, adjust))
+    return meat_of(HC("HC1" if adjust else "HC0"), given_scores(estfun))

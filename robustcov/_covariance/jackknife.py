@@ -1,5 +1,6 @@
 """The jackknife covariance, from leverage instead of refits."""
 
+import dataclasses
 from typing import Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
@@ -8,13 +9,45 @@ from .._backend.ops import per_matrix
 from .._backend.rows import Scores
 from .._data.labels import Labels, one_way
 from .._data.options import choice
-from .._design.refits import left_out_shifts
+from .._design.design import Columns, Needs
 from .._design.regression import Specification, regression
 from .cluster import require_clusters
-from .sandwich import covariance
-from .trust import rows_or_clusters
+from .degeneracy import rows_or_clusters
+from .estimate import Estimate
+from .estimator import ClusterLabels, Estimator, covariance_of
 
 Center: TypeAlias = Literal["estimate", "mean"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Jackknife(Estimator):
+    groups: ClusterLabels = None
+    center: str = "estimate"
+
+    takes_given_scores, takes_frequencies = False, True
+
+    def __post_init__(self) -> None:
+        self.set_checked(center=choice("center", self.center, get_args(Center)))
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(only_present_rows=False, repeated_rows=self.groups is None, leverage=True)
+
+    def bind(self, design: Columns) -> Estimate:
+        call, clusters, count = design.call, None, design.weighting.n
+        if self.groups is not None:
+            clusters = one_way(call, self.groups)
+            count = require_clusters(call, group_count(call.like, clusters, design.weighting.weights))
+
+        def meat(scores: Scores) -> Array:
+            shifts = design.leave_out(scores, clusters)
+            total = gram(shifts)
+            if self.center == "mean":
+                total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(count)
+            return total * per_matrix((count - 1) / count)
+
+        counts = {} if clusters is None else {"G": [count]}
+        return Estimate(design, meat, title="Jackknife", df=count - 1, units=rows_or_clusters(clusters), counts=counts)
 
 
 @entry_point
@@ -61,16 +94,5 @@ def vcov_jackknife(
     >>> rc.vcov_jackknife([1] * 6, [-3, -1, -2, 2, 4, 0], list("aabbcc")).round(3)
     array([[1.333]])
     """
-    center = choice("center", center, get_args(Center))
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    partition, design = None if groups is None else one_way(fit.call, groups), fit.design(for_leverage=True)
-    units = design.n if partition is None else require_clusters(fit.call, group_count(fit.X, partition, design.weights))
-
-    def meat(scores: Scores) -> Array:
-        shifts = left_out_shifts(design, scores, partition)
-        total = gram(shifts)
-        if center == "mean":
-            total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(units)
-        return total * per_matrix((units - 1) / units)
-
-    return fit.diagnostics.conclude(covariance(design, fit.residuals, meat, rows_or_clusters(partition)))
+    return covariance_of(Jackknife(groups, center), fit)

@@ -15,7 +15,7 @@ from .._data.arguments import per_member
 from .._data.call import validate_arrays
 from .._data.messages import first_true
 from .._data.options import choice
-from .sandwich import Meat
+from .estimate import Meat
 
 Kernel: TypeAlias = Literal["truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"]
 
@@ -103,7 +103,7 @@ def _look_up(lags: Array, table: Array) -> Array:
 
 def listed_lags(table: Array) -> LagWeights:
     """Return the lag weights that a (..., m) table gives for the lags 0 to m − 1."""
-    return LagWeights(_look_up, table, table.shape[-1] - 1, parameter_ndim=1, lags=table.shape[-1] - 1)
+    return LagWeights(_look_up, table, table.shape[-1] - 1, lags=table.shape[-1] - 1)
 
 
 def lag_meat(time_index: TimeIndex | None, lags: LagWeights) -> Meat:

@@ -1,9 +1,10 @@
 """HAC covariances for panels: Driscoll-Kraay across units, and panel HAC within them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,47 +12,33 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, indi
 from .._backend.kernels import entry_point, lag_sum, over_periods, sum_rows
 from .._backend.rows import Reordered, Scores
 from .._backend.series import LagWeights, Series
-from .._data.arguments import matrix
-from .._data.call import Call, validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._data.panel import Panel, to_panel
 from .._data.time import Times
 from .._data.time_scale import TimeStep
+from .._design.design import Design, Needs
+from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
+from .degeneracy import Units
+from .estimate import Estimate, Meat
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
 from .hac import REMEDY
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
-from .sandwich import Meat, covariance_on_present_rows, finish_meat, meat_divisor
-from .trust import INDEPENDENT_ROWS, Units, without_vanished_sums
 
 
-class _Lags(NamedTuple):
-    kernel: str
-    lags: int | None
-
-    def weights(self, n_periods: int, like: Array) -> LagWeights:
-        bandwidth = float(1 + (math.isqrt(math.isqrt(n_periods)) if self.lags is None else self.lags))
-        return kernel_lags(self.kernel, constant(bandwidth, like), bandwidth)
+def _lag_weights(kernel: str, lags: int | None, n_periods: int, like: Array) -> LagWeights:
+    bandwidth = float(1 + (math.isqrt(math.isqrt(n_periods)) if lags is None else lags))
+    return kernel_lags(kernel, constant(bandwidth, like), bandwidth)
 
 
-def _lags(kernel: str, lags: int | None) -> _Lags:
-    return _Lags(choice("kernel", kernel, KERNELS), None if lags is None else whole_number("lags", lags))
-
-
-def _sum_over_periods(lags: _Lags, warn: Callable[[str], None], sums: Series) -> Array:
+def _sum_over_periods(kernel: str, lags: int | None, warn: Callable[[str], None], sums: Series) -> Array:
     n_periods = sums.rows.shape[-2]
     if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
-    weights = lags.weights(n_periods, sums.rows.values)
+    weights = _lag_weights(kernel, lags, n_periods, sums.rows.values)
     check_lags(warn, weights, *span_and_gaps(sums))
     return lag_sum(sums, weights)
-
-
-def _driscoll_kraay(call: Call, weights: Array, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
-    time_index = Times(call, time, time_step)
-    reduce = functools.partial(_sum_over_periods, lags, time_index.scale.warn)
-    units = Units("period", "cluster by unit with vcov_cluster", lambda: [time_index.periods()[0]])
-    return lambda scores: over_periods(scores, weights, time_index, reduce), units
 
 
 def _sum_over_grid(panel: Panel, positions: Any, weights: LagWeights, scores: Scores) -> Array:
@@ -66,28 +53,71 @@ def _sum_along_units(order: Any, positions: Any, weights: LagWeights, scores: Sc
     return scores.rotate_sum(lag_sum(Series(rows, positions), weights))
 
 
-def lags_within_units(
-    call: Call, groups: Labels, time_index: Times, weights_for: Callable[[int, Array], LagWeights]
-) -> Meat:
-    """Add up each unit's lag sum. The weights may depend on the number of periods."""
-    periods, positions = time_index.periods()
-    panel, weights = to_panel(call, groups, periods), weights_for(periods.size, call.like)
+def lags_within_units(panel: Panel, times: Times, weights: LagWeights) -> Meat:
+    """Add up each unit's lag sum."""
+    call, (periods, positions) = panel.call, times.periods()
     span = periods.size if positions is None else int(positions[-1]) + 1
     if panel.order is None:
         check_lags(call.diagnostics.warn, weights, span, None if positions is None else np.diff(positions))
         return functools.partial(_sum_over_grid, panel, positions, weights)
     # One long series, with the units set farther apart than any lag within one.
-    times = panel.periods.codes[panel.order]
-    times = times if positions is None else positions[times]
-    is_first, gaps = np.diff(panel.units.codes[panel.order], prepend=-1) != 0, np.diff(times, prepend=0)
+    places = panel.periods.codes[panel.order]
+    places = places if positions is None else positions[places]
+    is_first, gaps = np.diff(panel.units.codes[panel.order], prepend=-1) != 0, np.diff(places, prepend=0)
     check_lags(call.diagnostics.warn, weights, span, gaps[~is_first])
-    reach = weights.reach_within(int((times[np.roll(is_first, -1)] - times[is_first]).max()))
+    reach = weights.reach_within(int((places[np.roll(is_first, -1)] - places[is_first]).max()))
     positions = np.cumsum(np.where(is_first, reach + 1, gaps))
     return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach))
 
 
-def _panel_hac(call: Call, groups: Labels, time: Labels, time_step: Any, lags: _Lags) -> tuple[Meat, Units]:
-    return lags_within_units(call, groups, Times(call, time, time_step), lags.weights), INDEPENDENT_ROWS
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _PanelLags(Estimator):
+    time: ByRow
+    kernel: str = "bartlett"
+    lags: int | None = None
+    adjust: bool = True
+    time_step: Any = None
+
+    def __post_init__(self) -> None:
+        lags = None if self.lags is None else whole_number("lags", self.lags)
+        self.set_checked(kernel=choice("kernel", self.kernel, KERNELS), lags=lags)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DriscollKraay(_PanelLags):
+    @property
+    def needs(self) -> Needs:
+        return Needs(all_rows=False)
+
+    def bind(self, design: Design) -> Estimate:
+        times, weights = Times(design.call, self.time, self.time_step), design.weighting.weights
+        periods = times.count(weights)
+        lag_sum_of = functools.partial(_sum_over_periods, self.kernel, self.lags, times.scale.warn)
+
+        def meat(scores: Scores) -> Array:
+            return over_periods(scores, weights, times, lag_sum_of)
+
+        return Estimate(
+            design,
+            with_df_adjustment(design, meat) if self.adjust else meat,
+            title="Driscoll-Kraay",
+            df=periods - 1,
+            units=Units("period", "cluster by unit with vcov_cluster", lambda: [times.periods()[0]]),
+            counts={"T": [periods]},
+            remedy=REMEDY,
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PanelHAC(_PanelLags):
+    groups: ByRow
+
+    def bind(self, design: Design) -> Estimate:
+        call, times = design.call, Times(design.call, self.time, self.time_step)
+        panel = to_panel(call, self.groups, times.periods()[0])
+        meat = lags_within_units(panel, times, _lag_weights(self.kernel, self.lags, panel.periods.size, call.like))
+        meat = with_df_adjustment(design, meat) if self.adjust else meat
+        return Estimate(design, meat, title="Panel HAC", df=design.df, counts=panel.counts(), remedy=REMEDY)
 
 
 @entry_point
@@ -142,10 +172,8 @@ def vcov_driscoll_kraay(
     >>> rc.vcov_driscoll_kraay([1] * 6, [1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.833]])
     """
-    fit, rule = regression(X, residuals, Specification(weights, fixed_effects, instruments)), _lags(kernel, lags)
-    return covariance_on_present_rows(
-        fit, lambda part: _driscoll_kraay(part.call, part.weights, time, time_step, rule), adjust, REMEDY
-    )
+    estimator = DriscollKraay(time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
+    return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
 
 
 @entry_point
@@ -186,10 +214,8 @@ def meat_driscoll_kraay(
     >>> rc.meat_driscoll_kraay([1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3])
     array([[5.]])
     """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    meat, _ = _driscoll_kraay(call, None, time, time_step, _lags(kernel, lags))
-    total = without_vanished_sums(call, psi, meat(Scores(psi)), "period")
-    return finish_meat(call, total, meat_divisor(call, adjust), REMEDY)
+    estimator = DriscollKraay(time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
+    return meat_of(estimator, given_scores(estfun))
 
 
 @entry_point
@@ -247,10 +273,8 @@ def vcov_panel_hac(
     >>> rc.vcov_panel_hac([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.5]])
     """
-    fit, rule = regression(X, residuals, Specification(weights, fixed_effects, instruments)), _lags(kernel, lags)
-    return covariance_on_present_rows(
-        fit, lambda part: _panel_hac(part.call, groups, time, time_step, rule), adjust, REMEDY
-    )
+    estimator = PanelHAC(groups=groups, time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
+    return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
 
 
 @entry_point
@@ -294,6 +318,5 @@ def meat_panel_hac(
     >>> rc.meat_panel_hac([1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3])
     array([[3.]])
     """
-    call, (psi,) = validate_arrays(matrix("estfun", estfun))
-    meat, _ = _panel_hac(call, groups, time, time_step, _lags(kernel, lags))
-    return finish_meat(call, meat(Scores(psi)), meat_divisor(call, adjust), REMEDY)
+    estimator = PanelHAC(groups=groups, time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
+    return meat_of(estimator, given_scores(estfun))

@@ -1,23 +1,23 @@
 """Panel-corrected standard errors (Beck and Katz 1995; Bailey and Katz 2011)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .._backend import tiling
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, namespace, zeros
 from .._backend.kernels import entry_point, gram, group_sizes, read
-from .._backend.linalg import without_negative_eigenvalues
-from .._backend.ops import blocks, column, combine_pairwise, count, per_matrix, symmetric
+from .._backend.ops import column, combine_pairwise, count, symmetric
 from .._backend.rows import Scores
+from .._backend.tiles import product_tiles, tiles
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.panel import Panel, to_panel
-from .._design.design import Design
-from .._design.regression import Regression, Specification, regression
-from .sandwich import Meat, checked, covariance, examine_sandwich
-from .trust import POOLED
+from .._design.design import Columns
+from .._design.regression import Specification, regression
+from .degeneracy import POOLED
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of
 
 _REMEDY = "pass fix=True to vcov_pcse to set negative eigenvalues to zero"
 
@@ -77,8 +77,7 @@ def _pairwise(panel: Panel) -> Products:
             mixed = 2 * (sigma @ wide[..., rest, :]) - sigma[..., :size] @ wide[..., tile, :]
             return gram(_stacked(wide[..., tile, :], k), _stacked(mixed, k))
 
-        tiles = blocks(n_units, tiling.items_per_tile(n_units * math.prod(e.shape[:-2]), 2))
-        total = combine_pairwise(of_tile(tile) for tile in tiles)
+        total = combine_pairwise(map(of_tile, product_tiles(n_units, n_units * math.prod(e.shape[:-2]))))
         panel.call.diagnostics.reject(xp.min(xp.stack(fewest)) == 0, lambda: _name_units_without_overlap(panel))
         return total
 
@@ -87,7 +86,7 @@ def _pairwise(panel: Panel) -> Products:
 
 def _name_units_without_overlap(panel: Panel) -> str:
     present = read(panel.presence())
-    for tile in blocks(len(present), tiling.items_per_tile(len(present))):
+    for tile in tiles(len(present), len(present)):
         for first, second in np.argwhere(present[tile] @ present.T == 0)[:1]:
             return (
                 f"the units {panel.unit_name(tile.start + first)} and {panel.unit_name(second)} share no period, "
@@ -96,22 +95,34 @@ def _name_units_without_overlap(panel: Panel) -> str:
     raise AssertionError("every pair of units overlaps")
 
 
-def _pcse(design: Design, groups: Any, time: Any, pairwise: bool) -> Meat:
-    """Return the sum Σ_t X_t'ΣX_t."""
-    call = design.call
-    panel = to_panel(call, groups, counted_groups(call, "time", checked_column(call, "time", time)))
-    if panel.periods.size < 2:
-        raise ValueError("time has only one period, and panel-corrected standard errors need many")
-    products = _pairwise(panel) if pairwise and not panel.is_balanced else _casewise(panel)
+@dataclasses.dataclass(frozen=True)
+class PCSE(Estimator):
+    groups: ByRow
+    time: ByRow
+    pairwise: bool = False
+    fix: bool = False
 
-    def meat(scores: Scores) -> Array:
-        if products is None:
-            return zeros((call.k, call.k), call.like) + math.nan
-        e = panel.grid(Scores(column(design.whitened_residuals_of(scores))))[..., 0]
-        x = panel.grid(scores.before_rotation()._replace(scale=design.root_weights))
-        return scores.rotate_sum(symmetric(products(e, x)))
+    takes_given_scores = False
 
-    return meat
+    def bind(self, design: Columns) -> Estimate:
+        call = design.call
+        panel = to_panel(call, self.groups, counted_groups(call, "time", checked_column(call, "time", self.time)))
+        if panel.periods.size < 2:
+            raise ValueError("time has only one period, and panel-corrected standard errors need many")
+        products = _pairwise(panel) if self.pairwise and not panel.is_balanced else _casewise(panel)
+
+        def meat(scores: Scores) -> Array:
+            """Return Σ_t X_t'ΣX_t."""
+            if products is None:
+                return zeros((scores.shape[-1],) * 2, call.like) + math.nan
+            e = panel.grid(Scores(column(design.whitened_residuals(scores))))[..., 0]
+            x = panel.grid(scores.before_rotation()._replace(scale=design.weighting.root))
+            return scores.rotate_sum(symmetric(products(e, x)))
+
+        title, counts = "Panel-corrected (PCSE)", panel.counts()
+        return Estimate(
+            design, meat, title=title, df=design.df, units=POOLED, counts=counts, remedy=_REMEDY, fix=self.fix
+        )
 
 
 @entry_point
@@ -164,15 +175,8 @@ def vcov_pcse(
     >>> rc.vcov_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[0.722]])
     """
-
-    def estimate(part: Regression) -> Array:
-        design = part.design()
-        meat = _pcse(design, groups, time, pairwise)
-        return covariance(design, part.residuals, meat, POOLED, None if fix else _REMEDY)
-
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    result = fit.diagnostics.conclude(fit.on_present_rows(estimate))
-    return without_negative_eigenvalues(result) if fix else result
+    return covariance_of(PCSE(groups, time, pairwise, fix), fit)
 
 
 @entry_point
@@ -220,12 +224,5 @@ def meat_pcse(
     >>> rc.meat_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
     array([[4.333]])
     """
-
-    def estimate(part: Regression) -> Array:
-        design = part.design()
-        meat = _pcse(design, groups, time, pairwise)
-        examine_sandwich(design, part.residuals, meat, POOLED)
-        return meat(design.estfun(part.residuals)) / per_matrix(design.n)
-
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    return fit.diagnostics.conclude(checked(fit.diagnostics, fit.on_present_rows(estimate), _REMEDY))
+    return meat_of(PCSE(groups, time, pairwise), fit)

@@ -1,116 +1,146 @@
-"""The sandwich around a meat. Every `vcov_*` function ends here, and every `meat_*` function nearly so."""
-
-from collections.abc import Callable
-from typing import TypeAlias
+"""A covariance from a given bread and meat, a bread from a Hessian, and standard errors from a covariance."""
 
 from .._backend import tolerances
-from .._backend.arrays import Array, eye, namespace
-from .._backend.kernels import not_definite, read_any
-from .._backend.ops import all_finite, column, congruent, diagonal, per_matrix
-from .._backend.rows import Scores
-from .._data.call import Call
-from .._data.diagnostics import Diagnostics, any_not_finite
-from .._design.design import Design
-from .._design.regression import Regression
-from .._design.weighting import residual_df
-from .trust import Units, coefficients_of, examine, zeroed
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import detach, entry_point, row_dot
+from .._backend.linalg import regular_inverse
+from .._backend.ops import all_finite, congruent, diagonal, per_matrix
+from .._data.arguments import square
+from .._data.call import Call, validate_arrays
+from .._data.diagnostics import Diagnostics
 
-Meat: TypeAlias = Callable[[Scores], Array]
-"""From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
-
-MeatAndUnits: TypeAlias = tuple[Meat, Units]
-"""A name, because torch.compile cannot trace this subscript in a nested function's annotation."""
+_REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
 
 
-def covariance(
-    design: Design, residuals: Array, meat: Meat, units: Units | None, remedy: str | None = None, total: Array = None
-) -> Array:
-    """Return (X'WX)⁻¹ · meat · (X'WX)⁻¹, checked. With a `remedy`, a negative variance gets a warning.
+def invert_information(diagnostics: Diagnostics, information: Array, name: str, precision: float = 0) -> Array:
+    """Invert a Hessian or Jacobian, and reject the members in which it is singular."""
+    result = regular_inverse(information, precision)
+    singular = all_finite(information) & ~all_finite(result)
+    diagnostics.reject(singular, f"{name} is singular: some parameters are collinear or not identified")
+    return result
 
-    The sum is taken in the coordinates of Q, and the bread applied after, which is cheapest. That will not do
-    if the sum is far smaller in some direction than in others, or than σ². The bread would mix the rounding
-    errors of the large into the small, and the small may be no estimate at all. Then the meat sums each
-    row's influence instead, and the result is examined. `units` is None for a meat that ignores the residuals.
-    `total` is the sum in the coordinates of Q, if that is known.
+
+@entry_point
+def bread_from_hessian(hessian: ArrayT | HostData, n: ArrayLike) -> ArrayT:
+    """Return the bread n·H⁻¹ of any M-estimator.
+
+    Parameters
+    ----------
+    hessian : array, (..., k, k)
+        The Hessian of the summed loss, or minus the Jacobian of the summed estimating functions. It
+        need not be symmetric.
+    n : number, or array (...)
+        The number of rows.
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.bread_from_hessian([[20, 0], [0, 5]], 10)
+    array([[0.5, 0. ],
+           [0. , 2. ]])
     """
-    diagnostics = design.diagnostics
-
-    def of_influence(e: Array) -> Array:
-        return meat(design.influence(e))
-
-    if not diagnostics.can_read:
-        return checked(diagnostics, of_influence(residuals), remedy)
-    total = meat(design.scores(residuals)) if total is None else total
-    result, is_unbalanced = congruent(design.to_coef, total), _is_suspect(design, total, units)
-    if diagnostics.is_clear(is_unbalanced, any_not_finite(result)):
-        return result
-    needs_care = read_any([is_unbalanced & all_finite(total)])
-    result = result if needs_care is False else of_influence(residuals)
-    if needs_care and units is not None:
-        subject = coefficients_of(design)
-        is_zero = examine(design, residuals, units, subject, diagonal(result), lambda e: diagonal(of_influence(e)))
-        result = zeroed(result, is_zero)
-    return checked(diagnostics, result, remedy)
+    call, (information,) = validate_arrays(square("hessian", hessian))
+    rows = call.add_positive("n", n)
+    result = invert_information(call.diagnostics, information, "hessian", call.matrix_eps)
+    call.diagnostics.warn_at(
+        (diagonal(result) != 0)
+        & (
+            call.xp.abs(diagonal(result))
+            < tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(result, information)
+        ),
+        "parameter",
+        "hessian is so nearly singular that its inverse has lost digits for {}: centre the regressors, or pass float64",
+    )
+    return call.diagnostics.finish(per_matrix(rows) * result)
 
 
-def covariance_on_present_rows(
-    fit: Regression, meat_of: Callable[[Regression], MeatAndUnits], adjust: bool, remedy: str | None
-) -> Array:
-    """Return the covariance for a meat that depends on where the rows lie, so that absent rows must go first."""
-
-    def estimate(part: Regression) -> Array:
-        design, (meat, units) = part.design(), meat_of(part)
-        return covariance(design, part.residuals, _adjusted(design, meat, adjust), units, remedy)
-
-    return fit.diagnostics.conclude(fit.on_present_rows(estimate))
+def size_of_terms(outer: Array, inner: Array) -> Array:
+    """Return the diagonal of |outer|·|inner|·|outer|', to which the rounding errors of outer·inner·outer' relate."""
+    xp = namespace(outer)
+    sizes = xp.abs(detach(outer))
+    return row_dot(sizes @ xp.abs(detach(inner)), sizes)
 
 
-def examine_sandwich(design: Design, residuals: Array, meat: Meat, units: Units | None, total: Array = None) -> None:
-    """Give the warnings that the covariance around this meat would get."""
-    if design.diagnostics.can_read and units is not None:
-        covariance(design, residuals, meat, units, total=total)
+def checked_sandwich(call: Call, outer: Array, inner: Array, remedy: str | None) -> Array:
+    """Return outer·inner·outer'. Warn of variances that lost digits and, with a `remedy`, of negative ones."""
+    total = congruent(outer, inner)
+    if call.diagnostics.can_read:
+        variances, noise = diagonal(total), tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(outer, inner)
+        call.diagnostics.warn_at(
+            call.xp.abs(variances) < noise,
+            "coefficient",
+            "the variance of {} has lost digits, because the terms of bread·meat·bread' nearly cancel: centre the "
+            "regressors, pass float64, or call a vcov_* function, which also says if it is zero by construction",
+            call.column_name,
+        )
+        if remedy is not None:
+            negative = f"the variance is negative for {{}}: the meat is not positive semi-definite; {remedy}"
+            call.diagnostics.warn_at(variances < -noise, "coefficient", negative, call.column_name)
+    return total
 
 
-def along(design: Design, residuals: Array, meat: Meat, units: Units, directions: Array) -> tuple[Array, Array]:
-    """Return the meat's sum along some directions, (..., q, q), by the route that `covariance` would take.
+@entry_point
+def sandwich(bread: ArrayT | HostData, meat: ArrayLike, n: ArrayLike) -> ArrayT:
+    """Return the covariance B·M·B' / n of any M-estimator (Zeileis 2006).
 
-    The mask, (..., 1), is true where one of them may be blind.
+    For a linear predictor prefer the `vcov_*` functions, which lose half as many digits to collinearity.
+
+    Parameters
+    ----------
+    bread : array, (..., k, k)
+        The bread, which need not be symmetric.
+    meat : array, (..., k, k)
+        A symmetric matrix, as the `meat_*` functions return.
+    n : number, or array (...)
+        The number of rows by which the bread and the meat are scaled.
+
+    Returns
+    -------
+    array, (..., k, k)
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
+    >>> rc.sandwich(rc.bread(X), rc.meat(rc.estfun(X, e)), 4).round(3)
+    array([[ 0.145, -0.041],
+           [-0.041,  0.108]])
     """
-    scores, is_suspect = design.scores(residuals), None
-    if design.diagnostics.can_read:
-        total = meat(scores)
-        is_suspect = column(_is_suspect(design, total, units))
-        if read_any([is_suspect]) is False:
-            return congruent(directions, total), is_suspect
-    return meat(scores._replace(transform=directions.mT)), is_suspect
+    call, (outer, inner) = validate_arrays(square("bread", bread), square("meat", meat))
+    result = checked_sandwich(call, outer, inner, _REMEDIES)
+    return call.diagnostics.finish(result / per_matrix(call.add_positive("n", n)))
 
 
-def _is_suspect(design: Design, total: Array, units: Units | None) -> Array:
-    k, xp = total.shape[-1], namespace(total)
-    scale = xp.sum(diagonal(total), axis=-1) / k + design.response_squares / design.df
-    is_unbalanced = not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
-    if units is not None and units.noun and (suspects := design.may_be_blind(units.partitions)) is not None:
-        return is_unbalanced | xp.any(suspects, axis=-1)
-    return is_unbalanced
+def root_of_variance(call: Call, variance: Array, noun: str) -> Array:
+    """Return standard errors, and warn of those that are NaN because their variance is negative."""
+    template = "the variance is negative for {}, so the standard error is NaN: " + _REMEDIES
+    call.diagnostics.warn_at(variance < 0, noun, template)
+    return call.xp.sqrt(variance)
 
 
-def checked(diagnostics: Diagnostics, matrix: Array, remedy: str | None) -> Array:
-    """Require a covariance or a meat to be finite. With a `remedy`, a negative variance gets a warning."""
-    diagnostics.require_finite(matrix, 2)
-    if remedy is not None:
-        diagnostics.warn_at(diagonal(matrix) < 0, "coefficient", "the variance is negative for {}: " + remedy)
-    return matrix
+@entry_point
+def standard_errors(vcov: ArrayT | HostData) -> ArrayT:
+    """Return the square roots of a covariance's diagonal. A negative variance gives NaN and a warning.
 
+    Parameters
+    ----------
+    vcov : array, (..., k, k)
+        The covariance of the coefficients.
 
-def finish_meat(call: Call, total: Array, divisor: Array, remedy: str | None = None) -> Array:
-    return call.diagnostics.conclude(checked(call.diagnostics, total / per_matrix(divisor), remedy))
+    Returns
+    -------
+    array, (..., k)
 
-
-def meat_divisor(call: Call, adjust: bool) -> Array:
-    """Return n, or with `adjust` n − k."""
-    return residual_df(call, call.n) if adjust else call.n
-
-
-def _adjusted(design: Design, meat: Meat, adjust: bool) -> Meat:
-    """Return the meat, with `adjust` times n / (n − k)."""
-    return (lambda scores: meat(scores) * per_matrix(design.n / design.df)) if adjust else meat
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.standard_errors([[4, 1], [1, 9]])
+    array([2., 3.])
+    """
+    call, (covariance,) = validate_arrays(square("vcov", vcov))
+    call.diagnostics.require_finite(covariance, 2)
+    return call.diagnostics.conclude(root_of_variance(call, diagonal(covariance), "coefficient"), 1)

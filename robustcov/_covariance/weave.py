@@ -1,14 +1,15 @@
 """Lag weights from the residuals' own autocorrelations (Lumley and Heagerty 1999)."""
 
+import dataclasses
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy  # it loads scipy.optimize, which is slow to import, at the first use
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, index_type, namespace
-from .._backend.kernels import entry_point, on_host, read, series
+from .._backend.kernels import entry_point, in_memory_entry_point, on_host, read, series
 from .._backend.lags import fft_size
-from .._backend.ops import at_most, column, divide_or_zero, maybe_multiply
+from .._backend.ops import at_most, column, divide_or_zero
 from .._backend.products import long_sum
 from .._backend.rows import Scores, all_rows
 from .._data.arguments import vector
@@ -16,13 +17,13 @@ from .._data.call import validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, positive_number
 from .._data.time import Times, series_times
-from .._design.regression import Regression, Specification, regression
-from .._design.weighting import root_of_weights
+from .._design.design import Columns
+from .._design.regression import Specification, regression
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, with_df_adjustment
 from .lag_weights import lag_meat, listed_lags
-from .sandwich import MeatAndUnits, covariance_on_present_rows
-from .trust import INDEPENDENT_ROWS
 
-Method: TypeAlias = Literal["truncate", "smooth"]
+WeaveMethod: TypeAlias = Literal["truncate", "smooth"]
 
 _CONSTANTS = {"truncate": 4.0, "smooth": 1.0}
 
@@ -65,16 +66,36 @@ def _lag_weights(residuals: Array, time_index: Times | None, method: str, consta
     return weights if reach is None else weights[..., : int(reach) + 1]
 
 
-def _options(method: str, constant: float | None) -> tuple[str, float]:
-    method = choice("method", method, _CONSTANTS)
-    return method, _CONSTANTS[method] if constant is None else positive_number("constant", constant)
+@dataclasses.dataclass(frozen=True)
+class Weave(Estimator):
+    method: str = "truncate"
+    constant: Any = None
+    adjust: bool = False
+    time: ByRow = None
+
+    takes_given_scores = False
+
+    def __post_init__(self) -> None:
+        method, given = choice("method", self.method, _CONSTANTS), self.constant
+        self.set_checked(
+            method=method, constant=_CONSTANTS[method] if given is None else positive_number("constant", given)
+        )
+
+    def bind(self, design: Columns) -> Estimate:
+        times, whitened = series_times(design.call, self.time), design.weighting.whiten(design.residuals)
+        meat = lag_meat(times, listed_lags(_lag_weights(whitened, times, self.method, self.constant)))
+        meat, remedy = (
+            with_df_adjustment(design, meat) if self.adjust else meat,
+            "call vcov_hac or vcov_newey_west instead",
+        )
+        return Estimate(design, meat, title="Weighted empirical adaptive (WEAVE)", df=design.df, remedy=remedy)
 
 
-@entry_point
+@in_memory_entry_point
 def weights_lumley(
     residuals: ArrayT | HostData,
     *,
-    method: Method = "truncate",
+    method: WeaveMethod = "truncate",
     constant: float | None = None,
     time: Labels | None = None,
 ) -> ArrayT:
@@ -104,9 +125,8 @@ def weights_lumley(
     >>> rc.weights_lumley(np.sin(np.arange(100) / 3))
     array([1., 1., 1., 1., 1.])
     """
-    options = _options(method, constant)
-    call, (e,) = validate_arrays(vector("residuals", residuals))
-    return call.diagnostics.finish(_lag_weights(e, series_times(call, time), *options), 1)
+    rule, (call, (e,)) = Weave(method, constant), validate_arrays(vector("residuals", residuals))
+    return call.diagnostics.finish(_lag_weights(e, series_times(call, time), rule.method, rule.constant), 1)
 
 
 @entry_point
@@ -114,7 +134,7 @@ def vcov_weave(
     X: ArrayT | HostData,
     residuals: ArrayLike,
     *,
-    method: Method = "truncate",
+    method: WeaveMethod = "truncate",
     constant: float | None = None,
     adjust: bool = False,
     weights: ArrayLike | None = None,
@@ -159,12 +179,5 @@ def vcov_weave(
     >>> rc.vcov_weave(np.ones(100), y - y.mean()).round(4)
     array([[0.0295]])
     """
-    options = _options(method, constant)
-
-    def meat_of(part: Regression) -> MeatAndUnits:
-        time_index, root = series_times(part.call, time), root_of_weights(part.weights)
-        lags = listed_lags(_lag_weights(maybe_multiply(part.residuals, root), time_index, *options))
-        return lag_meat(time_index, lags), INDEPENDENT_ROWS
-
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
-    return covariance_on_present_rows(fit, meat_of, adjust, "call vcov_hac or vcov_newey_west instead")
+    return covariance_of(Weave(method, constant, adjust, time), fit)

@@ -1,6 +1,5 @@
 """An array argument, with the shape that its function expects of it."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array
@@ -15,13 +14,6 @@ class Argument(NamedTuple):
     """The trailing axes, each a key of `NOUNS`. Any axes before them are the batch."""
     optional: bool = False
     nonnegative: bool = False
-
-
-class Named(NamedTuple):
-    """An argument whose last axis is the coefficients, with their names. It stands for a frame on any backend."""
-
-    value: Any
-    names: Sequence[str]
 
 
 NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments"}

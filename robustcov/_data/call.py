@@ -5,51 +5,35 @@ import math
 from typing import Any
 
 from .._backend.arrays import (
+    DOUBLE_EPS,
+    SINGLE_EPS,
     Array,
     cast,
     constant,
     default_float,
     device,
-    epsilon,
+    epsilon_or_zero,
     indices,
     is_array,
-    is_numpy,
-    is_single,
+    is_beside,
+    is_host_data,
     namespace,
     take,
 )
 from .._backend.kernels import has_values, reduced_precision
 from .._backend.ops import broadcast_shape
-from .arguments import NOUNS, Argument, Named, in_standard_shape, per_member, vector
-from .convert import as_table, given_precision, is_floating, is_frame, is_pandas, to_array
-from .diagnostics import Diagnostics, Input
+from .arguments import NOUNS, Argument, in_standard_shape, per_member, vector
+from .convert import as_table, column_precisions, is_frame, is_pandas, is_table, to_array
+from .diagnostics import Diagnostics
 
 
-def validate_arrays(*arguments: Argument) -> tuple["Call", list[Array]]:
-    """Coerce the data of a call and check their shapes. Return them in order, with None for those left out."""
-    given = [argument for argument in arguments if argument.value is not None or not argument.optional]
-    named = [argument for argument in given if isinstance(argument.value, Named)]
-    given = [a._replace(value=a.value.value) if isinstance(a.value, Named) else a for a in given]
+def validate_arrays(*arguments: Argument | None) -> tuple["Call", list[Array]]:
+    """Convert the data of a call and check their shapes. Return them in order, with None for those left out."""
+    given = [a for a in arguments if a is not None and (a.value is not None or not a.optional)]
     arrays = [to_array(argument.name, argument.value) for argument in given]
     call = Call(given, arrays)
-    added = {argument.name: call.add_array(argument, array) for argument, array in zip(given, arrays, strict=True)}
-    for argument in named:
-        call.name_columns(argument.value.names, argument.name)
-    return call, [added.get(argument.name) for argument in arguments]
-
-
-def _floating_type(arguments: list[Argument], arrays: list[Array], like: Array) -> Any:
-    """Promote the types. Frames have a say only under NumPy, and lists never do."""
-    xp = namespace(like)
-    sets_dtype = [is_array(given.value) or (is_numpy(like) and _is_table(given.value)) for given in arguments]
-    types = [array.dtype for array, counts in zip(arrays, sets_dtype, strict=True) if counts and is_floating(array)]
-    if not types or (sets_dtype[0] and not is_floating(arrays[0])):
-        types.append(default_float(like))
-    return xp.float64 if xp.float64 in types else xp.float32
-
-
-def _coarsest(precision: Any) -> float:
-    return max(precision, default=0.0) if isinstance(precision, list) else precision
+    added = dict(zip(map(id, given), map(call.add_array, given, arrays), strict=True))
+    return call, list(map(added.get, map(id, arguments)))
 
 
 def _advice_on_rows(name: str, shape: tuple[int, ...], axes: str, first_name: str, first: tuple[int, ...]) -> str:
@@ -61,59 +45,64 @@ def _advice_on_rows(name: str, shape: tuple[int, ...], axes: str, first_name: st
     return ""
 
 
-def _is_table(value: Any) -> bool:
-    return hasattr(value, "to_numpy") or as_table(value) is not None
-
-
 class Call:
-    """The first array of an array library decides the library and the device."""
+    """The first array of an array library decides the library and the device.
+
+    Attributes
+    ----------
+    given_rows, n, k : int
+        The caller's rows, those of this subset, and the coefficients.
+    like : array
+        One that has the call's library, device and floating type.
+    working_eps, eps, matrix_eps : float
+        The precision of that type; of the coarsest input, which tolerances follow; and of the coarsest matrix.
+    column_eps : list or None
+        That of each column, where the first argument is a table.
+    """
 
     def __init__(self, arguments: list[Argument], arrays: list[Array]) -> None:
-        native = [i for i, argument in enumerate(arguments) if is_array(argument.value)] or [0]
-        self._leader, self.like = arguments[native[0]].name, arrays[native[0]]
-        self.xp = namespace(self.like)
-        for i in native[1:]:
-            self._check_library(arguments[i].name, arrays[i])
-        self.dtype = _floating_type(arguments, arrays, self.like)
-        precisions = [given_precision(given.value, array) for given, array in zip(arguments, arrays, strict=True)]
-        self.like = arrays[native[0]] = cast(self.like, self.like, self.dtype)
-        self.working_eps = epsilon(self.like)
-        """That of the type in which the call computes."""
-        self.eps = max(self.working_eps, *[_coarsest(precision) for precision in precisions])
-        """That of the least precise input, which decisions by tolerance follow."""
-        self.matrix_eps = max(
-            [self.working_eps, *[_coarsest(p) for p, a in zip(precisions, arguments, strict=True) if a.axes[1:]]]
-        )
-        """That of the least precise matrix."""
-        self.column_eps = precisions[0] if isinstance(precisions[0], list) else None
-        """That of each column, where the first argument is a table."""
-        self.diagnostics = Diagnostics(self.like, can_read=all(has_values(arrays[i]) for i in native))
+        native = [i for i, argument in enumerate(arguments) if is_array(argument.value)]
+        leader, can_read = native[0] if native else 0, True
+        self._leader, self.like, self.xp = arguments[leader].name, arrays[leader], namespace(arrays[leader])
+        for i in native or [0]:
+            can_read = can_read and has_values(arrays[i])
+            if i != leader and not is_beside(arrays[i], self.like):
+                self._check_library(arguments[i].name, arrays[i])
+        self._set_precision(arguments, arrays, native)
+        self.like = arrays[leader] = cast(self.like, self.like, self.dtype)
+        self.diagnostics = Diagnostics(self.like, self.xp, can_read=can_read)
         self._sizes: dict[str, int] = {}
         self._size_sources: dict[str, tuple[str, tuple[int, ...]]] = {}
         self._names: dict[str, tuple[Any, str]] = {}
-        self._present_rows: Any = None
+        self.is_subset = False
+        self._rows: Any = None
         self._members: Any = None
-        if self.diagnostics.can_read and is_single(self.like) and (remedy := reduced_precision(self.like)):
+        if can_read and self.working_eps == SINGLE_EPS and (remedy := reduced_precision(self.like)):
             self.diagnostics.warn(
                 "float32 matrix products are set to keep about three digits (TF32 or bfloat16), so the result has "
                 f"lost digits: {remedy}, or pass float64"
             )
 
+    def _set_precision(self, arguments: list[Argument], arrays: list[Array], native: list[int]) -> None:
+        """Promote the floating types. Frames count only under NumPy, and lists never do."""
+        self.column_eps: list[float] | None = None
+        types, self.eps, self.matrix_eps = [], 0.0, 0.0
+        for i, (argument, array) in enumerate(zip(arguments, arrays, strict=True)):
+            eps = coarsest = epsilon_or_zero(array)
+            if i not in native and (by_column := column_precisions(argument.value)) is not None:
+                coarsest, self.column_eps = max(by_column, default=0.0), by_column if i == 0 else self.column_eps
+            sets_dtype = i in native or (is_host_data(self.like) and is_table(argument.value))
+            if sets_dtype and (eps or i == 0):
+                types += [array.dtype if eps else default_float(self.like)]
+            if coarsest == SINGLE_EPS:
+                self.eps, self.matrix_eps = coarsest, coarsest if argument.axes[1:] else self.matrix_eps
+        is_double = self.xp.float64 in (types or [default_float(self.like)])
+        self.dtype, self.working_eps = (self.xp.float64, DOUBLE_EPS) if is_double else (self.xp.float32, SINGLE_EPS)
+        self.eps, self.matrix_eps = self.eps or self.working_eps, self.matrix_eps or self.working_eps
+
     @property
     def batch(self) -> tuple[int, ...]:
         return self.diagnostics.batch
-
-    @property
-    def given_rows(self) -> int:
-        return self._sizes["n"]
-
-    @property
-    def n(self) -> int:
-        return self.given_rows if self._present_rows is None else len(self._present_rows)
-
-    @property
-    def k(self) -> int:
-        return self._sizes["k"]
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -130,7 +119,7 @@ class Call:
     def with_columns(self, axis: str) -> "Call":
         """Return the call with another matrix's columns in the place of the coefficients."""
         other = copy.copy(self)
-        other._sizes, other.column_eps = self._sizes | {"k": self._sizes[axis]}, None
+        other._sizes, other.k, other.column_eps = self._sizes | {"k": self._sizes[axis]}, self._sizes[axis], None
         other._names = {"k": self._names[axis]} if axis in self._names else {}
         return other
 
@@ -144,7 +133,7 @@ class Call:
         if isinstance(value, (int, float)):
             return constant(float(value), self.like)
         array = to_array(name, value)
-        if not is_numpy(array) and is_array(value):
+        if not is_host_data(value):
             self._check_library(name, array)
         return cast(array, self.like, self.dtype)
 
@@ -160,11 +149,11 @@ class Call:
     def add_limit(self, name: str, value: Any) -> Array:
         """Add one number, or one for each row, that may be infinite. Return it as (..., n)."""
         array = self.convert(name, value)
-        return self._fit_in(vector(name, value), array if array.ndim else self.xp.broadcast_to(array, (self.n,)))
+        return self._conform(vector(name, value), array if array.ndim else self.xp.broadcast_to(array, (self.n,)))
 
     def add_array(self, argument: Argument, array: Array) -> Array:
-        array = self._fit_in(argument, cast(array, self.like, self.dtype))
-        self.diagnostics.inputs.append(Input(argument.name, array, argument.axes, argument.nonnegative))
+        array = self._conform(argument, array if array is self.like else cast(array, self.like, self.dtype))
+        self.diagnostics.inputs += [(argument, array)]
         return array
 
     # Shapes and names
@@ -172,18 +161,15 @@ class Call:
     def match(self, argument: Argument, shape: tuple[int, ...]) -> None:
         """Check an argument's trailing axes, and their labels, against those seen so far."""
         name, value, axes = argument[:3]
-        for axis, size in zip(axes, shape[len(shape) - len(axes) :], strict=True):
-            expected, source = self._sizes.setdefault(axis, size), self._size_sources.setdefault(axis, (name, shape))
-            if size != expected and source == (name, shape):
-                raise ValueError(f"{name} has shape {shape}, and must be square")
-            if size != expected:
-                raise ValueError(
-                    f"{name} has shape {shape} and {source[0]} has shape {source[1]}: "
-                    f"they need the same number of {NOUNS[axis]} ({size} != {expected})"
-                    + (_advice_on_rows(name, shape, axes, *source) if axis == "n" else "")
-                )
-            if size == 0:
-                raise ValueError(f"{name} has shape {shape}: it has no {NOUNS[axis]}")
+        for axis, size in zip(axes[::-1], shape[::-1], strict=False):
+            if axis not in self._sizes:
+                self._sizes[axis], self._size_sources[axis] = size, (name, shape)
+            if size != self._sizes[axis] or size == 0:
+                raise ValueError(self._misfit(name, shape, axes))
+        if self._rows is None and "n" in self._sizes:
+            self.given_rows = self.n = self._sizes["n"]
+        if "k" in self._sizes:
+            self.k = self._sizes["k"]
         if value is None or is_array(value):
             return
         if is_pandas(value):
@@ -192,13 +178,29 @@ class Call:
         elif axes in ("nk", "nm") and is_frame(value):
             self._names[axes[1]] = (as_table(value).columns, name)
 
-    def _fit_in(self, argument: Argument, given: Array) -> Array:
-        array = in_standard_shape(argument, given, self._sizes)
+    def _misfit(self, name: str, shape: tuple[int, ...], axes: str) -> str:
+        """Describe the first axis that is empty, or does not fit."""
+        sizes = zip(axes, shape[len(shape) - len(axes) :], strict=True)
+        axis, size = next((axis, size) for axis, size in sizes if size == 0 or size != self._sizes.get(axis, size))
+        expected, source = self._sizes.get(axis, size), self._size_sources.get(axis)
+        if size == expected or source is None:
+            return f"{name} has shape {shape}: it has no {NOUNS[axis]}"
+        if source == (name, shape):
+            return f"{name} has shape {shape}, and must be square"
+        return (
+            f"{name} has shape {shape} and {source[0]} has shape {source[1]}: "
+            f"they need the same number of {NOUNS[axis]} ({size} != {expected})"
+            + (_advice_on_rows(name, shape, axes, *source) if axis == "n" else "")
+        )
+
+    def _conform(self, argument: Argument, given: Array) -> Array:
+        core_ndim = len(argument.axes)
+        array = given if given.ndim == core_ndim else in_standard_shape(argument, given, self._sizes)
         self.match(argument, tuple(array.shape))
-        batch = tuple(array.shape[: array.ndim - len(argument.axes)])
-        if batch not in ((), self.batch):
+        batch = tuple(array.shape[: array.ndim - core_ndim])
+        if batch and batch != self.batch:
             if any(a != b and a != 1 and b != 1 for a, b in zip(batch[::-1], self.batch[::-1], strict=False)):
-                others = ", ".join(f"{other.name} {tuple(other.array.shape)}" for other in self.diagnostics.inputs)
+                others = ", ".join(f"{other.name} {tuple(values.shape)}" for other, values in self.diagnostics.inputs)
                 raise ValueError(
                     f"{argument.name} has shape {tuple(given.shape)}, and its batch axes do not broadcast with {others}"
                 )
@@ -231,27 +233,36 @@ class Call:
                 "move one of them, with .to(device) or asarray(..., device=device)"
             )
 
-    # Parts of a call (see `presence`)
+    # Subsets of a call (see `presence`)
 
-    def part(self, rows: Any, members: Any = None) -> "Call":
-        """Return the call with only the rows at a host index and, if a host mask is given, some batch members."""
-        part = copy.copy(self)
-        part._present_rows, part._members = rows, members
-        part.diagnostics = self.diagnostics if members is None else self.diagnostics.for_members(members)
-        return part
+    def with_rows(self, rows: Any) -> "Call":
+        """Return the call with only the rows at a host index, which may repeat."""
+        subset = copy.copy(self)
+        subset._rows, subset.n, subset.is_subset = rows, len(rows), True
+        return subset
+
+    def with_members(self, members: Any) -> "Call":
+        """Return the call with only the batch members that a host mask picks, as one flat batch."""
+        subset = copy.copy(self)
+        subset._members, subset.diagnostics = members, self.diagnostics.for_members(members)
+        return subset
+
+    def select(self, array: Array, core_ndim: int) -> Array:
+        """Keep the batch members and rows of this subset. The rows are the first of that many trailing axes."""
+        return self.select_rows(self.select_members(array, core_ndim), -core_ndim)
 
     def given_row(self, row: Any) -> int:
         """Return the caller's number for a row."""
-        return int(row if self._present_rows is None else self._present_rows[row])
+        return int(row if self._rows is None else self._rows[row])
 
     def select_rows(self, array: Array, axis: int) -> Array:
-        """Keep the rows of this part."""
-        if array is None or self._present_rows is None:
+        """Keep the rows of this subset."""
+        if array is None or self._rows is None:
             return array
-        return take(array, indices(self._present_rows, array), axis)
+        return take(array, indices(self._rows, array), axis)
 
     def select_members(self, array: Array, core_ndim: int) -> Array:
-        """Keep the batch members of this part, in an array with that many trailing axes."""
+        """Keep the batch members of this subset, in an array with that many trailing axes."""
         if array is None or self._members is None or array.ndim == core_ndim:
             return array
         core = tuple(array.shape[array.ndim - core_ndim :])

@@ -7,7 +7,15 @@ from typing import Any, Generic, Literal, NamedTuple
 import narwhals.stable.v2 as narwhals
 import numpy as np
 
-from .._backend.arrays import Array, ArrayT, compiling, device, is_array, is_numpy, namespace, traced_constant
+from .._backend.arrays import (
+    Array,
+    ArrayT,
+    compiling,
+    is_array,
+    is_beside,
+    is_host_data,
+    traced_constant,
+)
 from .._backend.kernels import check_input, has_values, is_on_host, read
 from .._backend.optional import instance_of
 from .convert import as_table, is_frame, refuse_unsized
@@ -39,6 +47,10 @@ class Column(NamedTuple):
     typo: str | None = None
     """What looks wrong with the labels."""
 
+    @property
+    def is_on_host(self) -> bool:
+        return is_host_data(self.values)
+
     def rows(self, index: Any) -> "Column":
         return self._replace(values=self.values[index], local=None if self.local is None else self.local[index])
 
@@ -49,7 +61,7 @@ TEXT_CODES = np.dtype(np.intp, metadata={"labels": "text"})
 
 def split(labels: Any, n: int | None = None) -> list[Any]:
     """Return the labellings in a tuple, a frame or an (n, d) array; anything else is one labelling."""
-    if isinstance(labels, Factor):
+    if type(labels) is Factor or (is_array(labels) and labels.ndim == 1):
         return [labels]
     if isinstance(labels, (tuple, list)) and len(labels) and _has_rows(labels[0]):
         by_rows = isinstance(labels, list) and isinstance(labels[0], (tuple, list)) and len(labels) == n
@@ -78,6 +90,8 @@ def to_column(name: str, labels: Any, like: Array) -> Column:
         return _from_factor(name, labels, like)
     if compiling():
         return Column(traced_constant(labels))
+    if type(labels) is np.ndarray and labels.ndim == 1:
+        return _from_numpy(name, labels)
     refuse_unsized(name, labels)
     if hasattr(labels, "isna") and "pandas" in sys.modules:
         return _from_pandas(name, labels)
@@ -85,12 +99,12 @@ def to_column(name: str, labels: Any, like: Array) -> Column:
         return _from_series(name, table)
     if isinstance(labels, np.ma.MaskedArray):
         _refuse_missing(name, np.ma.getmaskarray(labels))
-    if is_array(labels) and not is_numpy(labels):
+    if not is_host_data(labels):
         check_input(labels, name)
-        values = None if _stays_put(labels, like) else read(labels)
+        values = None if _stay_on_device(labels, like) else read(labels)
     else:
         values = np.asarray(labels)
-        if not is_numpy(labels) and _merges_labels(values):
+        if not is_array(labels) and _merges_labels(values):
             values = np.asarray(labels, dtype=object)
     shape = tuple((labels if values is None else values).shape)
     if len(shape) != 1:
@@ -98,10 +112,9 @@ def to_column(name: str, labels: Any, like: Array) -> Column:
     return Column(labels) if values is None else _from_numpy(name, values)
 
 
-def _stays_put(labels: Array, like: Array) -> bool:
+def _stay_on_device(labels: Array, like: Array) -> bool:
     """Whether labels lie beside the data, out of NumPy's sight, where they can be coded and counted."""
-    is_beside = namespace(labels) is namespace(like) and device(labels) == device(like)
-    return is_beside and not is_on_host(labels) and has_values(like)
+    return is_beside(labels, like) and not is_on_host(labels) and has_values(like)
 
 
 def _merges_labels(values: Any) -> bool:
@@ -126,13 +139,14 @@ def _refuse_missing(name: str, missing: Any) -> None:
 
 
 def _from_factor(name: str, factor: Factor[Any], like: Array) -> Column:
-    codes = to_column(name, factor.codes, like).values
+    column = to_column(name, factor.codes, like)
+    codes = column.values
     if not isinstance(factor.n_levels, (int, np.integer)):  # traced
         return Column(codes, "order")
     size = int(factor.n_levels)
-    if is_numpy(codes) and len(codes) and (codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= size):
+    if column.is_on_host and len(codes) and (codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= size):
         raise ValueError(invalid_codes(name, size))
-    is_text = is_numpy(codes) and codes.dtype.metadata == TEXT_CODES.metadata
+    is_text = column.is_on_host and codes.dtype.metadata == TEXT_CODES.metadata
     return Column(codes, "alphabet" if is_text else "order", size)
 
 

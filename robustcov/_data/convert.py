@@ -7,11 +7,19 @@ from typing import Any
 import narwhals.stable.v2 as narwhals
 import numpy as np
 
-from .._backend.arrays import Array, compiling, is_array, is_numpy, is_single, namespace, traced_constant
+from .._backend.arrays import (
+    SINGLE_EPS,
+    Array,
+    compiling,
+    epsilon_or_zero,
+    is_array,
+    is_host_data,
+    namespace,
+    traced_constant,
+)
 from .._backend.kernels import check_input
 from .._backend.optional import instance_of
 
-_SINGLE_EPS = float(np.finfo(np.float32).eps)
 _LARGEST_SINGLE_INTEGER = 2**24
 
 
@@ -50,7 +58,9 @@ def to_array(name: str, value: Any) -> Array:
     """Return an array of real numbers or booleans, with NaN for missing values. Arrays are not copied."""
     if value is None:
         raise TypeError(f"{name} must be an array; got None")
-    if is_array(value) and not is_numpy(value):
+    if type(value) is np.ndarray and value.dtype == np.float64 and not compiling():
+        return value
+    if not is_host_data(value):
         _refuse_sparse(name, value)
         check_input(value, name)
     elif compiling():
@@ -61,17 +71,16 @@ def to_array(name: str, value: Any) -> Array:
     return value
 
 
-def is_floating(x: Array) -> bool:
-    xp = namespace(x)
-    return bool(x.dtype == xp.float64 or x.dtype == xp.float32)
+def is_table(x: object) -> bool:
+    return hasattr(x, "to_numpy") or as_table(x) is not None
 
 
-def given_precision(value: Any, array: Array) -> Any:
-    """Return the eps of an argument as it was given, or for a table a list with each column's. Integers have 0."""
-    if not is_array(value) and is_frame(value):
-        dtypes = value.dtypes if is_pandas(value) else as_table(value).schema.dtypes()
-        return [_SINGLE_EPS if _is_float32(dtype) else 0.0 for dtype in dtypes]
-    return _SINGLE_EPS if is_single(array) else 0.0
+def column_precisions(value: Any) -> list[float] | None:
+    """Return the eps of each float32 column of a frame, and 0 for the others; None for anything but a frame."""
+    if not is_frame(value):
+        return None
+    dtypes = value.dtypes if is_pandas(value) else as_table(value).schema.dtypes()
+    return [SINGLE_EPS if _is_float32(dtype) else 0.0 for dtype in dtypes]
 
 
 def _is_float32(dtype: Any) -> bool:
@@ -79,7 +88,7 @@ def _is_float32(dtype: Any) -> bool:
 
 
 def _check_type(name: str, x: Array) -> None:
-    if is_floating(x):
+    if epsilon_or_zero(x):
         return
     dtype = str(x.dtype)
     if "complex" in dtype:

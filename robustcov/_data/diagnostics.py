@@ -9,25 +9,17 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, namespace, zeros
-from .._backend.kernels import read, read_any
+from .._backend.arrays import Array, zeros
+from .._backend.kernels import any_not_finite, read, read_any
 from .._backend.ops import all_finite
+from .arguments import Argument
 from .messages import first_true, located, members, warn_now
 
 Reason = str | Callable[[], str]
-
-
-class Input(NamedTuple):
-    """An argument in which to search for the cause of a bad result."""
-
-    name: str
-    array: Array
-    axes: str
-    nonnegative: bool
 
 
 def _text(reason: Reason) -> str:
@@ -38,21 +30,16 @@ def _per_member(mask: Array, core_ndim: int) -> Array:
     return mask[(..., *[None] * core_ndim)]
 
 
-def any_not_finite(a: Array) -> Array:
-    """Return a cheap flag that is true if an entry is not finite, and otherwise only if their sum overflows."""
-    xp = namespace(a)
-    return ~xp.isfinite(xp.sum(a))
-
-
 class Diagnostics:
     """A public function ends with `finish`, or with `report` and then `as_result` for each of its results."""
 
-    def __init__(self, like: Array, *, can_read: bool) -> None:
+    def __init__(self, like: Array, xp: Any, *, can_read: bool) -> None:
         self.batch: tuple[int, ...] = ()
-        self.inputs: list[Input] = []
+        self.inputs: list[tuple[Argument, Array]] = []
+        """The arguments in which to search for the cause of a bad result."""
         self.can_read = can_read
         """False where values are known to be out of reach, so that checks which only warn can be left out."""
-        self._like, self._xp = like, namespace(like)
+        self._like, self._xp = like, xp
         self._rejections: list[tuple[Array, Reason]] = []
         self._must_be_finite: list[tuple[Array, int]] = []
         self._pending_warnings: list[tuple[Array, int, Callable[[Array], str]]] = []
@@ -62,8 +49,8 @@ class Diagnostics:
         self._own_members: Any = None
 
     def for_members(self, chosen: Any) -> "Diagnostics":
-        """Return the diagnostics of the members that a host mask picks, as one flat batch. Advice is shared."""
-        part = Diagnostics(self._like, can_read=self.can_read)
+        """Return the diagnostics of the members that a host mask picks, as one flat batch. Warnings are shared."""
+        part = Diagnostics(self._like, self._xp, can_read=self.can_read)
         part.batch, part.inputs, part._warnings = (int(chosen.sum()),), self.inputs, self._warnings
         part._own_members = chosen
         return part
@@ -72,7 +59,7 @@ class Diagnostics:
 
     def reject(self, bad: Array | bool, reason: Reason) -> None:
         """Mark the batch members that have no answer. A plain bool is settled at once."""
-        if not isinstance(bad, bool):
+        if type(bad) is not bool:
             self._rejections.append((bad, reason))
             self._unread.append(bad)
         elif bad:
@@ -102,8 +89,8 @@ class Diagnostics:
         `describe` gets the mask without the other members. It may look closer, and return an empty text.
         """
         if self.can_read:
-            self._pending_warnings.append((mask, core_ndim, describe))
-            self._unread.append(mask)
+            self._pending_warnings += [(mask, core_ndim, describe)]
+            self._unread += [mask]
 
     def warn_at(self, mask: Array, noun: str, template: str, name_of: Callable[[int], str] = str) -> None:
         """Like `warn_if`, with "{}" in a template standing for the places along the last axis, as "rows 3, 7"."""
@@ -150,7 +137,7 @@ class Diagnostics:
         return functools.reduce(operator.or_, masks) if masks else None
 
     def resolve_pending(self) -> bool | None:
-        """Turn the pending that hold into advice. Return whether any member failed; None if that cannot be known."""
+        """Word the pending warnings that apply. Return whether any member failed; None if that cannot be known."""
         xp, failed, pending = self._xp, self.failures(), self._pending_warnings
         masks = [mask if failed is None else mask & ~_per_member(failed, core_ndim) for mask, core_ndim, _ in pending]
         flags = [xp.any(mask) for mask in (masks if failed is None else [*masks, failed])]
@@ -167,12 +154,14 @@ class Diagnostics:
 
     def report(self) -> None:
         """Raise the error, or give the warnings."""
-        if not self.is_clear() and self.resolve_pending():
+        if self._unread and not self.is_clear() and self.resolve_pending():
             cause, is_shared = self.cause()
             if is_shared or not self.batch:
                 raise ValueError(cause)
             self.warn(f"the result is NaN for {members(np.broadcast_to(read(self._failed), self.batch))}: {cause}")
-        for message in dict.fromkeys(self._warnings):
+        while self._warnings:
+            message = self._warnings[0]
+            self._warnings[:] = [other for other in self._warnings if other != message]
             warn_now(message)
 
     def with_batch_shape(self, result: Array, core_ndim: int) -> Array:
@@ -182,7 +171,7 @@ class Diagnostics:
 
     def as_result(self, result: Array, core_ndim: int) -> Array:
         """Give a result the whole batch shape, and NaN in the members that `report` found to have failed."""
-        result = self.with_batch_shape(result, core_ndim)
+        result = self.with_batch_shape(result, core_ndim) if self.batch else result
         return (
             result if self._failed is None else self._xp.where(_per_member(self._failed, core_ndim), math.nan, result)
         )
@@ -199,15 +188,15 @@ class Diagnostics:
 
     def cause(self) -> tuple[str, bool]:
         """Return the cause of a failure, and whether all batch members share it."""
-        causes: list[tuple[Reason, bool]] = [cause for given in self.inputs for cause in self._bad_values(given)]
+        causes: list[tuple[Reason, bool]] = [cause for given in self.inputs for cause in self._bad_values(*given)]
         causes += [(reason, bad.ndim == 0) for bad, reason in self._rejections if read_any([bad])]
         causes.append((f"the result overflows float{self._xp.finfo(self._like.dtype).bits}: rescale the data", False))
         # NaN in one input trips later checks too, so inputs come before rejections.
         reason, is_shared = next((cause for cause in causes if cause[1]), causes[0])
         return _text(reason), is_shared
 
-    def _bad_values(self, given: Input) -> list[tuple[Reason, bool]]:
-        name, array, axes, nonnegative = given
+    def _bad_values(self, argument: Argument, array: Array) -> list[tuple[Reason, bool]]:
+        name, axes, nonnegative = argument.name, argument.axes, argument.nonnegative
         problems = [(~self._xp.isfinite(array), "NaN, infinite or missing")] if axes else []
         problems += [(array < 0, "negative")] if nonnegative else []
         noun = "row" if len(axes) == 2 or axes == "n" else "entry"

@@ -4,9 +4,9 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend.arrays import indices, is_numpy, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import has_values, known_to_hold
+from .._backend.labellings import codes_together
 
 _MISSING_AS_TEXT = frozenset(["", "nan", "NaN", "NAN", "NaT", "<NA>", "None", "null", "NULL"])
 """What missing values turn into as text. "NA" is left out, since it is also a country and a region."""
@@ -33,6 +33,5 @@ def are_one_hot(ways: Sequence[Groups]) -> bool:
     """Whether labellings each have two levels, of which no row has the higher in more than one."""
     if len(ways) < 2 or any(way.size != 2 or not has_values(way.codes) for way in ways):
         return False
-    like = next((way.codes for way in ways if not is_numpy(way.codes)), ways[0].codes)
-    codes = namespace(like).stack([indices(way.codes, like) for way in ways])
-    return known_to_hold(namespace(like).sum(codes, axis=0) <= 1)
+    first, *others = codes_together(ways)
+    return known_to_hold(sum(others, first) <= 1)

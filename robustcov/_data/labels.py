@@ -14,21 +14,21 @@ from .._backend.arrays import (
     index_type,
     indices,
     is_array,
-    is_numpy,
+    is_host_data,
     namespace,
 )
 from .._backend.groups import Groups
 from .._backend.kernels import (
     checks_rows_later,
     code_labels,
-    entry_point,
     group_sizes,
     has_values,
+    in_memory_entry_point,
     read,
     read_any,
     register_static_size,
 )
-from .arguments import vector
+from .arguments import Argument
 from .call import Call
 from .columns import TEXT_CODES, Column, Factor, invalid_codes, missing_label, split, to_column
 from .diagnostics import Diagnostics
@@ -41,7 +41,7 @@ _MOST_WAYS = 8
 _ONE_HOT = "one-hot columns of a single labelling, for which pass each row's label instead"
 
 
-@entry_point
+@in_memory_entry_point
 def factorize(labels: ArrayT | HostData) -> Factor[ArrayT]:
     """Code labels once, for use in many calls or under `jax.jit` and `torch.compile`.
 
@@ -71,19 +71,21 @@ def factorize(labels: ArrayT | HostData) -> Factor[ArrayT]:
     if not has_values(column.values):
         raise TypeError("labels cannot be read: call factorize before tracing, and pass its Factor in")
     register_static_size(Factor)
-    diagnostics = Diagnostics(constant(0, like, namespace(like).float32), can_read=True)
-    groups = code_labels(like, _checked_values(diagnostics, "labels", column))
+    diagnostics = Diagnostics(constant(0, like, namespace(like).float32), namespace(like), can_read=True)
+    if column.typo is not None:
+        diagnostics.warn(f"labels {column.typo}")
+    groups = code_labels(
+        like, column.values if column.is_on_host else _checked_on_device(diagnostics, "labels", column)
+    )
     diagnostics.report()
     codes = indices(groups.codes + 0, like)  # + 0 copies codes that are the labels themselves
     return Factor(codes.view(TEXT_CODES) if column.meaning in ("name", "alphabet") else codes, groups.size)
 
 
-def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Array:
-    """Pass on what looks like a typo, and check the labels that were not checked on their way to the host."""
+def _checked_on_device(diagnostics: Diagnostics, name: str, column: Column) -> Array:
+    """Check the labels that were not checked on their way to the host."""
     values, size = column.values, column.n_levels
-    if column.typo is not None:
-        diagnostics.warn(f"{name} {column.typo}")
-    if is_numpy(values) or checks_rows_later(values):
+    if checks_rows_later(values):
         return values
     xp = namespace(values)
     if size is not None:
@@ -98,17 +100,25 @@ def _checked_values(diagnostics: Diagnostics, name: str, column: Column) -> Arra
 
 def checked_column(call: Call, name: str, labels: Labels) -> Column:
     """Convert a single labelling, check it against the data, and keep the rows that are present."""
-    ways = split(labels, call.given_rows)
-    if len(ways) != 1:
-        raise ValueError(f"{name} has {len(ways)} labellings, and this function takes one")
-    column = to_column(name, ways[0], call.like)
-    call.match(vector(name, ways[0]), tuple(column.values.shape))
-    if not is_numpy(column.values):
+    first, *others = split(labels, call.given_rows) or [labels]
+    if others:
+        raise ValueError(f"{name} has {len(others) + 1} labellings, and this function takes one")
+    return _checked_column(call, name, first)
+
+
+def _checked_column(call: Call, name: str, labels: Any) -> Column:
+    column = to_column(name, labels, call.like)
+    call.match(Argument(name, labels, "n"), tuple(column.values.shape))
+    if column.typo is not None:
+        call.diagnostics.warn(f"{name} {column.typo}")
+    if not column.is_on_host:
         if namespace(column.values) is not call.xp:
             raise TypeError(f"{name} is lazy or traced, and the data are not of its library: pass it as a NumPy array")
         column = column._replace(values=cast(column.values, call.like, column.values.dtype))
-    values = _checked_values(call.diagnostics, name, column)
-    return column._replace(values=call.select_rows(values, 0), local=call.select_rows(column.local, 0))
+        column = column._replace(values=_checked_on_device(call.diagnostics, name, column))
+    if not call.is_subset:
+        return column
+    return column._replace(values=call.select_rows(column.values, 0), local=call.select_rows(column.local, 0))
 
 
 def to_groups(call: Call, column: Column) -> Groups:
@@ -132,16 +142,22 @@ def one_way(call: Call, labels: Labels, name: str = "groups") -> Groups:
     return to_groups(call, checked_column(call, name, labels))
 
 
+def each_row(call: Call) -> Groups:
+    return Groups(np.arange(call.n), call.n)
+
+
 def all_ways(call: Call, labels: Labels) -> list[Groups]:
     ways = split(labels, call.given_rows)
     if not ways:
         raise ValueError("groups has no labelling")
+    if not ways[1:]:
+        return [to_groups(call, _checked_column(call, "groups", ways[0]))]
     if len(ways) > _MOST_WAYS:
         raise ValueError(
             f"groups has {len(ways)} labellings, and the most is {_MOST_WAYS}, since every set of them is crossed. "
             f"If they are {_ONE_HOT}"
         )
-    found = [one_way(call, way, "groups" if len(ways) == 1 else f"groups[{i}]") for i, way in enumerate(ways)]
+    found = [one_way(call, way, f"groups[{i}]") for i, way in enumerate(ways)]
     if are_one_hot(found):
         call.diagnostics.warn(f"groups has {len(ways)} labellings, which cluster multiway. They look like {_ONE_HOT}")
     return found
@@ -151,4 +167,4 @@ def label_of_row(call: Call, labels: Labels, row: int) -> str:
     """Return a row's label in the first labelling, as the caller wrote it."""
     labels, row = split(labels, call.given_rows)[0], call.given_row(row)
     column: Any = labels.codes if isinstance(labels, Factor) else labels
-    return str(read(column[row]) if is_array(column) and not is_numpy(column) else getattr(column, "iloc", column)[row])
+    return str(getattr(column, "iloc", column)[row] if is_host_data(column) else read(column[row]))

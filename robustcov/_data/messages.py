@@ -1,11 +1,9 @@
 """The library's warning, and the wording of lists in messages."""
 
-import contextlib
-import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,36 +18,17 @@ class RobustCovWarning(UserWarning):
     """The result stands, but something in the data should make you look at it twice."""
 
 
-_HELD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("robustcov's held warnings", default=None)
+class PastLimit(ValueError):
+    """A job is larger than a stated limit allows."""
 
-
-@contextlib.contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages of the warnings inside, instead of giving them. Other threads are not affected."""
-    held: list[str] = []
-    token = _HELD.set(held)
-    try:
-        yield held
-    finally:
-        _HELD.reset(token)
-
-
-@contextlib.contextmanager
-def muting(start: str = "") -> Iterator[None]:
-    """Drop the warnings inside that start with a text, by default all."""
-    with held_warnings() as held:
-        yield
-    for message in held:
-        if not message.startswith(start):
-            warn_now(message)
+    def __init__(self, cause: str, instead: str = "") -> None:
+        super().__init__(f"{cause}: {instead}" if instead else cause)
+        self.cause = cause
 
 
 def warn_now(message: str) -> None:
     """Warn at the first line outside this package."""
     if compiling():
-        return
-    if (held := _HELD.get()) is not None:
-        held.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import compiling, is_array, is_numpy
+from .._backend.arrays import compiling, is_host_data
 from .._backend.optional import extra, instance_of
 from .messages import listing
 
@@ -24,7 +24,7 @@ class Written(NamedTuple):
 
 def is_text(given: Any) -> bool:
     """Whether a hypothesis is a name or an equation, or a collection of those."""
-    if isinstance(given, (list, tuple)) or instance_of(given, "pandas", "Index") or is_numpy(given):
+    if isinstance(given, (list, tuple)) or instance_of(given, "pandas", "Index") or isinstance(given, np.ndarray):
         return getattr(given, "ndim", 1) == 1 and len(given) > 0 and all(isinstance(item, str) for item in given)
     return isinstance(given, str)
 
@@ -83,7 +83,7 @@ def row_labels(given: Any, names: Sequence[str] | None) -> list[str] | None:
     """Label the rows of a matrix by a frame's own index, or by what they combine if it is on the host."""
     if instance_of(given, "pandas", "DataFrame") and not instance_of(given.index, "pandas", "RangeIndex"):
         return list(map(str, given.index))
-    if names is None or compiling() or (is_array(given) and not is_numpy(given)):
+    if names is None or compiling() or not is_host_data(given):
         return None
     matrix = np.atleast_2d(np.asarray(given, float))
     return Written(matrix, np.zeros(len(matrix))).labels(names) if matrix.ndim == 2 else None

@@ -1,5 +1,6 @@
 """Checks of the arguments that are not arrays."""
 
+import abc
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -8,8 +9,19 @@ from .._backend.arrays import is_array
 from .._backend.kernels import read
 
 
+class Options(abc.ABC):  # noqa: B024 - its subclasses have the abstract methods
+    """The base of the frozen dataclasses whose fields are a caller's options."""
+
+    def set_checked(self, **options: Any) -> None:
+        """Store options in their standard form, from `__post_init__`."""
+        for name in options:
+            object.__setattr__(self, name, options[name])
+
+
 def choice(name: str, value: object, options: Collection[str]) -> Any:
     """Return the option that `value` names, in any letter case."""
+    if type(value) is str and value in options:
+        return value
     if isinstance(value, str):
         for option in options:
             if option.lower() == value.lower():
@@ -29,7 +41,7 @@ def number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: object, least: int = 0) -> int:
-    found = number(name, value)
+    found = value if type(value) is int else number(name, value)
     if not (found >= least and found % 1 == 0):
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
     return int(found)

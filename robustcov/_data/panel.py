@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, indices, is_numpy, namespace, ones
+from .._backend.arrays import Array, indices, namespace, ones
 from .._backend.groups import Groups, rank_rows
 from .._backend.kernels import group_sums, has_values, read
 from .._backend.rows import Scores
@@ -26,6 +26,9 @@ class Panel(NamedTuple):
     @property
     def is_balanced(self) -> bool:
         return self.call.n == self.units.size * self.periods.size
+
+    def counts(self) -> dict[str, list[int]]:
+        return {"G": [self.units.size], "T": [self.periods.size]}
 
     def grid(self, scores: Scores) -> Array:
         """Lay rows out as (..., N, T, k), with zeros where a unit is absent."""
@@ -61,7 +64,7 @@ def to_panel(call: Call, groups: Labels, periods: Groups) -> Panel:
     units = counted_groups(call, "groups", checked_column(call, "groups", groups))
     both = units.codes, periods.codes
     is_sparse = units.size * periods.size > _DENSE_GRID * call.n
-    if all(is_numpy(codes) or (is_sparse and has_values(codes)) for codes in both):
+    if all(way.is_on_host or (is_sparse and has_values(way.codes)) for way in (units, periods)):
         units, periods = units._replace(codes=read(both[0])), periods._replace(codes=read(both[1]))
         cells = _cells(units, periods)
         order = np.argsort(cells)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, is_numpy, namespace, take
+from .._backend.arrays import Array, namespace, take
 from .._backend.groups import Groups
-from .._backend.kernels import checks_rows_later, has_values, known_to_hold, read
+from .._backend.kernels import checks_rows_later, group_count, has_values, known_to_hold, read
 from .._backend.series import REPEATED_TIME
 from .call import Call
 from .columns import Column
-from .labels import Labels, checked_column, counted_groups
+from .labels import Labels, checked_column, counted_groups, to_groups
 from .messages import warn_now
 from .time_scale import Scale, checked_step, follows_calendar
 
@@ -34,6 +34,7 @@ class Times:
         warn = warn_now if checks_rows_later(call.like) else call.diagnostics.warn
         self.times, self.scale = self._column.values, Scale(step, self._column.meaning == "distance", warn)
         self._ordering: tuple[Array, Any] | None = None
+        self._periods: tuple[Groups, Any] | None = None
         if self._column.meaning == "name" or getattr(self.times.dtype, "kind", "") in tuple("OUST"):
             raise TypeError(
                 "time is text, which does not sort in time order: convert it to dates or numbers, "
@@ -51,11 +52,22 @@ class Times:
                 "a Factor, a categorical or a traced array has only their order"
             )
 
+    def count(self, weights: Array) -> Array:
+        """Return the number of periods."""
+        if checks_rows_later(self._call.like):
+            return group_count(self._call.like, to_groups(self._call, self._column), weights)
+        return self.periods()[0].size
+
     def periods(self) -> tuple[Groups, Any]:
+        if self._periods is None:
+            self._periods = self._find_periods()
+        return self._periods
+
+    def _find_periods(self) -> tuple[Groups, Any]:
         groups = counted_groups(self._call, "time", self._column)
         if not self.scale.has_distances:
             return groups, None
-        if is_numpy(self.times):
+        if self._column.is_on_host:
             levels = np.empty(groups.size, self.times.dtype)
             levels[groups.codes] = self.times
         else:
@@ -65,7 +77,7 @@ class Times:
 
     def ordering(self) -> tuple[Array, Any]:
         if self._ordering is None:
-            self._ordering = self._ordering_on_host() if is_numpy(self.times) else self._ordering_in_place()
+            self._ordering = self._ordering_on_host() if self._column.is_on_host else self._ordering_in_place()
         return self._ordering
 
     def _ordering_on_host(self) -> tuple[Any, Any]:
@@ -89,7 +101,7 @@ class Times:
 
     def _positions(self, levels: Array) -> Any:
         """Return the positions of ascending distinct times. They visit the host only if there are gaps."""
-        if is_numpy(levels):
+        if self._column.is_on_host:
             return self.scale.positions(levels)
         if levels.shape[0] > 2:
             gaps = levels[1:] - levels[:-1]

@@ -21,6 +21,7 @@ from .._backend.kernels import (
     known_to_hold,
     may_carry_gradient,
     read,
+    read_largest,
     reduce_rows,
     squared_norms,
     tall_triangular_factor,
@@ -32,7 +33,6 @@ from .._backend.ops import (
     diagonal,
     inflations,
     maybe_matmul,
-    maybe_multiply,
     per_matrix,
     transpose,
 )
@@ -42,7 +42,7 @@ from .._data.messages import listing
 
 
 class ExtraColumns(NamedTuple):
-    """Columns whose products with X are taken in the same pass. Either may be None."""
+    """Columns whose products with X are computed in the same pass as X'X. Either may be None."""
 
     response: Array = None
     scale: Array = None
@@ -57,19 +57,19 @@ class Factorisation(NamedTuple):
     column_squares: Array
     """The diagonal of X'WX."""
     projection: Array = None
-    """Q'√w·v, (..., k, 1), for a response v that rode along."""
-    total_squares: Array = None
+    """Q'√w·v, (..., k, 1), for the response v among the extra columns."""
+    response_squares: Array = None
     """v'Wv."""
-    scaled_gram: Array = None
-    """The Gram matrix of the rows of X·R⁻¹ times a scale that rode along with the response."""
+    score_products: Array = None
+    """The Gram matrix of the rows of X·R⁻¹, each times the scale among the extra columns."""
 
 
 def _products(x: Array, root: Array, v: Array, scale: Array, preconditioner: Array) -> tuple[Array, ...]:
-    z = maybe_matmul(x, preconditioner)
+    z = x if preconditioner is None else maybe_matmul(x, preconditioner)
     if v is None:
         return (scaled_gram(z, root),)
-    whitened = maybe_multiply(v, root)
-    found = scaled_gram(z, root), project(z, maybe_multiply(whitened, root)), squared_norms(whitened[..., 0])
+    whitened = v if root is None else v * root
+    found = scaled_gram(z, root), project(z, v if root is None else whitened * root), squared_norms(whitened[..., 0])
     return found if scale is None else (*found, scaled_gram(z, scale))
 
 
@@ -77,7 +77,9 @@ def _one_pass(X: Array, root: Array, extra: ExtraColumns, preconditioner: Array)
     crossed, *rest = reduce_rows([X, root, *extra], _products, [preconditioner])
     rotation = inverse_root(crossed)
     if rest:
-        rest = [transpose(rotation) @ rest[0], rest[1], *[congruent(transpose(rotation), a) for a in rest[2:]]]
+        rest[0] = transpose(rotation) @ rest[0]
+    if rest[2:]:
+        rest[2] = congruent(transpose(rotation), rest[2])
     return Factorisation(preconditioner, rotation, diagonal(crossed), *rest)
 
 
@@ -99,9 +101,9 @@ def factorise(
     if not has_values(X):
         return _factorise_traced(call, name, X, root, extra, for_leverage)
     xp, first = call.xp, _one_pass(X, root, extra, None)
-    inflation = inflations(detach(first.column_squares), squared_norms(detach(first.rotation)))
+    inflation = inflations(first.column_squares, squared_norms(detach(first.rotation)))
     tolerable = tolerances.ORTHONORMAL_INFLATION if for_leverage else tolerances.tolerable_inflation(call.working_eps)
-    worst = read(xp.max(inflation)) if math.prod(inflation.shape) else 1.0
+    worst = read_largest(inflation)
     if worst is not None and worst <= tolerable:
         return first
     repairable = min(

@@ -1,7 +1,7 @@
-"""Powers of I − H_gg for every cluster, without a matrix of a large cluster's size.
+"""Powers of I − H_gg for every cluster, without forming H_gg for a large cluster.
 
-With P_g = Q_g'Q_g, Q_g'(I − H_gg)^p = (I − P_g)^p Q_g', so the problem is k x k, or on the cluster's own
-side if that is smaller. The traces of all P_g sum to k, so few clusters have a large one. Those get an
+With P_g = Q_g'Q_g, Q_g'(I − H_gg)^p = (I − P_g)^p Q_g', so the problem is k x k, or as large as the
+cluster if that is smaller. The traces of all P_g sum to k, so few clusters have a large one. Those get an
 eigendecomposition, and the rest a short power series.
 """
 
@@ -28,7 +28,8 @@ from .._backend.linalg import matrix_function
 from .._backend.ops import at_least, column, diagonal, maybe_multiply, pad_columns, per_matrix, take_rows
 from .._backend.products import group_grams
 from .._backend.rows import Scores, all_rows
-from .design import Basis, Design
+from .._data.call import Call
+from .hat_matrix import Basis, HatMatrix
 
 _FEW_CLUSTERS = 256
 """So many eigendecompositions cost less than finding the clusters that need none."""
@@ -39,14 +40,14 @@ class Adjusted(NamedTuple):
 
     scores: Array
     """Q_g'(I − H_gg)^p e_g, (..., G, k)."""
-    gaps: Array
+    least_eigenvalues: Array
     """The least eigenvalue of I − H_gg, (..., G, 1); 1 where it is far from zero, or the power is."""
     clusters: Array
     """Their codes, (G,)."""
     loadings: Array = None
     """Q_g'a_g, (..., G, q, k)."""
     norms: Array = None
-    """The inner products of the a_g that the request asks for."""
+    """The inner products of the a_g that `Adjustment.inner` takes."""
     additions: Array = None
     """Like the loadings, for columns that add to the residuals' covariance, where a working model has any."""
 
@@ -61,7 +62,9 @@ def pairwise_dot(a: Array, b: Array) -> Array:
     return a @ b.mT
 
 
-class Request(NamedTuple):
+class Adjustment(NamedTuple):
+    """The power of I − H_gg to apply, and the directions to apply it to beside the residuals."""
+
     power: float
     directions: Array = None
     """(..., q, k), in the coordinates of Q."""
@@ -71,7 +74,7 @@ class Request(NamedTuple):
 
 
 class _Clusters(NamedTuple):
-    """A stack of clusters, on the side where their problem is smaller."""
+    """A stack of clusters, as P_g or as H_gg, whichever is smaller."""
 
     leverage: Array
     """P_g or H_gg."""
@@ -82,7 +85,7 @@ class _Clusters(NamedTuple):
     size: Array
     """The trace of P_g, which bounds the eigenvalues, (..., m, 1, 1)."""
     basis: Array = None
-    """Q_g, on the side of H_gg only."""
+    """Q_g, where the stack holds H_gg."""
 
     @classmethod
     def of_products(cls, leverage: Array, residuals: Array, codes: Array) -> "_Clusters":
@@ -92,33 +95,32 @@ class _Clusters(NamedTuple):
         return _Clusters(*[None if a is None else take(a, index, axis=-3) for a in self])
 
 
-def adjust(design: Design, whitened: Array, groups: Groups, request: Request) -> Adjusted:
+def adjust_clusters(hat: HatMatrix, whitened: Array, groups: Groups, adjustment: Adjustment) -> Adjusted:
     """Apply the Moore-Penrose power in each cluster, to the residuals √w·e and to the directions.
 
-    Loadings have a coordinate for each column of the design's `basis_within` the groups, and scores only Q's.
+    Loadings have a coordinate for each column of `hat.basis_within(groups)`, and scores only those of Q.
     """
-    basis = design.basis_within(groups)
-    if request.directions is not None:
-        request = request._replace(directions=pad_columns(request.directions, basis.shape[-1]))
-    result = adjust_basis(design, basis, whitened, groups, request)
-    return result._replace(scores=result.scores[..., : design.call.k])
+    basis = hat.basis_within(groups)
+    if adjustment.directions is not None:
+        adjustment = adjustment._replace(directions=pad_columns(adjustment.directions, basis.shape[-1]))
+    result = adjust_in_basis(hat.call, basis, whitened, groups, adjustment)
+    return result._replace(scores=result.scores[..., : hat.call.k])
 
 
-def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, request: Request) -> Adjusted:
+def adjust_in_basis(call: Call, basis: Basis, whitened: Array, groups: Groups, adjustment: Adjustment) -> Adjusted:
     xp, k = namespace(whitened), basis.shape[-1]
-    columns = k if request.directions is None else max(k, request.directions.shape[-2])
-    layout = stacks(whitened, groups, math.prod(design.call.batch) * columns)
-    tolerance = tolerances.unit_leverage(design.call.eps)
+    columns = k if adjustment.directions is None else max(k, adjustment.directions.shape[-2])
+    layout, tolerance = stacks(whitened, groups, math.prod(call.batch) * columns), tolerances.unit_leverage(call.eps)
     if layout is None:
         q, codes = all_rows(basis), per_matrix(arange(groups.size, whitened))
         clusters = _Clusters.of_products(
             group_grams(q, groups), group_sums(Scores(q, column(whitened)), groups)[..., None, :], codes
         )
-        return _adjust_stack(clusters, request, None if request.power else 0, tolerance)
+        return _adjust_stack(clusters, adjustment, None if adjustment.power else 0, tolerance)
 
     def of_stack(lay_out: Callable[[], Stack]) -> list[Adjusted]:
-        plan = _plan(_gather(basis, whitened, lay_out(), request.signs), request.power, groups.size)
-        return [_adjust_stack(clusters, request, terms, tolerance) for clusters, terms in plan]
+        plan = _plan(_gather(basis, whitened, lay_out(), adjustment.signs), adjustment.power, groups.size)
+        return [_adjust_stack(clusters, adjustment, series_length, tolerance) for clusters, series_length in plan]
 
     parts = [part for found in map_blocks(basis.values, of_stack, layout) for part in found]
     fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3, -3), strict=True)
@@ -127,58 +129,57 @@ def adjust_basis(design: Design, basis: Basis, whitened: Array, groups: Groups, 
         if len(parts) == 1
         else Adjusted(*[None if pieces[0] is None else xp.concat(pieces, axis=axis) for pieces, axis in fields])
     )
-    if request.power:
-        check_gaps(design, result.gaps[..., 0], "a cluster")
+    if adjustment.power:
+        warn_of_leverage_near_one(call, result.least_eigenvalues[..., 0], "a cluster")
     return result
 
 
-def leverage_gaps(hat: Array, eps: float) -> Array:
+def one_minus_leverage(hat: Array, eps: float) -> Array:
     """Return 1 − h, but infinity where h = 1, so that such a row contributes nothing."""
-    gaps = 1 - hat
-    return namespace(hat).where(gaps <= tolerances.unit_leverage(eps), math.inf, gaps)
+    rest = 1 - hat
+    return namespace(hat).where(rest <= tolerances.unit_leverage(eps), math.inf, rest)
 
 
-def checked_gaps(design: Design, hat: Array) -> Array:
-    gaps = leverage_gaps(hat, design.call.eps)
-    check_gaps(design, gaps, "a row")
-    return gaps
+def checked_one_minus_leverage(call: Call, hat: Array) -> Array:
+    rest = one_minus_leverage(hat, call.eps)
+    warn_of_leverage_near_one(call, rest, "a row")
+    return rest
 
 
-def check_gaps(design: Design, gaps: Array, unit: str) -> None:
+def warn_of_leverage_near_one(call: Call, one_minus_hat: Array, unit: str) -> None:
     """Warn where 1 − h is not zero, but too near it to divide by."""
-    eps, diagnostics = design.call.working_eps, design.diagnostics
 
     def describe(is_small: Array) -> str:
-        xp = namespace(gaps)
-        found = read(xp.any(is_small & (gaps > tolerances.unit_leverage(design.call.eps)), axis=-1))
+        found = read(call.xp.any(is_small & (one_minus_hat > tolerances.unit_leverage(call.eps)), axis=-1))
         if not found.any():
             return ""
         return (
-            f"the leverage of {unit}{diagnostics.in_members(found)} is so near 1 that the result has lost "
-            f"digits in float{xp.finfo(gaps.dtype).bits}: look for an outlier in X, or pass float64"
+            f"the leverage of {unit}{call.diagnostics.in_members(found)} is so near 1 that the result has lost "
+            f"digits in float{call.xp.finfo(call.dtype).bits}: look for an outlier in X, or pass float64"
         )
 
-    if diagnostics.can_read:
-        diagnostics.warn_if(gaps < tolerances.imprecise_leverage(eps), 1, describe)
+    if call.diagnostics.can_read:
+        call.diagnostics.warn_if(one_minus_hat < tolerances.imprecise_leverage(call.working_eps), 1, describe)
 
 
-def blind_shares(design: Design, groups: Groups, directions: Array) -> Array:
+def unit_leverage_shares(hat: HatMatrix, groups: Groups, directions: Array) -> Array:
     """Return the part of ‖Qt‖², (..., q), that lies where some I − H_gg is singular, for unit directions t."""
-    xp, tolerance = namespace(directions), tolerances.unit_leverage(design.call.eps)
-    shares = xp.zeros_like(directions[..., 0])
-    basis = design.basis_within(groups)
-    if isinstance(basis, Scores) and known_to_hold(
-        ~(group_sums(Scores(column(design.own_hat())), groups) > 1 - tolerance)
-    ):
-        return shares
+    call, tolerance = hat.call, tolerances.unit_leverage(hat.call.eps)
+    xp, basis, shares = call.xp, hat.basis_within(groups), call.xp.zeros_like(directions[..., 0])
+    if isinstance(basis, Scores):  # the trace of each H_gg bounds its eigenvalues
+        traces = group_sums(Scores(column(hat.qr.hat_without_effects())), groups)
+        if known_to_hold(~(traces > 1 - tolerance)):
+            return shares
     directions = pad_columns(directions, basis.shape[-1])
-    for lay_out in stacks(directions, groups, math.prod(design.call.batch) * max(directions.shape[-2:])) or []:
-        for (leverage, *_, q), terms in _by_weight(_gather(basis, zeros((design.call.n,), directions), lay_out())):
-            if terms is None:
+    for lay_out in stacks(directions, groups, math.prod(call.batch) * max(directions.shape[-2:])) or []:
+        for (leverage, *_, q), series_length in _split_by_leverage(
+            _gather(basis, zeros((call.n,), directions), lay_out())
+        ):
+            if series_length is None:
                 values, vectors = eigh(leverage)
-                along = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
-                is_blind = xp.astype(1 - values <= tolerance, values.dtype)[..., None, :]
-                shares = shares + xp.sum(along**2 * is_blind, axis=(-3, -1))
+                coordinates = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
+                is_singular = xp.astype(1 - values <= tolerance, values.dtype)[..., None, :]
+                shares = shares + xp.sum(coordinates**2 * is_singular, axis=(-3, -1))
     return shares
 
 
@@ -196,29 +197,29 @@ def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) ->
 
 
 def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:
-    """Return the clusters of a stack, with the number of series terms that they need; None for eigenvalues."""
+    """Return the clusters of a stack, with the length of the power series that they need; None for eigenvalues."""
     if power == 0:
         return [(clusters, 0)]
-    return [(clusters, None)] if total <= _FEW_CLUSTERS else _by_weight(clusters)
+    return [(clusters, None)] if total <= _FEW_CLUSTERS else _split_by_leverage(clusters)
 
 
-def _by_weight(clusters: _Clusters) -> Iterator[tuple[_Clusters, int | None]]:
-    """Split a stack into its light clusters, with their number of series terms, and its heavy ones."""
+def _split_by_leverage(clusters: _Clusters) -> Iterator[tuple[_Clusters, int | None]]:
+    """Split a stack into the clusters of low leverage, with the length of their power series, and the others."""
     xp, count = namespace(clusters.leverage), clusters.leverage.shape[-3]
     traces = clusters.size[..., 0, 0]
     traces = xp.max(xp.reshape(xp.where(xp.isfinite(traces), traces, 0.0), (-1, count)), axis=0)
-    is_heavy = xp.astype(traces > tolerances.SERIES_LEVERAGE, traces.dtype)
-    found = read(xp.stack([xp.sum(is_heavy), xp.max(traces * (1 - is_heavy))]))
+    is_high = xp.astype(traces > tolerances.SERIES_LEVERAGE, traces.dtype)
+    found = read(xp.stack([xp.sum(is_high), xp.max(traces * (1 - is_high))]))
     if found is None or found[0] == count:
         yield clusters, None
         return
-    terms = max(math.ceil(math.log(epsilon(traces)) / math.log(max(float(found[1]), epsilon(traces)))) - 1, 1)
+    series_length = max(math.ceil(math.log(epsilon(traces)) / math.log(max(float(found[1]), epsilon(traces)))) - 1, 1)
     if not found[0]:
-        yield clusters, terms
+        yield clusters, series_length
         return
-    order, light = xp.argsort(is_heavy), count - int(found[0])
-    yield clusters.select(order[:light]), terms
-    yield clusters.select(order[light:]), None
+    order, low = xp.argsort(is_high), count - int(found[0])
+    yield clusters.select(order[:low]), series_length
+    yield clusters.select(order[low:]), None
 
 
 def _power(leverage: Array, power: float, tolerance: Array) -> tuple[Array, Array]:
@@ -226,16 +227,19 @@ def _power(leverage: Array, power: float, tolerance: Array) -> tuple[Array, Arra
     xp = namespace(leverage)
 
     def function(values: Array) -> tuple[Array, Array]:
-        gap = xp.where(1 - values <= tolerance, math.inf, 1 - values)
-        powered = gap**power
-        return powered, -power * powered / gap
+        rest = xp.where(1 - values <= tolerance, math.inf, 1 - values)
+        powered = rest**power
+        return powered, -power * powered / rest
 
     matrix, values = matrix_function(leverage, function)
     return matrix, xp.where(1 - values[..., -1:] <= tolerance, 0.0, 1 - values[..., -1:])
 
 
 def _signed_inverse_root(products: Array, signs: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Return (I − JP)^−½ and its least gap. With T² = P, it is I + JT·g(TJT)·T for g(x) = ((1 − x)^−½ − 1)/x."""
+    """Return (I − JP)^−½ and the least eigenvalue of I − JP.
+
+    With T² = P, it is I + JT·g(TJT)·T for g(x) = ((1 − x)^−½ − 1)/x.
+    """
     xp = namespace(products)
 
     def square_root(values: Array) -> tuple[Array, Array]:
@@ -250,33 +254,33 @@ def _signed_inverse_root(products: Array, signs: Array, tolerance: Array) -> tup
 
     root = matrix_function(products, square_root)[0]
     inner, values = matrix_function(root * signs @ root, quotient)
-    gaps = xp.where(1 - values[..., -1:] <= tolerance, 0.0, 1 - values[..., -1:])
-    return eye(products.shape[-1], products) + column(signs) * root @ inner @ root, gaps
+    least = xp.where(1 - values[..., -1:] <= tolerance, 0.0, 1 - values[..., -1:])
+    return eye(products.shape[-1], products) + column(signs) * root @ inner @ root, least
 
 
-def _by_series(v: Array, leverage: Array, power: float, terms: int) -> Array:
+def _by_series(v: Array, leverage: Array, power: float, series_length: int) -> Array:
     total = v
-    for j in range(terms, 0, -1):  # the binomial series, by Horner's rule
+    for j in range(series_length, 0, -1):  # the binomial series, by Horner's rule
         total = total @ leverage
         total *= (j - 1 - power) / j
         total += v
     return total
 
 
-def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tolerance: Array) -> Adjusted:
-    """Multiply by (I − leverage)^power: by so many terms of its series, or if None by its eigenvalues."""
-    (leverage, residuals, codes, size, q), signs = clusters, request.signs
+def _adjust_stack(clusters: _Clusters, adjustment: Adjustment, series_length: int | None, tolerance: Array) -> Adjusted:
+    """Multiply by (I − leverage)^power: by a power series of that length, or if None by its eigenvalues."""
+    (leverage, residuals, codes, size, q), signs = clusters, adjustment.signs
     vectors = [residuals]
-    if request.directions is not None:
-        t = request.directions[..., None, :, :]
+    if adjustment.directions is not None:
+        t = adjustment.directions[..., None, :, :]
         vectors.append(t if q is None else t @ q.mT)
     if signs is not None:  # the eigenvalues are then differences of terms of that size
         tolerance = tolerance * at_least(detach(size[..., 0]) / signs.shape[0], 1.0)
     # With signs, the small matrix is not symmetric: residuals meet a function of JP, and directions of PJ.
     is_symmetric = signs is None or q is not None
-    if terms is None:
-        matrix, gaps = (
-            _power(leverage, request.power, tolerance)
+    if series_length is None:
+        matrix, least = (
+            _power(leverage, adjustment.power, tolerance)
             if is_symmetric
             else _signed_inverse_root(leverage, signs, tolerance)
         )
@@ -284,12 +288,14 @@ def _adjust_stack(clusters: _Clusters, request: Request, terms: int | None, tole
     else:
         step = leverage if is_symmetric else column(signs) * leverage
         sides = step, step if is_symmetric else step.mT
-        powered = [_by_series(v, side, request.power, terms) for v, side in zip(vectors, sides, strict=False)]
-        gaps = namespace(leverage).ones_like(leverage[..., 0, :1])
+        powered = [
+            _by_series(v, side, adjustment.power, series_length) for v, side in zip(vectors, sides, strict=False)
+        ]
+        least = namespace(leverage).ones_like(leverage[..., 0, :1])
     scores = (powered[0] if q is None else powered[0] @ q)[..., 0, :]
-    if request.directions is None:
-        return Adjusted(scores, gaps, codes[:, 0, 0])
+    if adjustment.directions is None:
+        return Adjusted(scores, least, codes[:, 0, 0])
     loadings = powered[1] @ (leverage if q is None else q)
     return Adjusted(
-        scores, gaps, codes[:, 0, 0], loadings, request.inner(powered[1], loadings if q is None else powered[1])
+        scores, least, codes[:, 0, 0], loadings, adjustment.inner(powered[1], loadings if q is None else powered[1])
     )

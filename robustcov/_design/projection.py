@@ -9,6 +9,7 @@ from .._backend.groups import Groups
 from .._backend.kernels import detach, has_values, may_carry_gradient, sum_rows
 from .._backend.ops import column, divide_or_zero, join, maybe_multiply
 from .._data.call import Call
+from .._data.messages import PastLimit
 from .dummies import Dummies
 from .schur import SchurByPasses, schur_complement
 
@@ -118,15 +119,9 @@ class Projection:
         return self.group_shares() + maybe_multiply(column(self._schur.row_forms()), self._weights)[..., 0]
 
 
-class TooManyLevels(ValueError):
-    """A job is past a limit on the levels of fixed effects."""
-
-
 def require_levels(levels: int, most: int, what: str, which: str, instead: str) -> None:
     if levels > most:
-        raise TooManyLevels(
-            f"fixed_effects has {levels:,} levels {which}, and the limit for {what} is {most:,}: {instead}"
-        )
+        raise PastLimit(f"fixed_effects has {levels:,} levels {which}, and the limit for {what} is {most:,}", instead)
 
 
 def schur_rank(call: Call, larger: Groups, factor: Groups, weights: Array) -> Array:

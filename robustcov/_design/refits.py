@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 
-from .._backend import tiling, tolerances
+from .._backend import tolerances
 from .._backend.arrays import Array, eye, indices, namespace, take
 from .._backend.groups import Groups
 from .._backend.kernels import gram, group_sums, inverse, known_to_hold, map_rows, not_definite
 from .._backend.linalg import matrix_function
-from .._backend.ops import blocks, column, combine_pairwise, join, maybe_matmul, outer_rows, per_matrix
+from .._backend.ops import blocks, column, combine_pairwise, join, outer_rows, per_matrix
 from .._backend.products import group_grams, weighted_grams
 from .._backend.rows import Scores, all_rows, row_width
-from .design import Basis, Design
-from .leverage import Request, adjust, adjust_basis, checked_gaps
+from .._backend.tiles import pass_tiles, tiles
+from .._data.call import Call
+from .hat_matrix import Basis, HatMatrix
+from .leverage import Adjustment, adjust_in_basis, checked_one_minus_leverage
 
 
 def sums_by_unit(basis: Basis, whitened: Array, groups: Groups | None) -> Array:
@@ -22,9 +24,11 @@ def sums_by_unit(basis: Basis, whitened: Array, groups: Groups | None) -> Array:
         return all_rows(basis.scaled(scale)) if groups is None else group_sums(basis.scaled(scale), groups)
     if groups is None:
         return all_rows(basis) * scale
+    n = basis.shape[-2]
+    step = max(tiles(n, row_width(basis))[0].stop, groups.size)  # each block gives sums for all groups
     return combine_pairwise(
         group_sums(Scores(basis.block(block), scale[..., block, :]), Groups(groups.codes[block], groups.size, False))
-        for block in blocks(basis.shape[-2], max(tiling.items_per_tile(row_width(basis)), groups.size))
+        for block in blocks(n, step)
     )
 
 
@@ -33,7 +37,7 @@ def _weighted_grams_of(rows: Array, groups: Groups | None) -> tuple[Callable[[Ar
     xp, (*batch, n, k) = namespace(rows), rows.shape
     if groups is None:
         return lambda drawn: weighted_grams(rows, drawn), n
-    if groups.size * k > max(n, tiling.items_per_tile(k, 8)):  # the clusters' matrices would outgrow the data
+    if groups.size * k > n and len(pass_tiles(groups.size, k * k)) > 1:  # the clusters' matrices would outgrow the data
         codes = indices(groups.codes, rows)
         return lambda drawn: weighted_grams(rows, take(drawn, codes, axis=1)), n
     grams = xp.reshape(group_grams(rows, groups), (*batch, groups.size, k * k))
@@ -41,18 +45,17 @@ def _weighted_grams_of(rows: Array, groups: Groups | None) -> tuple[Callable[[Ar
 
 
 class Reweighted:
-    """The fit, of both stages if there are two, with a weight on each row or cluster."""
+    """The fit with a weight on each row or cluster. The products of any further columns are also kept."""
 
-    def __init__(self, design: Design, groups: Groups | None) -> None:
-        self._design, self._stage = design, design.first_stage
-        self.basis = (design if self._stage is None else self._stage.design).basis_within(groups)
-        """Of the instruments if there are any, and of the effects that change with the weights."""
+    def __init__(self, hat: HatMatrix, groups: Groups | None, *further_columns: Array) -> None:
+        self._call, self.basis = hat.call, hat.basis_within(groups)
+        """Of the columns, and of the effects that change with the weights."""
         rows, width = all_rows(self.basis), self.basis.shape[-1]
-        # The columns for effects need not be independent. This makes their Gram matrix the identity.
-        self._filler = None if isinstance(self.basis, Scores) else (eye(width, rows) - gram(rows))[..., None, :, :]
-        rows = rows if self._stage is None else join([rows, design.structural_basis()], axis=-1)
+        # The columns for effects need not be independent. Adding this makes their Gram matrix the identity.
+        self._filler = 0 if isinstance(self.basis, Scores) else (eye(width, rows) - gram(rows))[..., None, :, :]
+        rows = join([rows, *further_columns], axis=-1) if further_columns else rows
         self._grams_of, units = _weighted_grams_of(rows, groups)
-        self.elements = max(units // 8, math.prod(design.call.batch) * rows.shape[-1] ** 2)
+        self.elements = max(units // 8, math.prod(hat.call.batch) * rows.shape[-1] ** 2)
         """The memory that one set of weights takes."""
 
     def shifts(self, weights: Array, sums: Array) -> tuple[Array, Array]:
@@ -60,31 +63,39 @@ class Reweighted:
 
         `sums` are the weighted sums of `basis` times the residuals, (..., b, m).
         """
-        xp, m, grams = namespace(sums), sums.shape[-1], self._grams_of(weights)
-        own = grams[..., :m, :m] if self._filler is None else grams[..., :m, :m] + self._filler
-        solver, exists = self._inverse(own)
-        sums = column(sums)
-        if self._stage is not None:
-            effects = own[..., self._stage.design.call.k :] if self._filler is not None else own[..., :0]
-            regressors = join([grams[..., :m, m:], effects], axis=-1)
-            first = (solver @ regressors).mT
-            sums, (solver, is_identified) = first @ sums, self._inverse(first @ regressors)
-            exists = exists & is_identified
-        return (solver @ sums)[..., : self._design.call.k, 0] * column(xp.astype(exists, sums.dtype)), exists
+        shifts, exists = self._solve(self._grams_of(weights), column(sums))
+        return shifts[..., 0] * column(namespace(sums).astype(exists, sums.dtype)), exists
+
+    def _solve(self, grams: Array, sums: Array) -> tuple[Array, Array]:
+        solver, exists = self._inverse(grams + self._filler)
+        return (solver @ sums)[..., : self._call.k, :], exists
 
     def _inverse(self, grams: Array) -> tuple[Array, Array]:
         identity = eye(grams.shape[-1], grams)
-        exists = ~not_definite(grams - tolerances.unit_leverage(self._design.call.eps) * identity)
+        exists = ~not_definite(grams - tolerances.unit_leverage(self._call.eps) * identity)
         return inverse(namespace(grams).where(per_matrix(exists), grams, identity)), exists
 
 
-def _left_out_products(design: Design, basis: Basis | None, columns: Array, groups: Groups) -> Array:
+class TwoStageReweighted(Reweighted):
+    """Both stages. The hat matrix is that of the instruments, and the further columns are X's."""
+
+    def _solve(self, grams: Array, sums: Array) -> tuple[Array, Array]:
+        m = sums.shape[-2]
+        instruments = grams[..., :m, :m] + self._filler
+        solver, exists = self._inverse(instruments)
+        regressors = join([grams[..., :m, m:], instruments[..., self._call.k :]], axis=-1)  # X and any effects
+        first = (solver @ regressors).mT
+        solver, is_identified = self._inverse(first @ regressors)
+        return (solver @ (first @ sums))[..., : grams.shape[-1] - m, :], exists & is_identified
+
+
+def _left_out_products(call: Call, basis: Basis | None, columns: Array, groups: Groups) -> Array:
     """Return V_g'(I − H_gg)⁺V_g, (..., G, p, p), for columns V that are orthogonal to the basis of H."""
     xp, plain = namespace(columns), group_grams(columns, groups)
     if basis is None:
         return plain
-    columns = xp.broadcast_to(columns, (*design.call.batch, *columns.shape[-2:]))
-    found = adjust_basis(design, basis, xp.moveaxis(columns, -1, 0), groups, Request(-0.5))
+    columns = xp.broadcast_to(columns, (*call.batch, *columns.shape[-2:]))
+    found = adjust_in_basis(call, basis, xp.moveaxis(columns, -1, 0), groups, Adjustment(-0.5))
     halves = xp.moveaxis(found.scores, 0, -2)
     products = halves @ halves.mT
     flat = Scores(xp.reshape(products, (*products.shape[:-2], columns.shape[-1] ** 2)))
@@ -110,37 +121,25 @@ def _row_shifts(structural: Array, unexplained: Array, factors: Array, total: Ar
     return _solve_left_out(total + namespace(total).reshape(change, (*change.shape[:-1], *total.shape[-2:])), tolerance)
 
 
-def left_out_shifts(design: Design, scores: Scores, groups: Groups | None) -> Array:
-    """Return how far leaving out each row or cluster moves the estimate, in the coordinates of the scores."""
-    if design.first_stage is not None:
-        return maybe_matmul(_two_stage_shifts(design, design.whitened_residuals_of(scores), groups), scores.transform)
-    if groups is None:
-        return all_rows(scores.scaled(column(1 / checked_gaps(design, design.hat()))))
-    adjusted = adjust(design, design.whitened_residuals_of(scores), groups, Request(-1.0))
-    return maybe_matmul(adjusted.scores, scores.transform)
-
-
-def _two_stage_shifts(design: Design, whitened: Array, groups: Groups | None) -> Array:
-    """Return how far leaving each row or cluster out of both stages moves the estimate, in Q's coordinates.
+def two_stage_leave_out(first: HatMatrix, X: Array, whitened: Array, groups: Groups | None) -> Array:
+    """Return how far leaving each row or cluster out of both stages moves the estimate, in the coordinates of X.
 
     With W = [X, e], the normal equations are W'(H_Z − H_D)W, for the hat matrices of all instruments and of the
     effects alone. That is a difference of two sums of squared residuals, and each has a formula for leaving out.
     """
-    assert design.first_stage is not None
-    xp, first, tolerance = design.call.xp, design.first_stage.design, tolerances.unit_leverage(design.call.eps)
-    structural, q = join([design.structural_basis(), column(whitened)], axis=-1), first.basis()
+    call, tolerance = first.call, tolerances.unit_leverage(first.call.eps)
+    structural, q = join([X, column(whitened)], axis=-1), first.qr.q()
     explained = gram(q, structural)
     unexplained, total = structural - q @ explained, gram(explained)[..., None, :, :]
     if groups is None:
-        hat = first.hat()
-        factors = xp.stack([1 / checked_gaps(first, h) for h in (hat, hat - first.own_hat())], axis=-1)
+        hat = first.values()
+        hats = hat, hat - first.qr.hat_without_effects()
+        factors = call.xp.stack([1 / checked_one_minus_leverage(call, h) for h in hats], axis=-1)
         return map_rows([structural, unexplained, factors], _row_shifts, [total, tolerance])
     basis = first.basis_within(groups)
     effects = None if isinstance(basis, Scores) else _TrailingColumns(basis, q.shape[-1])
-    change = _left_out_products(first, basis, unexplained, groups) - _left_out_products(
-        first, effects, structural, groups
-    )
-    return _solve_left_out(total + change, tolerance)
+    of_instruments = _left_out_products(call, basis, unexplained, groups)
+    return _solve_left_out(total + of_instruments - _left_out_products(call, effects, structural, groups), tolerance)
 
 
 class _TrailingColumns:
@@ -153,11 +152,3 @@ class _TrailingColumns:
 
     def take(self, index: Array, mask: Array = None) -> Array:
         return self._basis.take(index, mask)[..., self._first :]
-
-
-def refuse_two_stages(design: Design, what: str) -> None:
-    if design.first_stage is not None:
-        raise ValueError(
-            f"{what} holds X fixed, which is not valid with instruments: call vcov_jackknife, cluster_test, "
-            'or vcov_bootstrap with method="pairs" or "fractional"'
-        )

@@ -1,20 +1,19 @@
-"""The arguments that every function of X shares, and the design that they describe."""
+"""The arguments that every function of X shares, checked, and the design that they describe."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, cast
 from .._backend.ops import column, join, maybe_multiply
-from .._data.arguments import Argument, coefficients, matrix, row_weights, vector
+from .._data.arguments import Argument, coefficients, matrix, vector
 from .._data.call import Call, validate_arrays
-from .._data.diagnostics import Diagnostics
-from .._data.presence import on_present_rows
-from .design import Design, Regressors
+from .design import Absorbed, Columns, Needs, TwoStage
 from .effects import Effects
-from .factorisation import ExtraColumns
-from .instruments import predicted_regressors
+from .factorisation import NO_EXTRA_COLUMNS, ExtraColumns
+from .instruments import predicted_regressors, require_enough_instruments
 from .levels import Levels, to_levels
 from .projection import Demeaned, Projection
+from .qr import QR
+from .regressors import Regressors
 from .solution import check_effects_are_removed, check_solution
 from .weighting import Weighting
 
@@ -22,94 +21,6 @@ _ABSORBED = (
     "the fixed effects absorb {{}} of {name}, alone or with the other columns, as they do a constant or a regressor "
     "that varies only between their levels: drop it from {name}"
 )
-
-
-class Prepared(NamedTuple):
-    """The columns that a regression's coefficients belong to."""
-
-    X: Regressors
-    effects: Effects | None
-    response: Demeaned | None
-
-
-class Regression(NamedTuple):
-    call: Call
-    X: Array
-    response: Array
-    """The residuals, or y for a function that fits; None for one that takes neither."""
-    weights: Array
-    """Times the frequencies, and zero for singletons. None for all ones."""
-    instruments: Array = None
-    levels: Levels | None = None
-    singletons: Array = None
-    """The mask of rows that are absent although their given weight is not zero; None if there are surely none."""
-    frequencies: Array = None
-
-    @property
-    def weighting(self) -> Weighting:
-        return Weighting(self.weights, self.frequencies)
-
-    @property
-    def residuals(self) -> Array:
-        return self.response
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return self.call.diagnostics
-
-    def prepare(self, y: Array = None) -> Prepared:
-        """Project the fixed effects out of X, and out of y if one is given, and X on the instruments."""
-        X, Z, effects = Regressors(self.X), Regressors(self.instruments, "instruments"), None
-        response = None if y is None else Demeaned(column(y), None)
-        if self.levels is not None:
-            projection = Projection(self.call, self.levels.factors, self.weights)
-            effects = Effects(self.levels, projection, self.weights, self.levels.rank(self.levels.factors))
-            own, theirs, response = _demean_together(projection, [self.X, self.instruments, column(y)])
-            X, Z = _less_effects("X", own), _less_effects("instruments", theirs)
-        if self.instruments is not None:
-            X = predicted_regressors(self.call, X, Z, self.weighting, effects)
-        return Prepared(X, effects, response)
-
-    def design(self, *, for_leverage: bool = False, scale: Array = None) -> Design:
-        """Factorise, and check on the way that any residuals are this fit's. A `scale` rides along with them."""
-        checked = self.residuals if self.diagnostics.can_read else None
-        X, effects, _ = self.prepare()
-        extra = ExtraColumns(column(checked), scale)
-        design = Design.of(self.call, X, self.weighting, extra, absorbed=effects, for_leverage=for_leverage)
-        if checked is not None:
-            check_solution(design)
-            if effects is not None:
-                check_effects_are_removed(design, effects.projection, checked)
-        return design
-
-    def on_present_rows(self, estimate: Callable[["Regression"], Array]) -> Array:
-        """Return `estimate`, a matrix for each batch member, of the rows whose weight is not zero."""
-
-        def of_part(part: Call) -> Array:
-            if part is self.call:
-                return estimate(self)
-            arrays = [(self.X, 2), (self.response, 1), (self.weights, 1), (self.instruments, 2)]
-            X, e, w, Z = [part.select_rows(part.select_members(a, ndim), -ndim) for a, ndim in arrays]
-            return estimate(Regression(part, X, e, w, Z, None if self.levels is None else self.levels.of_part(part)))
-
-        return on_present_rows(self.call, self.weights, of_part)
-
-
-def _less_effects(name: str, columns: Demeaned | None) -> Regressors:
-    values, noise = columns or (None, None)
-    return Regressors(values, f"{name}, less the fixed effects,", noise, _ABSORBED.format(name=name))
-
-
-def _demean_together(projection: Projection, matrices: list[Array]) -> list[Demeaned | None]:
-    """Demean those that are not None, in one go if they have the same batch shape."""
-    given = [a for a in matrices if a is not None]
-    if len(given) == 1 or any(a.shape[:-2] != given[0].shape[:-2] for a in given):
-        return [None if a is None else projection.demean(a) for a in matrices]
-    (values, noise), results, end = projection.demean(join(given, axis=-1)), [], 0
-    for a in matrices:
-        start, end = end, end + (0 if a is None else a.shape[-1])
-        results.append(None if a is None else Demeaned(values[..., start:end], noise[..., start:end]))
-    return results
 
 
 class Specification(NamedTuple):
@@ -121,37 +32,134 @@ class Specification(NamedTuple):
     frequencies: Any = None
 
 
-def regression(X: Any, residuals: Any, terms: Specification) -> Regression:
-    return regression_with(X, vector("residuals", residuals), terms)[0]
+class Regression(NamedTuple):
+    call: Call
+    X: Array
+    response: Array
+    """The residuals, or y for a function that fits; None for one that takes neither."""
+    coef: Array
+    weights: Array
+    """Times the frequencies, and zero for singletons. None for all ones."""
+    instruments: Array
+    frequencies: Array
+    levels: Levels | None = None
+    singletons: Array = None
+    """The mask of rows that are absent although their given weight is not zero; None if there are surely none."""
+
+    def subset(self, call: Call) -> "Regression":
+        """Keep the rows and batch members of a subset of the call. All its rows must count."""
+        X, Z = [call.select(a, 2) for a in (self.X, self.instruments)]
+        e, weights, frequencies = [call.select(a, 1) for a in (self.response, self.weights, self.frequencies)]
+        levels = None if self.levels is None else self.levels.subset(call)
+        return Regression(call, X, e, call.select_members(self.coef, 1), weights, Z, frequencies, levels)
+
+    def with_single_copies(self) -> "Regression":
+        """Drop the frequencies, once the rows have been repeated by them."""
+        return self._replace(weights=self.weights / self.frequencies, frequencies=None)
+
+    def design(self, needs: Needs) -> Columns:
+        """Factorise, and check on the way that the residuals are this fit's."""
+        projected, e = Projected(self), self.response
+        if not self.call.diagnostics.can_read:
+            return projected.design(e, for_leverage=needs.leverage)
+        wants_products = needs.score_products and self.frequencies is None
+        extra = ExtraColumns(e[..., None], column(maybe_multiply(e, self.weights)) if wants_products else None)
+        design = projected.design(e, extra, for_leverage=needs.leverage)
+        check_solution(design.qr)
+        if projected.effects is not None:
+            check_effects_are_removed(design.qr, projected.effects.projection, e)
+        return design
 
 
-def fitted_regression(X: Any, residuals: Any, coef: Any, terms: Specification) -> tuple[Regression, Array]:
-    """Return a regression with its coefficients."""
-    fit, (beta,) = regression_with(X, vector("residuals", residuals), terms, coefficients("coef", coef))
-    return fit, beta
+class Projected:
+    """A regression's X with the fixed effects projected out, and then projected on the instruments.
+
+    The effects are also projected out of `y`, if one is given.
+    """
+
+    def __init__(self, fit: Regression, y: Array = None) -> None:
+        call = self._call = fit.call
+        self._coef, self._weighting = fit.coef, Weighting(call, fit.weights, fit.frequencies)
+        self.X, self.y = Regressors(fit.X), None if y is None else Demeaned(column(y), None)
+        Z = None if fit.instruments is None else Regressors(fit.instruments, "instruments")
+        self.effects: Effects | None = None
+        self._first_stage: tuple[Columns, Array] | None = None
+        if fit.levels is not None:
+            projection = Projection(call, fit.levels.factors, fit.weights)
+            self.effects = Effects(fit.levels, projection, fit.levels.rank(fit.levels.factors))
+            X, instruments, self.y = _demean_together(projection, [fit.X, fit.instruments, column(y)])
+            self.X, Z = _less_effects("X", X), instruments and _less_effects("instruments", instruments)
+        if Z is not None:
+            require_enough_instruments(fit.X, fit.instruments)
+            first = self._one_stage(call.with_columns("m"), Z, None, NO_EXTRA_COLUMNS, for_leverage=True)
+            self._first_stage, self.X = (first, self.X.values), predicted_regressors(self.X, first.qr)
+
+    def _one_stage(self, call: Call, X: Regressors, e: Array, extra: ExtraColumns, *, for_leverage: bool) -> Columns:
+        rank = 0 if self.effects is None else self.effects.rank
+        qr = QR(call, X.values, self._weighting, name=X.name, absorbed=rank, extra=extra, for_leverage=for_leverage)
+        X.reject_rounding_errors(qr)
+        design = Columns(qr, e, self._coef)
+        return design if self.effects is None else Absorbed(design, self.effects)
+
+    def design(self, e: Array = None, extra: ExtraColumns = NO_EXTRA_COLUMNS, *, for_leverage: bool = False) -> Columns:
+        design = self._one_stage(self._call, self.X, e, extra, for_leverage=for_leverage)
+        if self._first_stage is None:
+            return design
+        return TwoStage(design, self._first_stage[0].hat_matrix, self._first_stage[1])
 
 
-def regression_with(
-    X: Any, response: Argument | None, terms: Specification, *others: Argument
-) -> tuple[Regression, list[Array]]:
-    """Return a regression, and further data of the same call."""
-    call, (X, values, weights, Z, frequencies, *rest) = validate_arrays(
-        matrix("X", X),
-        response or Argument("", None, "n", optional=True),
-        row_weights(terms.weights),
-        Argument("instruments", terms.instruments, "nm", optional=True),
-        Argument("frequencies", terms.frequencies, "n", optional=True, nonnegative=True),
+def _less_effects(name: str, columns: Demeaned) -> Regressors:
+    return Regressors(columns.values, f"{name}, less the fixed effects,", columns.noise, _ABSORBED.format(name=name))
+
+
+def _demean_together(projection: Projection, matrices: list[Array]) -> list[Any]:
+    """Demean those that are not None, in one go if they have the same batch shape."""
+    given = [a for a in matrices if a is not None]
+    if len(given) == 1 or any(a.shape[:-2] != given[0].shape[:-2] for a in given):
+        return [None if a is None else projection.demean(a) for a in matrices]
+    (values, noise), results, end = projection.demean(join(given, axis=-1)), [], 0
+    for a in matrices:
+        start, end = end, end + (0 if a is None else a.shape[-1])
+        results.append(None if a is None else Demeaned(values[..., start:end], noise[..., start:end]))
+    return results
+
+
+def regression(X: Any, residuals: Any, specification: Specification, *others: Argument) -> Regression:
+    """Check the data of a fit. `others` are further arrays that have a say in the call's type and batch shape."""
+    return to_regression(specification, Argument("X", X, "nk"), Argument("residuals", residuals, "n"), None, *others)
+
+
+def regression_with_coef(X: Any, residuals: Any, coef: Any, specification: Specification) -> Regression:
+    return to_regression(specification, matrix("X", X), vector("residuals", residuals), coefficients("coef", coef))
+
+
+def to_regression(
+    specification: Specification,
+    X: Argument,
+    response: Argument | None = None,
+    coef: Argument | None = None,
+    *others: Argument | None,
+) -> Regression:
+    weights, fixed_effects, Z, frequencies = specification
+    call, (columns, values, weights, Z, frequencies, beta, *_) = validate_arrays(
+        X,
+        response,
+        None if weights is None else Argument("weights", weights, "n", nonnegative=True),
+        None if Z is None else Argument("instruments", Z, "nm"),
+        None if frequencies is None else Argument("frequencies", frequencies, "n", nonnegative=True),
+        coef,
         *others,
     )
     if frequencies is not None:
         is_count = (frequencies >= 0) & (frequencies == call.xp.round(frequencies))
         call.diagnostics.require_rows("frequencies", is_count, "must be whole numbers (other weights go in weights)")
         weights = maybe_multiply(weights, frequencies)
-    if terms.fixed_effects is None:
-        return Regression(call, X, values, weights, Z, frequencies=frequencies), rest
-    levels, singletons = to_levels(call, terms.fixed_effects, weights, frequencies), None
+    if fixed_effects is None:
+        return Regression(call, columns, values, beta, weights, Z, frequencies)
+
+    levels, singletons = to_levels(call, fixed_effects, weights, frequencies), None
     if levels.present is not None:
         present = cast(levels.present, call.like, call.dtype)
         singletons = present == 0 if weights is None else (present == 0) & (weights != 0)
         weights = maybe_multiply(weights, present)
-    return Regression(call, X, values, weights, Z, levels, singletons, frequencies), rest
+    return Regression(call, columns, values, beta, weights, Z, frequencies, levels, singletons)

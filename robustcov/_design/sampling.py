@@ -1,4 +1,4 @@
-"""CR2 and the law of a cluster variance when errors have equal variance on the unscaled data, whatever the weights.
+"""CR2, and the distribution of a cluster variance, when the unweighted errors have equal variance.
 
 With Z = X·R⁻¹ and U = WZ, the residuals' covariance is (I − ZU')(I − ZU')' = I − VV' + YY', where V is an
 orthonormal basis of U, and Y = Z·V'U − V. So a cluster's block is I less a signed product of 2k columns.
@@ -11,8 +11,8 @@ from .._backend.groups import Groups
 from .._backend.kernels import detach, gram, inverse_root, reduce_windows, squared_norms
 from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, take_rows
 from .._backend.rows import Scores
-from .design import Basis, Design
-from .leverage import Adjusted, Request, adjust, adjust_basis, pairwise_dot
+from .hat_matrix import Basis, HatMatrix
+from .leverage import Adjusted, Adjustment, adjust_clusters, adjust_in_basis, pairwise_dot
 from .weighting import root_of_weights
 
 
@@ -47,62 +47,63 @@ class _Signed(NamedTuple):
 
 
 class _Unscaled:
-    """A design's regression as the identity working model sees it."""
+    """The regression on the unscaled data, as the identity working model has it."""
 
-    def __init__(self, design: Design, whitened: Array, groups: Groups) -> None:
-        weights = design.per_copy(design.weights)
-        root = root_of_weights(column(weights / design.call.xp.max(detach(weights), axis=-1, keepdims=True)))
-        rows = _Signed(design.basis_for_sampling(groups), root)
+    def __init__(self, hat: HatMatrix, whitened: Array, groups: Groups) -> None:
+        weights = hat.qr.weighting.divide_by_frequency(hat.qr.weighting.weights)
+        root = root_of_weights(column(weights / hat.call.xp.max(detach(weights), axis=-1, keepdims=True)))
+        rows = _Signed(hat.basis_for_sampling(groups), root)
         crossed = reduce_windows(rows, gram, 0)
         if not isinstance(rows.basis, Scores):  # dummies that depend on others leave directions without rows
             crossed = crossed + eye(rows.shape[-1], root) - detach(reduce_windows(rows.basis, gram, 0))
         to_v = inverse_root(crossed)
-        self._design, self._whitened, self._groups, self.width = design, whitened, groups, rows.shape[-1]
+        self._call, self._whitened, self._groups, self.width = hat.call, whitened, groups, rows.shape[-1]
         self._rows = rows._replace(to_v=to_v, to_y=crossed @ to_v)
 
     def coordinates(self, directions: Array) -> Array:
         """Return those in [V, Y] of U·t, for directions t."""
         return pad_columns(pad_columns(directions, self.width) @ self._rows.to_y, 2 * self.width)
 
-    def with_power(self, request: Request) -> Adjusted:
+    def with_power(self, adjustment: Adjustment) -> Adjusted:
         """Apply a power of each cluster's block of the residuals' covariance."""
         rows, m = self._rows, self.width
-        directions = None if request.directions is None else self.coordinates(request.directions)
-        request = request._replace(directions=directions, signs=constant([1.0] * m + [-1.0] * m, rows.root))
-        found = adjust_basis(
-            self._design, rows, divide_or_zero(self._whitened, rows.root[..., 0]), self._groups, request
+        directions = None if adjustment.directions is None else self.coordinates(adjustment.directions)
+        adjustment = adjustment._replace(directions=directions, signs=constant([1.0] * m + [-1.0] * m, rows.root))
+        found = adjust_in_basis(
+            self._call, rows, divide_or_zero(self._whitened, rows.root[..., 0]), self._groups, adjustment
         )
         return found._replace(scores=found.scores[..., :m] @ rows.to_y.mT)
 
-    def leaving_out(self, request: Request) -> Adjusted:
+    def leaving_out(self, adjustment: Adjustment) -> Adjusted:
         """CR3 is the same under any working model. Its a_g is U_g·c, where c = (I − P_g)⁻¹t = t + P_g·c."""
-        xp, t = self._design.call.xp, pad_columns(request.directions, self.width)
-        found = adjust_basis(
-            self._design, self._rows.basis, self._whitened, self._groups, request._replace(directions=t)
+        xp, t = self._call.xp, pad_columns(adjustment.directions, self.width)
+        found = adjust_in_basis(
+            self._call, self._rows.basis, self._whitened, self._groups, adjustment._replace(directions=t)
         )
-        each = self.with_power(Request(0, eye(self.width, t), pairwise_dot))
+        each = self.with_power(Adjustment(0, eye(self.width, t), pairwise_dot))
         same_order = take(xp.argsort(each.clusters), xp.argsort(xp.argsort(found.clusters)))
         c = t[..., None, :, :] + found.loadings
-        norms = request.inner(c @ take(each.norms, same_order, axis=-3), c)
+        norms = adjustment.inner(c @ take(each.norms, same_order, axis=-3), c)
         return found._replace(loadings=c @ take(each.loadings, same_order, axis=-3), norms=norms)
 
 
-def adjust_unscaled(design: Design, whitened: Array, groups: Groups, request: Request) -> Adjusted:
-    """Like `adjust`, under the identity working model. It changes the scores of CR2, and the law of every kind."""
-    if design.weights is None or (request.power != -0.5 and request.directions is None):
-        return adjust(design, whitened, groups, request)
-    model, k = _Unscaled(design, whitened, groups), design.call.k
-    if request.directions is None:
-        found = model.with_power(request)
+def adjust_unscaled_clusters(hat: HatMatrix, whitened: Array, groups: Groups, adjustment: Adjustment) -> Adjusted:
+    """Like `adjust_clusters`, under the identity working model. It changes CR2, and every kind's distribution."""
+    if hat.qr.weighting.weights is None or (adjustment.power != -0.5 and adjustment.directions is None):
+        return adjust_clusters(hat, whitened, groups, adjustment)
+    model, k = _Unscaled(hat, whitened, groups), hat.call.k
+    if adjustment.directions is None:
+        found = model.with_power(adjustment)
         return found._replace(scores=found.scores[..., :k])
-    # The law is that of directions whose estimates have the variance one.
-    request = request._replace(
-        directions=request.directions / column(squared_norms(model.coordinates(request.directions)) ** 0.5)
+    # Scale the directions so that their estimates have the variance one.
+    adjustment = adjustment._replace(
+        directions=adjustment.directions / column(squared_norms(model.coordinates(adjustment.directions)) ** 0.5)
     )
-    found = model.leaving_out(request) if request.power == -1 else model.with_power(request)
+    found = model.leaving_out(adjustment) if adjustment.power == -1 else model.with_power(adjustment)
     return found._replace(
         scores=found.scores[..., :k],
-        gaps=found.gaps if request.power else 0 * found.gaps,  # without a power, any cluster may be singular
+        # Without a power the eigenvalues are not found, so any cluster may be singular.
+        least_eigenvalues=found.least_eigenvalues * (1 if adjustment.power else 0),
         loadings=found.loadings[..., : model.width],
         additions=found.loadings[..., model.width :],
     )

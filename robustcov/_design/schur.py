@@ -9,11 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from .._backend import tiling, tolerances
-from .._backend.arrays import Array, epsilon, eye, is_numpy, namespace
+from .._backend import tolerances
+from .._backend.arrays import Array, epsilon, eye, namespace
 from .._backend.kernels import cross, group_sums, has_values, is_on_host, may_carry_gradient, squared_norms
-from .._backend.ops import batch_shape, blocks, combine_pairwise, divide_or_zero, join
+from .._backend.ops import batch_shape, combine_pairwise, divide_or_zero, join
 from .._backend.rows import Scores
+from .._backend.tiles import pass_tiles
 from .dummies import Dummies, inverse_root_of
 from .iteration import Equations, solve
 from .sparse_schur import SparseSchur
@@ -32,11 +33,11 @@ class Schur(Protocol):
 
 def schur_complement(largest: Dummies, others: Dummies, within: Callable[[Array], Array]) -> Schur:
     """`within` removes the largest factor from some columns."""
-    weights, codes = largest.weights, largest.factors[0].codes
+    weights, factor = largest.weights, largest.factors[0]
     has_plain_weights = weights is None or (
         weights.ndim == 2 and has_values(weights) and is_on_host(weights) and not may_carry_gradient(weights)
     )
-    if is_numpy(codes) and has_values(codes) and has_plain_weights:
+    if factor.is_on_host and has_plain_weights:
         return SparseSchur(largest, others)
     return SchurByPasses(largest, others, within)
 
@@ -48,7 +49,7 @@ class SchurByPasses:
 
     def _column_tiles(self, matrix: Array) -> list[Array]:
         elements = math.prod(batch_shape(matrix, self._others.weights)) * self._others.codes[0].shape[0]
-        return [matrix[..., tile] for tile in blocks(matrix.shape[-1], tiling.items_per_tile(elements, 8))]
+        return [matrix[..., tile] for tile in pass_tiles(matrix.shape[-1], elements)]
 
     def _multiply(self, coef: Array) -> Array:
         return self._others.sums(self._within(self._others.times(coef)))

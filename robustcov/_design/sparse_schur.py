@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import scipy  # it loads its submodules at the first use
 
-from .._backend import tiling, tolerances
-from .._backend.arrays import Array, constant, epsilon, is_numpy, is_single
+from .._backend import tolerances
+from .._backend.arrays import Array, constant, epsilon, is_single
 from .._backend.groups import Groups
 from .._backend.kernels import read
-from .._backend.ops import blocks, divide_or_zero
+from .._backend.ops import divide_or_zero
+from .._backend.tiles import pass_tiles
 from .dummies import Dummies
 from .iteration import Equations, narrow_inverse, solve, solve_if_quick
 
@@ -26,7 +27,8 @@ class SparseSchur:
         totals = np.bincount(self._groups, self._weights, size).astype(np.float64)
         self._scale = divide_or_zero(np.ones(size), np.sqrt(totals))[:, None]
         tables = [self._table(largest.factors[0], factor) for factor in others.factors]
-        if all(map(is_numpy, tables)):
+        self._is_dense = not any(map(scipy.sparse.issparse, tables))
+        if self._is_dense:
             self._links: Any = np.hstack(tables) * self._scale
         else:
             self._links = scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")
@@ -80,7 +82,7 @@ class SparseSchur:
     @functools.cached_property
     def _is_cheap_to_form(self) -> bool:
         """Whether S is sure to fit in memory that is linear in n."""
-        entries = self._size**2 if is_numpy(self._links) else np.square(np.diff(self._links.indptr), dtype=float).sum()
+        entries = self._size**2 if self._is_dense else np.square(np.diff(self._links.indptr), dtype=float).sum()
         return bool(min(entries, self._size**2) <= 32 * len(self._groups))
 
     def iterate(self, rhs: Array, enough: Array) -> Array:
@@ -105,8 +107,8 @@ class SparseSchur:
         """Expand zᵢ'Azᵢ, which takes A times each group's mean of D₂, a tile of groups at a time."""
         inverse, means = self._root @ self._root.T, self._links * self._scale
         forms: Any = sum(np.take(inverse, a * self._size + b) for a in self._levels for b in self._levels)
-        tiles = blocks(means.shape[0], tiling.items_per_tile(self._size, 4))
-        means = means if is_numpy(means) else means.tocsr()
+        tiles = pass_tiles(means.shape[0], 2 * self._size)
+        means = means if self._is_dense else means.tocsr()
         order = None if len(tiles) == 1 else np.argsort(self._groups)
         for tile in tiles:
             rows = (

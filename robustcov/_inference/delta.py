@@ -5,7 +5,7 @@ from typing import Any
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, is_array, namespace
 from .._backend.derivatives import Differentiator
-from .._backend.kernels import detach, entry_point
+from .._backend.kernels import detach, in_memory_entry_point
 from .._backend.ops import all_finite, congruent, diagonal
 from .._data.arguments import coefficients, square
 from .._data.call import Call, validate_arrays
@@ -90,7 +90,7 @@ def linearised(call: Call, function: Function, coef: Array, vcov: Array) -> tupl
     return estimate, jacobian
 
 
-@entry_point
+@in_memory_entry_point
 def delta_method(function: Function, coef: ArrayLike, vcov: ArrayT | HostData) -> tuple[ArrayT, ArrayT]:
     """Return a smooth function of the coefficients with its covariance JVJ', ready for `coef_test`.
 

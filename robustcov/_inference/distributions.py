@@ -7,6 +7,7 @@ import scipy.special as special
 
 from .._backend.arrays import Array, namespace
 from .._backend.kernels import on_host
+from .results import WaldResult
 
 
 def t_tails(statistic: Any, df: Any) -> Any:
@@ -30,6 +31,12 @@ def t_test(statistic: Array, df: Array, alpha: float) -> tuple[Array, Array]:
     given = namespace(df).stack([statistic, namespace(df).broadcast_to(df, statistic.shape)])  # it takes one read
     both = on_host([given], lambda a: np.stack([t_tails(a[0], a[1]), _critical_values(a[1], alpha)]), given.shape)
     return both[0, ...], both[1, ...]
+
+
+def hotelling(wald: Array, q: int, df: Array) -> WaldResult[Any]:
+    """Test a Wald statistic that is Hotelling's T² with so many degrees of freedom."""
+    statistic, df_den = wald * ((df - q + 1) / (df * q)), df - q + 1 + namespace(wald).zeros_like(wald)
+    return WaldResult(statistic, q, df_den, f_tail(statistic, q, df_den))
 
 
 def f_tail(statistic: Array, df_num: int, df_den: Array) -> Array:

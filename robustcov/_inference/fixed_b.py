@@ -1,4 +1,4 @@
-"""The law of a kernel variance estimate when the bandwidth is not small beside the sample, on the host.
+"""The distribution of a kernel variance estimate when the bandwidth is not small beside the sample, on the host.
 
 The estimate is Σ λχ²₁, with λ the eigenvalues of CKC/n: K has the kernel's weights, and C centres.
 """
@@ -11,10 +11,9 @@ import numpy as np
 import scipy  # it loads scipy.linalg at the first use
 import scipy.special as special
 
-from .._backend import tiling
-from .._backend.ops import blocks
+from .._backend.tiles import elementwise_tiles, tiles
 from .._covariance.lag_weights import KERNELS
-from . import methods
+from . import approximations
 from .spectrum import tabulate_function
 
 _EXACT_ROWS = 2000
@@ -64,14 +63,14 @@ def _binned(values: Any) -> Any:
     return np.unique((np.log(values) // _BIN_WIDTH).astype(int), return_inverse=True)[1]
 
 
-class Law(NamedTuple):
+class FixedBDistribution(NamedTuple):
     """Descending eigenvalues, each with a multiplicity that need not be whole."""
 
     values: Any
     counts: Any
 
     @classmethod
-    def of(cls, kernel: str, bandwidth: float, n: int) -> "Law":
+    def of(cls, kernel: str, bandwidth: float, n: int) -> "FixedBDistribution":
         share = bandwidth / n
         if n > _EXACT_ROWS and share <= _NARROW:
             n = min(n, math.ceil(_SHRUNK_BANDWIDTH / share))
@@ -93,32 +92,29 @@ class Law(NamedTuple):
         """Return the p-values of |T| and the critical values, stacked."""
         mean = self.counts @ self.values
         table = tabulate_function(lambda x: np.log1p(np.outer(x, self.values / mean)) @ self.counts)
-        return np.stack(np.broadcast_arrays(*methods.exact(t, alpha, table, mean)))
+        return np.stack(np.broadcast_arrays(*approximations.exact(t, alpha, table, mean)))
 
     def simulated_tail(self, statistic: Any, q: int, draws: int, streams: list[np.random.Generator]) -> Any:
         """Return the p-values of Wald statistics Z'S⁻¹Z, with S = Σ λzz'.
 
-        S looks alike from all sides, so the statistic is χ²(q) over 1/(S⁻¹)ⱼⱼ for any j. Only those are drawn.
+        S is invariant under rotation, so the statistic is χ²(q) over 1/(S⁻¹)ⱼⱼ for any j. Only those are drawn.
         """
         if self.counts.sum() < q:
             return np.full_like(statistic, np.nan)
-        parts = blocks(draws, tiling.items_per_tile(q * (_LEADING + 3 * q), 1 / 4))
+        parts = elementwise_tiles(draws, q * (_LEADING + 3 * q))
         streams = copy.deepcopy(streams)  # a traced function calls this again
         scales = np.concatenate([self._scales(q, part.stop - part.start, streams) for part in parts], axis=None)
         bins = _binned(scales)
         shares, scales = np.bincount(bins) / len(scales), np.bincount(bins, scales) / np.bincount(bins)
         flat = statistic.reshape(-1, 1)
-        tails = [
-            special.chdtrc(q, flat[part] * scales) @ shares
-            for part in blocks(len(flat), tiling.items_per_tile(len(scales)))
-        ]
+        tails = [special.chdtrc(q, flat[part] * scales) @ shares for part in tiles(len(flat), len(scales))]
         return np.concatenate(tails).reshape(statistic.shape)
 
     def _scales(self, q: int, draws: int, streams: list[np.random.Generator]) -> Any:
         alone = min(_LEADING + 2 * q, int(np.cumprod(self.counts < 1 + 1e-9).sum()))
-        rest = Law(self.values[alone:], self.counts[alone:])
+        rest = FixedBDistribution(self.values[alone:], self.counts[alone:])
         if len(rest.values) and rest.df < q:  # too few for a Wishart matrix
-            alone, rest = len(self.values), Law(self.values[:0], self.counts[:0])
+            alone, rest = len(self.values), FixedBDistribution(self.values[:0], self.counts[:0])
         z = streams[0].standard_normal((draws, alone, q))
         total = z.mT * (self.values * self.counts)[:alone] @ z
         if len(rest.values):

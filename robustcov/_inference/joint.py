@@ -1,75 +1,70 @@
-"""What the joint tests on a design share: well-conditioned restrictions, and the screening of their covariance."""
-
-from collections.abc import Callable
+"""The Wald statistic, from any covariance or from an estimate on a design."""
 
 from .._backend import tolerances
 from .._backend.arrays import Array
-from .._backend.kernels import eigh, inverse, row_dot, triangular_factor
-from .._backend.ops import all_finite, column, diagonal, join
-from .._covariance.trust import Units
-from .._design.design import Design
+from .._backend.kernels import eigh, inverse, read, row_dot, triangular_factor
+from .._backend.ops import all_finite, column, diagonal, divide_or_zero, join
+from .._covariance.estimate import Estimate
+from .._data.call import Call
+from .._design.qr import QR
 from .hypothesis import Hypotheses
-from .screening import untestable
-from .wald import wald_statistic
 
 
-def orthonormal(design: Design, tested: Hypotheses) -> tuple[Array, Array]:
-    """Return the (q, q) matrix that turns the restrictions into ones with orthonormal directions, and those.
+def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) -> Array:
+    """Return d'V⁻¹d for distances from the null, and reject members whose covariance is singular.
 
-    They test the same hypothesis, and keep X's conditioning out of what follows.
+    `size` bounds the standard errors of the restrictions, and so sets the scale of rounding errors.
     """
-    xp, (directions, lengths) = design.call.xp, design.directions(tested.matrix)
-    mixing = inverse(triangular_factor(directions.mT)).mT
-    is_regular = xp.max(xp.abs(mixing), axis=(-2, -1)) < tolerances.redundant_restrictions(design.call.eps)
-    design.diagnostics.reject(
-        ~is_regular & all_finite(directions),
-        "the covariance is singular in the tested directions, because restrictions has redundant rows: drop them",
+    scaled = divide_or_zero(covariance, size[..., :, None] * size[..., None, :])
+    least = eigh(scaled)[0][..., 0]
+    call.diagnostics.reject(
+        least <= tolerances.singular_covariance(call.matrix_eps, covariance.shape[-1]),
+        "the covariance is singular or not positive definite in the tested directions: drop redundant "
+        "restrictions and those whose variance is zero, and note that G clusters support at most G − 1 of them",
     )
-    return mixing / lengths[..., None, :], mixing @ directions
+    call.diagnostics.warn_if(
+        least < tolerances.imprecise_variance(call.matrix_eps),
+        0,
+        lambda mask: (
+            f"the covariance is so nearly singular in the tested directions{call.diagnostics.in_members(read(mask))} "
+            "that the statistic has lost digits: centre the regressors, or pass float64"
+        ),
+    )
+    standardised = distance / size
+    return call.diagnostics.with_batch_shape(row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised), 0)
 
 
-def screened_statistic(
-    design: Design,
-    residuals: Array,
-    units: Units,
-    tested: Hypotheses,
-    mixing: Array,
-    found: tuple[Array, Array],
-    found_for: Callable[[Array], tuple[Array, Array]],
-) -> Array:
-    """Return the Wald statistic, and reject the members that have none.
+class Orthonormal:
+    """The same hypothesis by restrictions with orthonormal `directions`, which keeps X's conditioning out of it."""
 
-    `found` is the covariance of the mixed restrictions, and a mask that is true where one may be blind.
-    `found_for` gives both for other residuals.
-    """
-    call, xp, (covariance, is_suspect), q = design.call, design.call.xp, found, tested.matrix.shape[-2]
-    if call.diagnostics.can_read:
-        # Beside each restriction, screen the combination of them that has the least variance.
-        least = eigh(covariance)[1][..., :1].mT
-        screened = tested._replace(
-            matrix=join([tested.matrix, least @ mixing @ tested.matrix], axis=-2),
-            name_of=lambda index: tested.name_of(index) if index < q else "a combination",
+    def __init__(self, qr: QR, tested: Hypotheses) -> None:
+        call, (directions, lengths) = qr.call, qr.directions(tested.matrix)
+        mixing = inverse(triangular_factor(directions.mT)).mT
+        is_regular = call.xp.max(call.xp.abs(mixing), axis=(-2, -1)) < tolerances.redundant_restrictions(call.eps)
+        call.diagnostics.reject(
+            ~is_regular & all_finite(directions),
+            "the covariance is singular in the tested directions, because restrictions has redundant rows: drop them",
         )
-        unmixed = join([inverse(mixing), least], axis=-2)
+        self._tested, self._mixing, self.directions = tested, mixing / lengths[..., None, :], mixing @ directions
 
-        def std_errors(mixed: Array) -> Array:
-            return xp.sqrt(xp.abs(row_dot(unmixed @ mixed, unmixed)))
-
-        is_zero = untestable(
-            design,
-            residuals,
-            units,
-            screened,
-            std_errors(covariance),
-            lambda e: std_errors(found_for(e)[0]),
-            is_suspect,
-        )
-        if is_zero is not None:
+    def wald_statistic(self, estimate: Estimate, may_rest_on_unit_leverage: Array = None) -> Array:
+        """Return the Wald statistic, and reject the members that have none."""
+        call, xp, tested = estimate.call, estimate.call.xp, self._tested
+        covariance, q = estimate.contrast_covariance(self.directions), tested.matrix.shape[-2]
+        if call.diagnostics.can_read:
+            # Beside each restriction, check the combination of them that has the least variance.
+            least = eigh(covariance)[1][..., :1].mT
+            checked = tested._replace(
+                matrix=join([tested.matrix, least @ self._mixing @ tested.matrix], axis=-2),
+                name_of=lambda index: tested.name_of(index) if index < q else "a combination",
+            )
+            unmixed = join([inverse(self._mixing), least], axis=-2)
+            is_zero = checked.screen(estimate, row_dot(unmixed @ covariance, unmixed), may_rest_on_unit_leverage)
             call.diagnostics.reject(
-                xp.any(is_zero, axis=-1),
+                is_zero is not None and xp.any(is_zero, axis=-1),
                 "the covariance is singular in the tested directions, because the fit is perfect or a variance is "
                 "zero by construction: testing them one by one shows which, and note that G clusters support at "
                 "most G − 1 restrictions",
             )
-    size = xp.sqrt(xp.max(diagonal(covariance), axis=-1, keepdims=True))
-    return wald_statistic(call, (mixing @ column(tested.distance))[..., 0], covariance, size)
+        size = xp.sqrt(xp.max(diagonal(covariance), axis=-1, keepdims=True))
+        return wald_statistic(call, (self._mixing @ column(tested.distance))[..., 0], covariance, size)

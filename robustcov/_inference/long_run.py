@@ -1,116 +1,131 @@
 """Tests on one series whose reference distribution allows for the noise of a long-run variance."""
 
+import dataclasses
 import math
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.kernels import entry_point, on_host
-from .._backend.ops import diagonal
 from .._covariance.draws import Seed, generator
-from .._covariance.ewc import CosineMeat
+from .._covariance.estimate import Estimate
+from .._covariance.estimator import ByRow, Estimator
+from .._covariance.ewc import EWC
 from .._covariance.lag_weights import KERNELS, kernel_lags, lag_meat
-from .._covariance.sandwich import Meat, along
-from .._covariance.trust import INDEPENDENT_ROWS
-from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, significance, whole_number
 from .._data.time import evenly_spaced_times
-from .._design.regression import Regression, Specification, fitted_regression
-from .distributions import f_tail, t_test
-from .fixed_b import Law
-from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
-from .joint import orthonormal, screened_statistic
+from .._design.design import Design
+from .._design.regression import Specification, regression_with_coef
+from .distributions import hotelling, t_test
+from .fixed_b import FixedBDistribution
+from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
+from .joint import Orthonormal
 from .results import CoefTable, WaldResult
-from .screening import untestable
+from .testing import Outcome, Test, each_test, joint_test
+from .wald import Student
 
-Method: TypeAlias = Literal["ewc", "fixed-b"]
+LongRunMethod: TypeAlias = Literal["ewc", "fixed-b"]
 DefiniteKernel: TypeAlias = Literal["bartlett", "parzen", "quadratic-spectral"]
 
 
-class _Estimator(Protocol):
-    @property
-    def meat(self) -> Meat: ...
-
-    def refer(self, t: Array, alpha: float) -> tuple[float, Array, Array]:
-        """Return the degrees of freedom, and the p-values and critical values of |T|."""
-
-    def refer_jointly(self, wald: Array, q: int, draws: int, rng: Seed) -> tuple[Array, float, Array]:
-        """Return the F form of a Wald statistic, its second degrees of freedom and its p-value."""
-
-
-class _Cosines(NamedTuple):
-    meat: CosineMeat
-
-    def refer(self, t: Array, alpha: float) -> tuple[float, Array, Array]:
-        return self.meat.terms, *t_test(t, namespace(t).full_like(t, self.meat.terms), alpha)
-
-    def refer_jointly(self, wald: Array, q: int, draws: int, rng: Seed) -> tuple[Array, float, Array]:
-        df = cosine_df(self.meat.terms, q)
-        statistic = wald * (df / (self.meat.terms * q))
-        return statistic, df, f_tail(statistic, q, namespace(wald).full_like(wald, df))
-
-
-def cosine_df(terms: int, q: int) -> int:
-    if terms < q:
-        raise ValueError(f"terms is {terms}, which is too few for {q} restrictions: pass more terms, or test fewer")
-    return terms - q + 1
-
-
-class _FixedB:
-    def __init__(self, call: Call, kernel: str, bandwidth: float, time: Labels | None) -> None:
-        self.meat = lag_meat(evenly_spaced_times(call, time), kernel_lags(kernel, call.scalar(bandwidth), bandwidth))
-        self._law = Law.of(kernel, bandwidth, call.n)
-
-    def refer(self, t: Array, alpha: float) -> tuple[float, Array, Array]:
-        both = on_host([t], lambda values: self._law.two_sided(values, alpha), (2, *t.shape))
-        return self._law.df, both[0, ...], both[1, ...]
-
-    def refer_jointly(self, wald: Array, q: int, draws: int, rng: Seed) -> tuple[Array, float, Array]:
-        if q == 1:
-            return wald, *self.refer(wald**0.5, 0.05)[:2]
-        streams = generator(rng).spawn(3)  # so that no draw depends on how many are made at once
-        p_value = on_host([wald], lambda values: self._law.simulated_tail(values, q, draws, streams), tuple(wald.shape))
-        return wald / q, self._law.df, p_value
-
-
-def default_bandwidth(n: int) -> int:
-    """Return the ceiling of 1.3·√n, found in integers."""
-    return (math.isqrt(169 * n - 1) + 10) // 10
-
-
-def _estimator(call: Call, method: str, terms: Any, kernel: str, bandwidth: Any, time: Labels | None) -> _Estimator:
-    kernel = choice("kernel", kernel, KERNELS)
-    if choice("method", method, get_args(Method)) == "ewc":
-        if bandwidth is not None or kernel != "bartlett":
-            raise ValueError('kernel and bandwidth belong to method="fixed-b": choose that, or pass terms')
-        return _Cosines(CosineMeat.of(call, terms, time))
-    if terms is not None:
-        raise ValueError('terms belongs to method="ewc": choose that, or pass bandwidth')
-    if kernel not in get_args(DefiniteKernel):
-        raise ValueError(
-            f"the {kernel} kernel can give a negative variance, so it has no fixed-b law: "
-            f"choose one of {', '.join(get_args(DefiniteKernel))}"
-        )
-    width = default_bandwidth(call.n) if bandwidth is None else positive_number("bandwidth", bandwidth)
-    return _FixedB(call, kernel, float(width), time)
-
-
-def _test(fit: Regression, tested: Hypotheses, estimator: _Estimator, alpha: float) -> Array:
-    """Return the fields of a `Reference` for each contrast, (..., q, 5)."""
-    xp, design = fit.call.xp, fit.design()
-    directions, lengths = design.directions(tested.matrix)
-
-    def std_errors_of(e: Array) -> tuple[Array, Array]:
-        products, is_suspect = along(design, e, estimator.meat, INDEPENDENT_ROWS, directions)
-        return xp.sqrt(xp.abs(diagonal(products))) * lengths, is_suspect
-
-    std_error, is_suspect = std_errors_of(fit.residuals)
-    t = fit.diagnostics.with_batch_shape(xp.abs(tested.distance / std_error), 1)
-    df, p_value, critical = estimator.refer(t, alpha)
-    is_zero = untestable(
-        design, fit.residuals, INDEPENDENT_ROWS, tested, std_error, lambda e: std_errors_of(e)[0], is_suspect
+def _cosine_joint_test(estimate: Any, wald: Array, q: int) -> WaldResult[Any]:
+    terms = estimate.df
+    estimate.call.diagnostics.reject(
+        terms < q, lambda: f"terms is {terms}, which is too few for {q} restrictions: pass more terms, or test fewer"
     )
-    return Reference(std_error, xp.full_like(t, df), p_value, critical, critical).without(is_zero).stacked(fit.call)
+    return hotelling(wald, q, terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class CosineStudent(Student):
+    """The tests of `Cosine`, from the covariance alone."""
+
+    def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
+        return _cosine_joint_test(estimate, self.statistic(estimate, tested), tested.matrix.shape[-2])
+
+
+@dataclasses.dataclass(frozen=True)
+class Cosine(Test):
+    """The t and Hotelling tests, which are exact in the limit for the equal-weighted cosine estimate."""
+
+    def each(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> Outcome:
+        xp, (directions, lengths) = estimate.call.xp, estimate.design.qr.directions(tested.matrix)
+        std_error = xp.sqrt(xp.abs(estimate.contrast_variances(directions))) * lengths
+        t = estimate.call.diagnostics.with_batch_shape(xp.abs(tested.distance / std_error), 1)
+        df, p_value, critical = self._refer(estimate, t, alpha)
+        found = Outcome(std_error, xp.full_like(t, df), p_value, critical, critical)
+        return found.without(tested.screen(estimate, std_error**2))
+
+    def _refer(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
+        """Return the degrees of freedom, and the p-values and critical values of |T|."""
+        return estimate.df, *t_test(t, estimate.call.xp.full_like(t, estimate.df), alpha)
+
+    def joint_estimator(self, estimator: Estimator) -> Estimator:
+        return estimator
+
+    def joint(self, estimate: Estimate, tested: Hypotheses) -> WaldResult[Any]:
+        wald = Orthonormal(estimate.design.qr, tested).wald_statistic(estimate)
+        return _cosine_joint_test(estimate, wald, tested.matrix.shape[-2])
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedBKernel(Estimator):
+    """The kernel estimate that `FixedB` tests with: not prewhitened, not adjusted, and by default wide."""
+
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    time: ByRow = None
+
+    takes_given_scores = False
+
+    def __post_init__(self) -> None:
+        width = None if self.bandwidth is None else positive_number("bandwidth", self.bandwidth)
+        self.set_checked(kernel=choice("kernel", self.kernel, KERNELS), bandwidth=width)
+        if self.kernel not in get_args(DefiniteKernel):
+            raise ValueError(
+                f"the {self.kernel} kernel can give a negative variance, so it has no fixed-b distribution: "
+                f"choose one of {', '.join(get_args(DefiniteKernel))}"
+            )
+
+    def bind(self, design: Design) -> Estimate:
+        call = design.call
+        width = self.bandwidth or float((math.isqrt(169 * call.n - 1) + 10) // 10)  # ceil(1.3·√n), in integers
+        meat = lag_meat(evenly_spaced_times(call, self.time), kernel_lags(self.kernel, call.scalar(width), width))
+        return Estimate(design, meat, title="HAC", df=design.df, settings={"kernel": self.kernel, "bandwidth": width})
+
+
+def _distribution(estimate: Estimate) -> FixedBDistribution:
+    return FixedBDistribution.of(estimate.settings["kernel"], estimate.settings["bandwidth"], estimate.call.n)
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedB(Cosine):
+    draws: int = 99_999
+    rng: Seed = None
+
+    def _refer(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
+        distribution = _distribution(estimate)
+        both = on_host([t], lambda values: distribution.two_sided(values, alpha), (2, *t.shape))
+        return distribution.df, both[0, ...], both[1, ...]
+
+    def joint(self, estimate: Estimate, tested: Hypotheses) -> WaldResult[Any]:
+        wald, q = Orthonormal(estimate.design.qr, tested).wald_statistic(estimate), tested.matrix.shape[-2]
+        if q == 1:
+            return WaldResult(wald, 1, *self._refer(estimate, wald**0.5, 0.05)[:2])
+        distribution, draws = _distribution(estimate), whole_number("draws", self.draws, 1)
+        streams = generator(self.rng).spawn(3)  # so that no draw depends on how many are made at once
+        tail = on_host([wald], lambda values: distribution.simulated_tail(values, q, draws, streams), tuple(wald.shape))
+        return WaldResult(wald / q, q, distribution.df, tail)
+
+
+def _estimator(method: str, terms: Any, kernel: str, bandwidth: Any, time: Labels | None) -> Estimator:
+    if choice("method", method, get_args(LongRunMethod)) == "fixed-b":
+        if terms is not None:
+            raise ValueError('terms belongs to method="ewc": choose that, or pass bandwidth')
+        return FixedBKernel(kernel, bandwidth, time)
+    if bandwidth is not None or choice("kernel", kernel, KERNELS) != "bartlett":
+        raise ValueError('kernel and bandwidth belong to method="fixed-b": choose that, or pass terms')
+    return EWC(terms, time)
 
 
 @entry_point
@@ -119,7 +134,7 @@ def hac_test(
     residuals: ArrayLike,
     coef: ArrayLike,
     *,
-    method: Method = "ewc",
+    method: LongRunMethod = "ewc",
     terms: int | None = None,
     kernel: DefiniteKernel = "bartlett",
     bandwidth: float | None = None,
@@ -146,7 +161,8 @@ def hac_test(
     coef : array, (..., k)
         The estimated coefficients.
     method : {"ewc", "fixed-b"}
-        `vcov_ewc` against t(terms); or a kernel estimate, not prewhitened or adjusted, against its fixed-b law.
+        `vcov_ewc` against t(terms); or a kernel estimate, not prewhitened or adjusted, against its fixed-b
+        distribution.
     terms : int, optional
         The number of cosines of "ewc". The default is the floor of 0.4·n^(2/3).
     kernel : {"bartlett", "parzen", "quadratic-spectral"}
@@ -182,15 +198,10 @@ def hac_test(
     >>> rc.hac_test([1] * 8, e, coef, terms=3).p_value.round(3)
     array([0.03])
     """
-    alpha = significance(level)
-    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    tested = contrasts(fit.call, beta, contrast, null)
-
-    def test(part: Regression) -> Array:
-        estimator = _estimator(part.call, method, terms, kernel, bandwidth, time)
-        return _test(part, tested.of_part(part.call), estimator, alpha)
-
-    return finish_table(fit.call, tested, Reference.unstacked(fit.on_present_rows(test)))
+    estimator, alpha = _estimator(method, terms, kernel, bandwidth, time), significance(level)
+    test = Cosine("ewc") if isinstance(estimator, EWC) else FixedB("fixed-b")
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)
 
 
 @entry_point
@@ -200,7 +211,7 @@ def hac_wald_test(
     coef: ArrayLike,
     restrictions: Contrast,
     *,
-    method: Method = "ewc",
+    method: LongRunMethod = "ewc",
     terms: int | None = None,
     kernel: DefiniteKernel = "bartlett",
     bandwidth: float | None = None,
@@ -215,7 +226,7 @@ def hac_wald_test(
     """Test restrictions jointly on one series, by the methods of `hac_test`.
 
     Under "ewc", (ν − q + 1)/(νq) times the Wald statistic W is F(q, ν − q + 1). Under "fixed-b" the statistic
-    is W/q, and its law is simulated if q > 1.
+    is W/q, and its distribution is simulated if q > 1.
 
     Parameters
     ----------
@@ -228,7 +239,7 @@ def hac_wald_test(
     restrictions : array (q, k) or (k,), or text
         The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0".
     method : {"ewc", "fixed-b"}
-        The estimator and its law.
+        The estimator and its distribution.
     terms : int, optional
         The number of cosines of "ewc", which must be at least q. The default is the floor of 0.4·n^(2/3).
     kernel : {"bartlett", "parzen", "quadratic-spectral"}
@@ -262,25 +273,7 @@ def hac_wald_test(
     >>> print(rc.hac_wald_test([1] * 8, e, coef, [1], terms=3))
     F(1, 3) = 15.161, p = 0.03
     """
-    draws = whole_number("draws", draws, 1)
-    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    call, tested = fit.call, hypotheses(fit.call, beta, "restrictions", restrictions, null)
-    q = tested.matrix.shape[-2]
-
-    def test(part: Regression) -> Array:
-        estimator = _estimator(part.call, method, terms, kernel, bandwidth, time)
-        design, own = part.design(), tested.of_part(part.call)
-        mixing, directions = orthonormal(design, own)
-
-        def covariance_of(e: Array) -> tuple[Array, Array]:
-            return along(design, e, estimator.meat, INDEPENDENT_ROWS, directions)
-
-        wald = screened_statistic(
-            design, part.residuals, INDEPENDENT_ROWS, own, mixing, covariance_of(part.residuals), covariance_of
-        )
-        statistic, df, p_value = estimator.refer_jointly(part.diagnostics.with_batch_shape(wald, 0), q, draws, rng)
-        degrees = [call.xp.full_like(statistic, value) for value in (q, df)]
-        return call.xp.stack([statistic, *degrees, p_value], axis=-1)[..., None, :]
-
-    fields = call.diagnostics.finish(fit.on_present_rows(test))
-    return WaldResult(*(fields[..., 0, i] for i in range(len(WaldResult._fields))))
+    estimator, draws = _estimator(method, terms, kernel, bandwidth, time), whole_number("draws", draws, 1)
+    test = Cosine("ewc") if isinstance(estimator, EWC) else FixedB("fixed-b", draws, rng)
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    return joint_test(fit, estimator, test, hypotheses(fit.call, fit.coef, "restrictions", restrictions, null))

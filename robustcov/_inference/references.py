@@ -6,34 +6,59 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, namespace
-from .._backend.kernels import detach, gram, on_host, row_dot
-from .._backend.ops import column
-from . import methods
+from .._backend.arrays import Array, eye, namespace
+from .._backend.kernels import block_rows, detach, gram, on_host, row_dot
+from .._backend.ops import batch_shape, blocks, column, join
+from .._covariance.quadratic_form import QuadraticForm
+from . import approximations
 from .distributions import t_test
-from .quadratic import QuadraticForm, empirical_df
 from .spectrum import tabulate
 
 
 class Variance(NamedTuple):
-    """The variance estimates of some contrasts, scaled so that g'g = 1, and what is known of their law."""
+    """What is known of the distribution of some contrasts' variance estimates."""
 
-    estimate: Array
     form: QuadraticForm
     residual_df: Array
-    may_be_blind: Array
-    g: Array = None
-    omega: Array = None
+    g: Array
+    omega: Array
 
     def df(self) -> Array:
-        return self.form.satterthwaite() if self.form.variances is None else empirical_df(self.form, self.omega)
+        return self.form.satterthwaite() if self.form.variances is None else _empirical_df(self.form, self.omega)
 
 
-Method = Callable[[Variance, Array, float], tuple[Array, Array, Array]]
+def _empirical_df(form: QuadraticForm, omega: Array) -> Array:
+    """Return the degrees of freedom V² / Σ B²S of Lipsitz et al. (1999), in n² time and bounded memory."""
+    xp, d, q = namespace(omega), form.d, form.u
+    omega = omega[..., None, :]
+    terms = omega * form.variances
+    half = q @ (gram(q * column(d), q) / 2) - q * column(d)  # off the diagonal, B = half·Q' + Q·half'
+    width = math.prod(batch_shape(half, column(terms)))
+    tiles = blocks(d.shape[-1], max(math.isqrt(2 * block_rows([d], 1) // max(width, 1)), 16))
+    total, off_diagonal = 0, [0] * len(tiles)
+    for i, a in enumerate(tiles):
+        left = join([half[..., a, :], q[..., a, :]], axis=-1)
+        for j, b in enumerate(tiles[i:], start=i):
+            squares = (q[..., a, :] @ q[..., b, :].mT) ** 2
+            pairs = column(terms[..., a]) * terms[..., None, b]
+            pairs = pairs / (column(2 * omega[..., a]) * omega[..., None, b] * squares + 1)
+            if i == j:
+                apart = 1 - eye(a.stop - a.start, d)
+                squares, pairs = squares * apart, pairs * (apart / 2)
+            else:
+                off_diagonal[j] = off_diagonal[j] + (d[..., None, a] @ squares)[..., 0, :]
+            off_diagonal[i] = off_diagonal[i] + (squares @ column(d[..., b]))[..., 0]
+            entries = left @ join([q[..., b, :], half[..., b, :]], axis=-1).mT
+            total = total + 2 * xp.sum(row_dot(entries * entries, pairs), axis=-1)
+    own = d * (1 - row_dot(q, q)) ** 2 + xp.concat(off_diagonal, axis=-1)  # B's diagonal, as a sum of squares
+    return row_dot(d, form.variances) ** 2 / (total + row_dot(own**2, terms**2) / 3)
+
+
+Reference = Callable[[Variance, Array, float], tuple[Array, Array, Array]]
 """From the variances, |T| and the significance level to the degrees of freedom, p-values and critical values."""
 
 
-def _student(df_of: Callable[[Variance], Array]) -> Method:
+def _student(df_of: Callable[[Variance], Array]) -> Reference:
     def refer(variance: Variance, t: Array, alpha: float) -> tuple[Array, Array, Array]:
         df = namespace(t).zeros_like(t) + df_of(variance)
         return df, *t_test(t, df, alpha)
@@ -41,12 +66,14 @@ def _student(df_of: Callable[[Variance], Array]) -> Method:
     return refer
 
 
-def _by_scipy(law: Callable[..., Any], parameters: Callable[[Variance, Array, Array], tuple[Array, ...]]) -> Method:
-    """Make a method of a function in `methods`, whose parameters come from the variances, their df and |T|."""
+def _by_scipy(
+    distribution: Callable[..., Any], parameters: Callable[[Variance, Array, Array], tuple[Array, ...]]
+) -> Reference:
+    """Make a method of a function in `approximations`, whose parameters come from the variances, their df and |T|."""
 
     def refer(variance: Variance, t: Array, alpha: float) -> tuple[Array, Array, Array]:
         def evaluate(t: Any, *values: Any) -> Any:
-            return np.stack(np.broadcast_arrays(*law(t, alpha, *values)))
+            return np.stack(np.broadcast_arrays(*distribution(t, alpha, *values)))
 
         df = variance.df()
         both = on_host([t, *parameters(variance, df, t)], evaluate, (2, *t.shape))
@@ -74,15 +101,17 @@ def _exact_table(variance: Variance, _: Array, t: Array) -> tuple[Array, ...]:
     return tabulate(variance.form, bias, t**2 * bias), bias
 
 
-METHODS: dict[str, Method] = {
+REFERENCES: dict[str, Reference] = {
     "normal": _student(lambda _: math.inf),
     "t": _student(lambda variance: variance.residual_df),
     "satterthwaite": _student(Variance.df),
-    "saddlepoint": _by_scipy(methods.saddlepoint, _saddlepoint_table),
-    "exact": _by_scipy(methods.exact, _exact_table),
-    "kauermann-carroll": _by_scipy(methods.kauermann_carroll, lambda _, df, t: (df,)),
-    "kauermann-carroll-ci": _by_scipy(methods.kauermann_carroll_ci, lambda v, df, t: (df, v.residual_df + 0 * df)),
-    "rothenberg": _by_scipy(methods.rothenberg, _rothenberg_terms),
+    "saddlepoint": _by_scipy(approximations.saddlepoint, _saddlepoint_table),
+    "exact": _by_scipy(approximations.exact, _exact_table),
+    "kauermann-carroll": _by_scipy(approximations.kauermann_carroll, lambda _, df, t: (df,)),
+    "kauermann-carroll-ci": _by_scipy(
+        approximations.kauermann_carroll_ci, lambda v, df, t: (df, v.residual_df + 0 * df)
+    ),
+    "rothenberg": _by_scipy(approximations.rothenberg, _rothenberg_terms),
 }
 
 TABULATED = ("saddlepoint", "exact")

@@ -1,4 +1,4 @@
-"""Tests and intervals that hold for all contrasts at once, from the simulated law of the largest |T|."""
+"""Tests and intervals that hold for all contrasts at once, from the simulated distribution of the largest |T|."""
 
 import copy
 import math
@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import tiling
 from .._backend.arrays import ArrayLike, ArrayT, HostData
-from .._backend.kernels import eigh, entry_point, on_host
-from .._backend.ops import blocks, congruent, divide_or_zero
+from .._backend.kernels import eigh, in_memory_entry_point, on_host
+from .._backend.ops import congruent, divide_or_zero
+from .._backend.tiles import elementwise_tiles, tiles
 from .._covariance.draws import Seed, generator
 from .._data.arguments import coefficients, square
 from .._data.call import validate_arrays
 from .._data.options import significance, whole_number
 from .distributions import t_critical, t_tails
-from .hypothesis import Contrast, Reference, contrasts, finish_table
+from .hypothesis import Contrast, contrasts
 from .results import CoefTable
+from .testing import Outcome, to_table
 from .wald import contrast_errors, df_by_contrast
 
 _INDEFINITE = -0.01
@@ -28,7 +29,7 @@ def _largest_statistics(correlations: Any, df: Any, draws: int, streams: list[np
     values, vectors = np.linalg.eigh(np.where(np.isfinite(correlations), correlations, 0))
     roots, (members, q) = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT, values.shape
     normal = copy.deepcopy(streams[0])
-    parts = blocks(draws, tiling.items_per_tile(members * q, 1 / 4))
+    parts = elementwise_tiles(draws, members * q)
     largest = np.hstack([np.abs(roots @ normal.standard_normal((p.stop - p.start, q)).T).max(axis=1) for p in parts])
     for degrees in np.unique(df[(df > 0) & np.isfinite(df)]):
         largest[df == degrees] /= np.sqrt(copy.deepcopy(streams[1]).chisquare(degrees, draws) / degrees)
@@ -47,7 +48,7 @@ def _adjusted(t: Any, correlations: Any, df: Any, alpha: float, draws: int, stre
     )
 
 
-@entry_point
+@in_memory_entry_point
 def simultaneous_test(
     coef: ArrayLike,
     vcov: ArrayT | HostData,
@@ -61,7 +62,7 @@ def simultaneous_test(
 ) -> CoefTable[ArrayT]:
     """Test several contrasts so that the level holds for all at once, as for a band around an event study.
 
-    The p-values and the critical value come from the simulated law of the largest |T| (Hothorn, Bretz and
+    The p-values and the critical value come from the simulated distribution of the largest |T| (Hothorn, Bretz and
     Westfall 2008). They lie between those of `coef_test` and Bonferroni's.
 
     Parameters
@@ -111,10 +112,10 @@ def simultaneous_test(
     def simulate(t: Any, correlations: Any, degrees: Any) -> Any:
         q = t.shape[-1]
         flat = t.reshape(-1, q), np.broadcast_to(correlations, (*t.shape, q)).reshape(-1, q, q), degrees.ravel()
-        parts = blocks(len(flat[0]), tiling.items_per_tile(draws))
+        parts = tiles(len(flat[0]), draws)
         found = [_adjusted(flat[0][part], flat[1][part], flat[2][part], alpha, draws, streams) for part in parts]
         return np.concatenate(found, axis=1).reshape(2, *t.shape)
 
     both = on_host([t, correlations, degrees], simulate, (2, *t.shape))
-    found = Reference(std_error, degrees, both[0, ...], both[1, ...], both[1, ...])
-    return finish_table(call, tested, found.without(std_error == 0))
+    found = Outcome(std_error, degrees, both[0, ...], both[1, ...], both[1, ...])
+    return to_table(call, tested, found.without(std_error == 0))

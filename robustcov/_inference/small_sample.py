@@ -1,92 +1,94 @@
 """Tests whose reference distribution allows for the noise in a robust standard error."""
 
-import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+import dataclasses
+from typing import Any, Literal, TypeAlias, get_args
 
-from .._backend import tiling, tolerances
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import entry_point, group_count, row_dot, squared_norms
-from .._backend.ops import blocks, column, divide_or_zero, per_matrix
-from .._backend.products import long_sum, stacked_rows
-from .._covariance import cluster, hc
-from .._covariance.trust import Units, clusters_of
-from .._data.call import Call
-from .._data.labels import Labels, one_way
+from .._backend.kernels import entry_point
+from .._backend.ops import column, divide_or_zero
+from .._backend.products import long_sum
+from .._covariance.cluster import Cluster, ClusterEstimate, ClusterKind, RowsAsClusters, WorkingModel
+from .._covariance.estimator import Estimator
+from .._covariance.hc import HC, HCEstimate, HCKind
+from .._covariance.quadratic_form import VarianceForm
+from .._data.labels import Labels
 from .._data.options import choice, significance
-from .._design.design import Design
-from .._design.leverage import Request
-from .._design.regression import Regression, Specification, fitted_regression
-from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
-from .quadratic import QuadraticForm
-from .references import METHODS, TABULATED, Variance
-from .results import CoefTable
-from .screening import has_singular_cluster, may_be_blind, untestable
+from .._design.design import Columns, Needs
+from .._design.regression import Specification, regression_with_coef
+from .htz import htz_test
+from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
+from .references import REFERENCES, TABULATED, Variance
+from .results import CoefTable, WaldResult
 from .spectrum import MOST_NODES
+from .testing import Outcome, Test, each_test, joint_test
 
 ClusterMethod: TypeAlias = Literal["normal", "t", "satterthwaite", "saddlepoint", "exact"]
 HCMethod: TypeAlias = ClusterMethod | Literal["kauermann-carroll", "kauermann-carroll-ci", "rothenberg"]
 Variances: TypeAlias = Literal["model", "empirical"]
 
 
-def _contrast_elements(call: Call, method: str, per_unit: int, units: int) -> int:
-    """Return the memory that one contrast takes, with so many numbers for each row or cluster."""
-    matrices = MOST_NODES if method in TABULATED else 2
-    return math.prod(call.batch) * (per_unit * units + matrices * call.k**2)
+def _relative_variances(design: Columns) -> Array:
+    """Return the squared residuals over their mean, (..., 1, n)."""
+    squares = design.weighting.whiten(design.residuals)[..., None, :] ** 2
+    return divide_or_zero(squares, column(long_sum(squares) / design.call.n))
 
 
-class _Estimator(NamedTuple):
-    variance_of: Callable[[Array, Array], Variance]
-    """From residuals and unit directions."""
-    units: Units
-    at_once: int
-    """How many contrasts fit in memory."""
+@dataclasses.dataclass(frozen=True)
+class SmallSample(Test):
+    """The tests that take their reference distribution from the estimate's quadratic form."""
 
+    variance: str = "model"
 
-def _table(
-    fit: Regression, design: Design, tested: Hypotheses, estimator: _Estimator, method: str, alpha: float
-) -> CoefTable[Any]:
-    call, xp, diagnostics = fit.call, fit.call.xp, fit.diagnostics
-    directions, lengths = design.directions(tested.matrix)
-    chunks = blocks(directions.shape[-2], estimator.at_once)
+    def __post_init__(self) -> None:
+        self.set_checked(variance=choice("variance", self.variance, get_args(Variances)))
+        if self.variance == "empirical" and self.method == "exact":
+            raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
 
-    def std_errors_of(e: Array) -> Array:
-        estimates = [estimator.variance_of(e, directions[..., chunk, :]).estimate for chunk in chunks]
-        return xp.sqrt(xp.concat(estimates, axis=-1)) * lengths
+    def needs(self, estimator: Estimator) -> Needs:
+        repeats = isinstance(estimator, HC) or estimator.needs.repeated_rows
+        return Needs(only_present_rows=False, repeated_rows=repeats, leverage=True)
 
-    def test(chunk: slice) -> list[Array]:
-        variance = estimator.variance_of(fit.residuals, directions[..., chunk, :])
-        std_error = xp.sqrt(variance.estimate) * lengths[..., chunk]
-        t = diagnostics.with_batch_shape(xp.abs(tested.distance[..., chunk] / std_error), 1)
-        # This much can be seen without reading a value: no error reaches the estimate, or none did.
-        expected = variance.form._replace(variances=None).trace()
-        is_empty = (expected < tolerances.unit_leverage(call.eps)) | (variance.estimate == 0)
-        return [std_error, is_empty, is_empty | variance.may_be_blind, *METHODS[method](variance, t, alpha)]
+    def each(self, estimate: HCEstimate | ClusterEstimate, tested: Hypotheses, alpha: float) -> Outcome:
+        call, xp, (directions, lengths) = estimate.call, estimate.call.xp, estimate.design.qr.directions(tested.matrix)
+        error_variances = _relative_variances(estimate.design) if self.variance == "empirical" else None
 
-    std_error, is_empty, is_suspect, df, p_value, critical = (
-        xp.concat(field, axis=-1) for field in zip(*map(test, chunks), strict=True)
-    )
-    is_zero = untestable(design, fit.residuals, estimator.units, tested, std_error, std_errors_of, is_suspect)
-    found = Reference(std_error, df, p_value, critical, critical).without(
-        is_empty if is_zero is None else is_empty | is_zero
-    )
-    if method == "rothenberg":
-        diagnostics.warn_at(
-            (xp.isnan(found.p_value) | xp.isnan(found.above)) & xp.isfinite(found.df),
-            "contrast",
-            "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
-            'so the p-value or the interval is NaN: choose variance="model" or another method',
+        def of_tile(found: VarianceForm) -> list[Array]:
+            variance = estimate.contrast_variances(directions[..., found.tile, :])
+            std_error = xp.sqrt(xp.abs(variance)) * lengths[..., found.tile]
+            t = call.diagnostics.with_batch_shape(xp.abs(tested.distance[..., found.tile] / std_error), 1)
+            # This much can be seen without reading a value: no error can reach the estimate, or none did.
+            is_empty = (found.form.trace() < tolerances.unit_leverage(call.eps)) | (variance == 0)
+            known = Variance(found.form._replace(variances=error_variances), column(estimate.df), found.g, found.omega)
+            reference = REFERENCES[self.method](known, t, alpha)
+            return [std_error, is_empty, is_empty | found.may_rest_on_unit_leverage, *reference]
+
+        matrices = MOST_NODES if self.method in TABULATED else 2
+        for_eigenvalues = self.method in TABULATED or error_variances is not None
+        forms = estimate.quadratic_forms(directions, matrices * call.k**2, for_eigenvalues=for_eigenvalues)
+        std_error, is_empty, is_suspect, df, p_value, critical = (
+            xp.concat(field, axis=-1) for field in zip(*map(of_tile, forms), strict=True)
         )
-    return finish_table(call, tested, found)
+        is_zero = tested.screen(estimate, std_error**2, is_suspect)
+        found = Outcome(std_error, df, p_value, critical, critical).without(
+            is_empty if is_zero is None else is_empty | is_zero
+        )
+        if self.method == "rothenberg":
+            call.diagnostics.warn_at(
+                (xp.isnan(found.p_value) | xp.isnan(found.above)) & xp.isfinite(found.df),
+                "contrast",
+                "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
+                'so the p-value or the interval is NaN: choose variance="model" or another method',
+            )
+        return found
 
+    def joint_estimator(self, estimator: Estimator) -> Estimator | None:
+        if (self.method, self.variance) != ("satterthwaite", "model"):
+            return None
+        return {"HC2": RowsAsClusters(), "CR2": estimator}.get(vars(estimator)["kind"])
 
-def _omega(design: Design, kind: str, hat: Array) -> Array:
-    """Return ω, which is zero in the rows that are absent."""
-    xp = design.call.xp
-    if kind in hc.LEVERAGE_KINDS:
-        return hc.root_omega(design, kind, hat, design.parameters) ** 2
-    present = xp.ones_like(hat) if design.weights is None else xp.astype(design.weights != 0, hat.dtype)
-    return present * column(design.n / design.df) if kind == "HC1" else present
+    def joint(self, estimate: ClusterEstimate, tested: Hypotheses) -> WaldResult[Any]:
+        return htz_test(estimate, tested)
 
 
 @entry_point
@@ -95,7 +97,7 @@ def hc_test(
     residuals: ArrayLike,
     coef: ArrayLike,
     *,
-    kind: hc.Kind = "HC2",
+    kind: HCKind = "HC2",
     method: HCMethod = "satterthwaite",
     variance: Variances = "model",
     weights: ArrayLike | None = None,
@@ -107,7 +109,7 @@ def hc_test(
 ) -> CoefTable[ArrayT]:
     """Test coefficients with HC standard errors when there are few rows, or some have high leverage.
 
-    The variance estimate is a quadratic form in the errors, and each method approximates the law of the
+    The variance estimate is a quadratic form in the errors, and each method approximates the distribution of the
     statistic from it (Bell and McCaffrey 2002; Pustejovsky and Furman). No n x n matrix is formed.
 
     Parameters
@@ -153,29 +155,9 @@ def hc_test(
     >>> rc.hc_test(X, fit.residuals, fit.coef).df.round(2)
     array([2.55, 1.42])
     """
-    kind, method, alpha = choice("kind", kind, hc.KINDS), choice("method", method, METHODS), significance(level)
-    is_empirical = choice("variance", variance, get_args(Variances)) == "empirical"
-    if is_empirical and method == "exact":
-        raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
-    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    call, tested, design = fit.call, contrasts(fit.call, beta, contrast, null), fit.design(for_leverage=True)
-    needs_spectrum = is_empirical or method in TABULATED
-    basis, hat_blocks = (design.basis_within(None), None) if needs_spectrum else design.basis_beside_blocks()
-    xp, q = call.xp, stacked_rows(basis)
-    hat = squared_norms(q) if hat_blocks is None else squared_norms(q) + hat_blocks.shares
-    omega = _omega(design, kind, hat)
-    has_fitted_row = xp.any(hat >= 1 - tolerances.unit_leverage(call.eps), axis=-1, keepdims=True)
-
-    def variance_of(e: Array, directions: Array) -> Variance:
-        g, squares = directions @ q[..., : call.k].mT, design.whiten(e)[..., None, :] ** 2
-        d = omega[..., None, :] * (xp.ones_like(g) / per_matrix(design.df) if kind == "const" else g**2)
-        variances = divide_or_zero(squares, column(long_sum(squares) / call.n)) if is_empirical else None
-        form = QuadraticForm(d, q[..., None, :, :], variances, hat_blocks)
-        return Variance(row_dot(d, squares), form, column(design.df), has_fitted_row, g, omega)
-
-    per_row = q.shape[-1] if needs_spectrum else 1
-    at_once = tiling.items_per_tile(_contrast_elements(call, method, per_row, call.n), 2)
-    return _table(fit, design, tested, _Estimator(variance_of, hc.units_of(kind), at_once), method, alpha)
+    estimator, test, alpha = HC(kind), SmallSample(choice("method", method, REFERENCES), variance), significance(level)
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)
 
 
 @entry_point
@@ -185,7 +167,7 @@ def cluster_test(
     coef: ArrayLike,
     groups: Labels,
     *,
-    kind: cluster.Kind = "CR2",
+    kind: ClusterKind = "CR2",
     method: ClusterMethod = "satterthwaite",
     weights: ArrayLike | None = None,
     contrast: Contrast | None = None,
@@ -193,7 +175,7 @@ def cluster_test(
     level: float = 0.95,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
-    working_model: cluster.WorkingModel = "inverse-variance",
+    working_model: WorkingModel = "inverse-variance",
 ) -> CoefTable[ArrayT]:
     """Test coefficients with cluster-robust standard errors when clusters are few or lopsided.
 
@@ -243,29 +225,67 @@ def cluster_test(
     >>> rc.cluster_test([1] * 6, fit.residuals, fit.coef, list("aabbcc")).df.round(2)
     array([2.])
     """
-    kind, method = choice("kind", kind, cluster.KINDS), choice("method", method, get_args(ClusterMethod))
-    alpha, adjust = significance(level), cluster.adjuster(working_model)
-    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    call, tested, partition = fit.call, contrasts(fit.call, beta, contrast, null), one_way(fit.call, groups)
-    design = fit.design(for_leverage=True)
-    clusters = cluster.require_clusters(call, group_count(fit.X, partition, design.weights))
-    factor = column(
-        cluster.correction(kind, clusters, design.n, design.df_beside(0, [partition]) if kind == "CR1S" else None)
-    )
+    estimator, alpha = Cluster(groups, kind, working_model=working_model), significance(level)
+    test = SmallSample(choice("method", method, get_args(ClusterMethod)))
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)
 
-    def variance_of(e: Array, directions: Array) -> Variance:
-        adjusted = adjust(design, design.whiten(e), partition, Request(cluster.POWERS.get(kind, 0), directions))
-        loadings, additions = (
-            None if a is None else call.xp.moveaxis(a, -3, -2) for a in (adjusted.loadings, adjusted.additions)
-        )
-        form = QuadraticForm.of_clusters(adjusted.norms[..., 0].mT, loadings, additions)
-        estimate = factor * squared_norms(directions @ adjusted.scores.mT)
-        is_suspect = (
-            has_singular_cluster(design, adjusted)
-            if kind in cluster.POWERS or additions is not None
-            else may_be_blind(loadings)
-        )
-        return Variance(estimate, form._replace(d=form.d * column(factor)), column(clusters - 1), is_suspect)
 
-    at_once = tiling.items_per_tile(_contrast_elements(call, method, call.k, partition.size), 8)
-    return _table(fit, design, tested, _Estimator(variance_of, clusters_of([partition]), at_once), method, alpha)
+@entry_point
+def cluster_wald_test(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    coef: ArrayLike,
+    groups: Labels,
+    restrictions: Contrast,
+    *,
+    weights: ArrayLike | None = None,
+    null: ArrayLike = 0,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+    working_model: WorkingModel = "inverse-variance",
+) -> WaldResult[ArrayT]:
+    """Test restrictions jointly when clusters are few: the HTZ test of Pustejovsky and Tipton (2018).
+
+    The CR2 Wald statistic W is treated as Hotelling's T² with estimated degrees of freedom η, so that
+    (η − q + 1)/(ηq)·W is F(q, η − q + 1).
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    coef : array, (..., k)
+        The estimated coefficients.
+    groups : labels, (n,)
+        Each row's cluster, in one way.
+    restrictions : array (q, k) or (k,), or text
+        The combinations of the coefficients to test, one a row; or names, or equations such as "a - b = 0".
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+    working_model : {"inverse-variance", "identity"}
+        What the small-sample correction assumes of the errors' variances: that they are inversely proportional to
+        the weights, or equal. Choose "identity" for sampling weights.
+
+    Returns
+    -------
+    WaldResult
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> fit = rc.least_squares([1] * 6, [1, 3, 2, 6, 8, 4])
+    >>> print(rc.cluster_wald_test([1] * 6, fit.residuals, fit.coef, list("aabbcc"), [1]))
+    F(1, 2) = 12, p = 0.0742
+    """
+    estimator = Cluster(groups, "CR2", working_model=working_model)
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    tested = hypotheses(fit.call, fit.coef, "restrictions", restrictions, null)
+    return joint_test(fit, estimator, SmallSample("satterthwaite"), tested)

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from .._backend.arrays import Array, constant, is_single, namespace
 from .._backend.kernels import detach, known_to_hold
 from .._backend.ops import at_most, column
-from .quadratic import QuadraticForm
+from .._covariance.quadratic_form import QuadraticForm
 
 LOWEST = -1.0  # T = 0 has its saddlepoint above this v
 MOST_NODES = 24  # in a panel; they give all digits of float64, and half as many those of float32

@@ -2,12 +2,13 @@
 
 import math
 
-from .._backend import tiling, tolerances
+from .._backend import tolerances
 from .._backend.arrays import Array, eye, namespace
 from .._backend.kernels import gram, row_dot
-from .._backend.ops import blocks, combine_pairwise, diagonal, per_matrix, take_rows
+from .._backend.ops import combine_pairwise, diagonal, per_matrix, take_rows
 from .._backend.products import long_sum
-from .quadratic import low_leverage_units
+from .._backend.tiles import elementwise_tiles, tiles_for_pairs
+from .._covariance.quadratic_form import low_leverage_units
 
 
 def _size(pairs: Array) -> Array:
@@ -19,7 +20,7 @@ def _size(pairs: Array) -> Array:
 def _tiles_of_restrictions(loadings: Array) -> list[tuple[slice, slice]]:
     """The Gram matrix of the flattened loadings has (qk)² entries, so it comes in tiles."""
     q, k = loadings.shape[-2:]
-    tiles = blocks(q, math.isqrt(tiling.items_per_tile(math.prod(loadings.shape[:-3]) * k * k, 1 / 8)))
+    tiles = tiles_for_pairs(q, math.prod(loadings.shape[:-3]) * k * k)
     return [(a, b) for a in tiles for b in tiles]
 
 
@@ -58,8 +59,7 @@ def _distinct_pairs(loadings: Array) -> Array:
         )
         return xp.sum(_size(xp.moveaxis(pairs, -3, -2)) * differ[tile, :], axis=(-2, -1))
 
-    tiles = blocks(m, tiling.items_per_tile(math.prod(batch) * m * q * q, 1 / 4))
-    return combine_pairwise(of_tile(tile) for tile in tiles)
+    return combine_pairwise(map(of_tile, elementwise_tiles(m, math.prod(batch) * m * q * q)))
 
 
 def total_variance(norms: Array, loadings: Array) -> Array:
@@ -75,16 +75,16 @@ def total_variance(norms: Array, loadings: Array) -> Array:
     total = long_sum(_size(norms - own))
 
     fitted = xp.sum(diagonal(own), axis=-1)
-    is_heavy = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
-    # Rounding errors can make a unit of no size look heavy, so rank the heavy ones by their size.
-    low = low_leverage_units(xp.where(is_heavy, 1 + fitted, 0.0), k)
+    is_high = fitted > tolerances.CANCELLING_LEVERAGE * xp.sum(diagonal(norms), axis=-1)
+    # Rounding errors can make a unit of no size look high, so rank the high ones by their size.
+    low = low_leverage_units(xp.where(is_high, 1 + fitted, 0.0), k)
     if low is None:
         return total + _all_pairs(loadings, None) - long_sum(_size(own))
 
     chosen = take_rows(xp.reshape(loadings, (*loadings.shape[:-2], q * k)), low.others)
     chosen = xp.reshape(chosen, (*chosen.shape[:-1], q, k))
-    with_light = _all_pairs(loadings * per_matrix(low.mask), chosen)
-    return total + with_light - row_dot(_size(own), low.mask) + _distinct_pairs(chosen)
+    with_low = _all_pairs(loadings * per_matrix(low.mask), chosen)
+    return total + with_low - row_dot(_size(own), low.mask) + _distinct_pairs(chosen)
 
 
 def added_variance(norms: Array, loadings: Array, additions: Array) -> Array:

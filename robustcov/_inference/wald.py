@@ -1,19 +1,22 @@
 """Tests from a coefficient vector and any covariance of it."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import eigh, entry_point, inverse, read, row_dot
-from .._backend.ops import column, congruent, diagonal, divide_or_zero
-from .._covariance.building_blocks import root_of_variance, size_of_terms
+from .._backend.kernels import entry_point, row_dot
+from .._backend.ops import column, congruent, diagonal
+from .._covariance.sandwich import root_of_variance, size_of_terms
 from .._data.arguments import Argument, coefficients, per_member, square
 from .._data.call import Call, validate_arrays
 from .._data.options import significance
 from .distributions import f_tail, t_test
-from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table, hypotheses
+from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
+from .joint import wald_statistic
 from .results import CoefTable, WaldResult
+from .testing import Outcome, Test, to_table, to_wald_result
 
 
 def df_by_contrast(call: Call, given: Any) -> Array:
@@ -53,6 +56,48 @@ def contrast_errors(call: Call, covariance: Array, tested: Hypotheses) -> Array:
         tested.name_of,
     )
     return root_of_variance(call, variance, "contrast")
+
+
+class GivenCovariance(NamedTuple):
+    """What `Student` needs of an estimate."""
+
+    call: Call
+    vcov: Array
+    df: Array
+
+    def covariance(self) -> Array:
+        return self.vcov
+
+
+def _t_tests(call: Call, covariance: Array, df: Array, tested: Hypotheses, alpha: float) -> Outcome:
+    std_error = contrast_errors(call, covariance, tested)
+    p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), df, alpha)
+    return Outcome(std_error, df + call.xp.zeros_like(p_value), p_value, critical, critical).without(std_error == 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Student(Test):
+    """The t and F tests with the estimate's degrees of freedom; or for the method "normal", the normal and χ² tests."""
+
+    uses_design = False
+
+    def _df(self, estimate: Any) -> Array:
+        df = estimate.call.scalar(math.inf if self.method == "normal" else estimate.df)
+        estimate.call.diagnostics.reject(~(df > 0), "df must be positive")
+        return df
+
+    def each(self, estimate: Any, tested: Hypotheses, alpha: float) -> Outcome:
+        return _t_tests(estimate.call, estimate.covariance(), column(self._df(estimate)), tested, alpha)
+
+    def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
+        xp, df, q = estimate.call.xp, self._df(estimate), tested.matrix.shape[-2]
+        statistic = self.statistic(estimate, tested)
+        return WaldResult(xp.where(xp.isinf(df), statistic, statistic / q), q, df, f_tail(statistic / q, q, df))
+
+    def statistic(self, estimate: Any, tested: Hypotheses) -> Array:
+        xp, covariance = estimate.call.xp, estimate.covariance()
+        size = (xp.abs(tested.matrix) @ column(xp.sqrt(xp.abs(diagonal(covariance)))))[..., 0]
+        return wald_statistic(estimate.call, tested.distance, congruent(tested.matrix, covariance), size)
 
 
 @entry_point
@@ -99,42 +144,7 @@ def coef_test(
     alpha = significance(level)
     call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     tested = contrasts(call, beta, contrast, null)
-    degrees = df_by_contrast(call, df)
-    std_error = contrast_errors(call, covariance, tested)
-    p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), degrees, alpha)
-    return finish_table(
-        call, tested, Reference(std_error, degrees, p_value, critical, critical).without(std_error == 0)
-    )
-
-
-def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) -> Array:
-    """Return d'V⁻¹d for distances from the null, and reject members whose covariance is singular.
-
-    `size` bounds the standard errors of the restrictions, and so sets the scale of rounding errors.
-    """
-    scaled = divide_or_zero(covariance, size[..., :, None] * size[..., None, :])
-    least = eigh(scaled)[0][..., 0]
-    call.diagnostics.reject(
-        least <= tolerances.singular_covariance(call.matrix_eps, covariance.shape[-1]),
-        "the covariance is singular or not positive definite in the tested directions: drop redundant "
-        "restrictions and those whose variance is zero, and note that G clusters support at most G − 1 of them",
-    )
-    call.diagnostics.warn_if(
-        least < tolerances.imprecise_variance(call.matrix_eps),
-        0,
-        lambda mask: (
-            f"the covariance is so nearly singular in the tested directions{call.diagnostics.in_members(read(mask))} "
-            "that the statistic has lost digits: centre the regressors, or pass float64"
-        ),
-    )
-    standardised = distance / size
-    return row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised)
-
-
-def finish_wald(call: Call, statistic: Array, f_statistic: Array, q: int, df: Array) -> WaldResult[Any]:
-    statistic = call.diagnostics.finish(statistic, 0)
-    f_statistic, df_num, df = (call.diagnostics.as_result(field, 0) for field in (f_statistic, call.scalar(q), df))
-    return WaldResult(statistic, df_num, df, f_tail(f_statistic, q, df))
+    return to_table(call, tested, _t_tests(call, covariance, df_by_contrast(call, df), tested, alpha))
 
 
 @entry_point
@@ -177,9 +187,6 @@ def wald_test(
     chi2(2) = 10, p = 0.00674
     """
     call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
-    xp, (matrix, _, distance, *_) = call.xp, hypotheses(call, beta, "restrictions", restrictions, null)
-    degrees, q = call.add(per_member("df", math.inf if df is None else df)), matrix.shape[-2]
-    call.diagnostics.reject(~(degrees > 0), "df must be positive")
-    size = (xp.abs(matrix) @ column(xp.sqrt(xp.abs(diagonal(covariance)))))[..., 0]
-    statistic = wald_statistic(call, distance, congruent(matrix, covariance), size)
-    return finish_wald(call, xp.where(xp.isinf(degrees), statistic, statistic / q), statistic / q, q, degrees)
+    tested = hypotheses(call, beta, "restrictions", restrictions, null)
+    estimate = GivenCovariance(call, covariance, call.add(per_member("df", math.inf if df is None else df)))
+    return to_wald_result(call, Student("t").joint(estimate, tested))

@@ -1,26 +1,32 @@
 """The wild cluster bootstrap test with the null imposed."""
 
+import dataclasses
 import math
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
-from .._backend import tiling
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
 from .._backend.kernels import detach, entry_point, squared_norms
-from .._backend.ops import blocks, column, pad_columns, per_matrix
-from .._covariance.bootstrap import resampled_clusters
-from .._covariance.cluster import correction
+from .._backend.ops import column, pad_columns, per_matrix
+from .._backend.products import long_sum
+from .._backend.tiles import tiles
+from .._covariance.cluster import Cluster, ClusterEstimate
+from .._covariance.degeneracy import MAX_UNIT_LEVERAGE_SHARE
 from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed
-from .._covariance.trust import rows_or_clusters
+from .._covariance.estimate import Estimate
+from .._covariance.estimator import Estimator
+from .._covariance.hc import HC
+from .._data.call import Call
 from .._data.diagnostics import Diagnostics
-from .._data.labels import Labels
+from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, significance, whole_number
-from .._design.design import Basis, Design
-from .._design.refits import refuse_two_stages, sums_by_unit
-from .._design.regression import Regression, Specification, fitted_regression
-from .hypothesis import Contrast, Hypotheses, Reference, contrasts, finish_table
+from .._design.design import Columns, Needs
+from .._design.hat_matrix import Basis
+from .._design.refits import sums_by_unit
+from .._design.regression import Specification, regression_with_coef
+from .hypothesis import Contrast, Hypotheses, contrasts
 from .results import CoefTable
-from .screening import may_be_blind, untestable
+from .testing import Outcome, Test, each_test
 from .wild_search import NullPath, invert_test, passes_over_draws
 
 Studentize: TypeAlias = Literal["unrestricted", "restricted"]
@@ -40,73 +46,83 @@ def _warn_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str,
         )
 
 
-def _moves(design: Design, basis: Basis, partition: Groups | None, directions: Array) -> Array:
+def _moves(design: Columns, basis: Basis, partition: Groups | None, directions: Array) -> Array:
     """Return each cluster's B_g'Q_g·t, (..., q, G, m), for directions t."""
-    fitted = (design.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
-    return design.call.xp.stack([sums_by_unit(basis, design.whiten(g), partition) for g in fitted], axis=-3)
+    fitted = (design.qr.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
+    return design.call.xp.stack([sums_by_unit(basis, design.weighting.whiten(g), partition) for g in fitted], axis=-3)
 
 
-class _Settings(NamedTuple):
-    distribution: str
-    draws: int
-    alpha: float
-    rng: Seed
-    is_restricted: bool
-    progress: bool
+def _drawn_clusters(estimate: Estimate) -> Groups | None:
+    """Return the clusters with their exact number; None for single rows."""
+    if not isinstance(estimate, ClusterEstimate):
+        return None
+    call, clusters = estimate.call, estimate.one_way()
+    if clusters.all_occur:
+        return clusters
+    return counted_groups(call, "groups", checked_column(call, "groups", estimate.estimator.groups))
 
 
-def _test(fit: Regression, tested: Hypotheses, groups: Any, settings: _Settings) -> Array:
-    """Return the fields of a `Reference` for each contrast, (..., q, 5)."""
-    distribution, total, alpha, rng, is_restricted, progress = settings
-    call, xp, design = fit.call, fit.call.xp, fit.design(for_leverage=True)
-    partition = resampled_clusters(call, groups)
-    refuse_two_stages(design, "the wild bootstrap test")
-    basis = design.basis_within(partition)
-    sums = sums_by_unit(basis, design.whiten(fit.residuals), partition)
-    directions, lengths = design.directions(tested.matrix)
-    clusters, members = sums.shape[-2], math.prod(call.batch)
-    plain = xp.sqrt(squared_norms(directions @ sums[..., : call.k].mT))
-    tau = call.diagnostics.with_batch_shape(tested.distance / (plain * lengths), 1)
+@dataclasses.dataclass(frozen=True)
+class Wild(Test):
+    """The estimate is CR1S or HC1. A draw's statistic differs from the sample's only in its sums."""
 
-    is_enumerated = distribution == "rademacher" and clusters < total.bit_length()
-    total = 2**clusters if is_enumerated else total
-    _warn_if_too_few(call.diagnostics, clusters, distribution, total, alpha)
-    at_once = min(tiling.items_per_tile(members * max(total, clusters * sums.shape[-1])), tau.shape[-1])
-    sampler = None if is_enumerated else MULTIPLIERS[distribution]
-    draws = Draws(sampler, rng, total, clusters, members * at_once * max(clusters, sums.shape[-1]), sums)
-    parts, chunks = [], blocks(tau.shape[-1], at_once)
-    if progress:
-        draws.show_progress(sum(passes_over_draws(total, tau[..., chunk]) for chunk in chunks))
-    for chunk in chunks:
-        t = directions[..., chunk, :]
-        path = (
-            sums[..., None, :, :] / per_matrix(plain[..., chunk]),
-            _moves(design, basis, partition, t),
-            column(pad_columns(t, sums.shape[-1])),
+    distribution: str = "rademacher"
+    draws: int = 9999
+    rng: Seed = None
+    studentize: str = "unrestricted"
+    progress: bool = False
+
+    counts_draws = True
+
+    def __post_init__(self) -> None:
+        self.set_checked(
+            distribution=choice("distribution", self.distribution, MULTIPLIERS),
+            draws=whole_number("draws", self.draws, 1),
+            studentize=choice("studentize", self.studentize, get_args(Studentize)),
         )
-        at_null = ((path[0] + per_matrix(tau[..., chunk]) * path[1]) @ path[2])[..., 0]
-        found = invert_test(
-            draws,
-            alpha,
-            NullPath(detach(path[0]), detach(path[1]), detach(path[2]), is_restricted),
-            detach(tau[..., chunk]),
+
+    def needs(self, estimator: Estimator) -> Needs:
+        return Needs(repeated_rows=isinstance(estimator, HC), leverage=True)
+
+    def _draws(self, call: Call, sums: Array, q: int, alpha: float) -> tuple[Draws, list[slice]]:
+        """Return the multipliers for some clusters' sums, and the tiles of contrasts that go through together."""
+        (clusters, width), members = sums.shape[-2:], math.prod(call.batch)
+        is_enumerated = self.distribution == "rademacher" and clusters < self.draws.bit_length()
+        total, sampler = (2**clusters, None) if is_enumerated else (self.draws, MULTIPLIERS[self.distribution])
+        _warn_if_too_few(call.diagnostics, clusters, self.distribution, total, alpha)
+        together = tiles(q, members * max(total, clusters * width))
+        return Draws(
+            sampler, self.rng, total, clusters, members * together[0].stop * max(clusters, width), sums
+        ), together
+
+    def each(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> Outcome:
+        call, xp, design, clusters = estimate.call, estimate.call.xp, estimate.design, _drawn_clusters(estimate)
+        design.require_exogenous("the wild bootstrap test")
+        basis, (directions, lengths) = design.hat_matrix.basis_within(clusters), design.qr.directions(tested.matrix)
+        sums = sums_by_unit(basis, design.weighting.whiten(design.residuals), clusters)
+        scale = xp.sqrt(squared_norms(directions @ sums[..., : call.k].mT))  # the unit of τ
+        tau = call.diagnostics.with_batch_shape(tested.distance / (scale * lengths), 1)
+        draws, together = self._draws(call, sums, tau.shape[-1], alpha)
+        if self.progress:
+            draws.show_progress(sum(passes_over_draws(draws.total, tau[..., tile]) for tile in together))
+
+        def of_tile(tile: slice) -> list[Array]:
+            t, own = directions[..., tile, :], sums[..., None, :, :] / per_matrix(scale[..., tile])
+            moves, direction = _moves(design, basis, clusters, t), column(pad_columns(t, sums.shape[-1]))
+            path = NullPath(detach(own), detach(moves), detach(direction), self.studentize == "restricted")
+            at_null = ((own + per_matrix(tau[..., tile]) * moves) @ direction)[..., 0]
+            is_suspect = long_sum(squared_norms(path.moves)) > MAX_UNIT_LEVERAGE_SHARE
+            found = invert_test(draws, alpha, path, detach(tau[..., tile]))
+            return [is_suspect, xp.sqrt(squared_norms(at_null)), *found]
+
+        is_suspect, restricted, p_value, below, above = (
+            xp.concat(field, axis=-1) for field in zip(*map(of_tile, together), strict=True)
         )
-        parts.append([may_be_blind(path[1]), xp.sqrt(squared_norms(at_null)), *found])
-    is_suspect, growth, p_value, below, above = (xp.concat(field, axis=-1) for field in zip(*parts, strict=True))
-
-    residual_df = design.df_beside(0, [partition] if partition else [])
-    inflation = column(xp.sqrt(correction("CR1S", call.scalar(clusters), design.n, residual_df)))
-    df = column(design.df if partition is None else clusters - 1) + xp.zeros_like(tau)
-
-    def std_errors_of(e: Array) -> Array:
-        own_sums = sums_by_unit(design.basis_rows(), design.whiten(e), partition)
-        return xp.sqrt(squared_norms(directions @ own_sums.mT)) * lengths * inflation
-
-    std_error, units = plain * lengths * inflation, rows_or_clusters(partition)
-    is_zero = untestable(design, fit.residuals, units, tested, std_error, std_errors_of, is_suspect)
-    growth = growth if is_restricted else 1
-    reference = Reference(std_error * growth, df, p_value, below / inflation / growth, above / inflation / growth)
-    return reference.without(is_zero).stacked(call)
+        std_error = xp.sqrt(xp.abs(estimate.contrast_variances(directions))) * lengths
+        is_zero = tested.screen(estimate, std_error**2, is_suspect)
+        std_error = std_error * restricted if self.studentize == "restricted" else std_error
+        per_error, df = scale * lengths / std_error, column(estimate.df) + xp.zeros_like(tau)
+        return Outcome(std_error, df, p_value, below * per_error, above * per_error).without(is_zero)
 
 
 @entry_point
@@ -182,15 +198,7 @@ def wild_bootstrap_test(
     >>> rc.wild_bootstrap_test([1] * 7, fit.residuals, fit.coef).p_value
     array([0.015625])
     """
-    settings = _Settings(
-        choice("distribution", distribution, MULTIPLIERS),
-        whole_number("draws", draws, 1),
-        significance(level),
-        rng,
-        choice("studentize", studentize, get_args(Studentize)) == "restricted",
-        progress,
-    )
-    fit, beta = fitted_regression(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    tested = contrasts(fit.call, beta, contrast, null)
-    fields = fit.on_present_rows(lambda part: _test(part, tested.of_part(part.call), groups, settings))
-    return finish_table(fit.call, tested, Reference.unstacked(fields))._annotated(draws=settings.draws)
+    estimator, alpha = HC("HC1") if groups is None else Cluster(groups, "CR1S"), significance(level)
+    test = Wild("wild", distribution, draws, rng, studentize, progress)
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)

@@ -10,10 +10,11 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from .._backend import tiling, tolerances
+from .._backend import tolerances
 from .._backend.arrays import Array, constant, epsilon, is_single, namespace
 from .._backend.kernels import row_dot, squared_norms
-from .._backend.ops import at_least, at_most, blocks, column, combine_pairwise, count
+from .._backend.ops import at_least, at_most, column, combine_pairwise, count
+from .._backend.tiles import elementwise_tiles, fit_in_tile
 from .._covariance.draws import Draws
 
 _SCAN = [i / 8 for i in range(1, 33)] + [4 * 1.25**i for i in range(1, 13)] + [64 * 4.0**i for i in range(10)]
@@ -62,7 +63,7 @@ def _extreme_draws(quartics: Array, points: Array) -> Array:
     """Count the draws with |T*| ≥ |T| at each distance, (..., q, m)."""
     xp, square = namespace(points), points * points
     powers = xp.stack([xp.ones_like(points), points, square, square * points, square * square], axis=-1)
-    parts = blocks(quartics.shape[-1], tiling.items_per_tile(math.prod(points.shape), 1 / 4))
+    parts = elementwise_tiles(quartics.shape[-1], math.prod(points.shape))
     return combine_pairwise(count(powers @ quartics[..., part] >= 0, points) for part in parts)
 
 
@@ -72,7 +73,7 @@ def _bisections(like: Array) -> int:
 
 def _keeps_draws(total: int, tau: Array) -> bool:
     """Keep the draws' numbers if they fit in a tile; otherwise draw again for each of fewer, wider steps."""
-    return math.prod(tau.shape) <= tiling.items_per_tile(total)
+    return fit_in_tile(math.prod(tau.shape), total)
 
 
 def passes_over_draws(total: int, tau: Array) -> int:

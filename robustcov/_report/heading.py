@@ -1,61 +1,65 @@
 """The line above a table that says how it was made."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from .counts import as_text
-from .plans import RESAMPLED, Outcome, Plan
+import numpy as np
 
-_COVARIANCES = {
-    "jackknife": "Jackknife",
-    "bootstrap": "Bootstrap",
-    "hac": "HAC",
-    "newey_west": "Newey-West",
-    "ewc": "Equal-weighted cosine (EWC)",
-    "weave": "Weighted empirical adaptive (WEAVE)",
-    "driscoll_kraay": "Driscoll-Kraay",
-    "panel_hac": "Panel HAC",
-    "pcse": "Panel-corrected (PCSE)",
-    "conley": "Conley",
-    "opg": "Outer-product (OPG)",
-}
-_TESTS = {
-    "satterthwaite": "Satterthwaite",
-    "kauermann-carroll": "Kauermann-Carroll",
-    "kauermann-carroll-ci": "Kauermann-Carroll",
-    "rothenberg": "Rothenberg",
-    "wild": "wild bootstrap",
-    "ewc": "t",
-}
-_SETTINGS = ("method", "kernel", "bandwidth", "lags", "terms", "cutoff", "working_model")
+from .._backend.arrays import Array, is_array
+from .._backend.kernels import read
+from .._backend.ops import count
+from .._covariance.estimator import Estimates, FitData
+from .choice import Choice, option_names, row_options
+
+_NOT_SETTINGS = ("kind", "progress", "rng")
 
 
-_ONE_SERIES = ("hac", "newey_west", "ewc", "weave")
+class Labels(NamedTuple):
+    """What a heading says that the arrays do not."""
+
+    left_out: int
+    """The rows that the fitter dropped."""
+    clustered_by: Sequence[Any]
+    """The names of the columns that label the clusters, if they have any."""
 
 
-def _errors(plan: Plan, grouped_by: list[Any]) -> str:
-    options = plan.options
-    kind = "Custom HC" if "omega" in options else options.get("kind", "").replace("const", "Classical")
-    text = f"{_COVARIANCES.get(plan.family, kind)} errors"
-    if settings := [f"{key} {options[key]}" for key in _SETTINGS if isinstance(options.get(key), (str, int, float))]:
-        text += f" ({', '.join(settings)})"
-    if plan.family in RESAMPLED and "groups" in options:
-        text += ", clustered" + (f" by {' and '.join(map(str, grouped_by))}" if grouped_by else "")
+def _as_text(numbers: Sequence[Array]) -> str | None:
+    """Write a count, or the range of those of a batch; None if it cannot be read."""
+    found = [read(number) if is_array(number) else number for number in numbers]
+    if any(values is None or not np.size(values) for values in found):
+        return None
+    values = np.concatenate(found, axis=None)
+    least, most = f"{values.min():,.0f}", f"{values.max():,.0f}"
+    return least if least == most else f"{least} to {most}"
+
+
+def _errors(chosen: Choice, estimates: Estimates, labels: Labels) -> str:
+    first, by_row = estimates.each[0], row_options(chosen.vcov)
+    given = {name: chosen.options[name] for name in option_names(chosen.estimator_type) if name in chosen.options}
+    settings = [
+        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in (dict(first.settings) | given).items()
+        if isinstance(value, (str, int, float, np.number)) and name not in _NOT_SETTINGS
+    ]
+    text = f"{first.title} errors" + (f" ({', '.join(settings)})" if settings else "")
+    if any(by_row.get(name) for name in given):
+        text += ", clustered" + (f" by {' and '.join(map(str, labels.clustered_by))}" if labels.clustered_by else "")
     return text
 
 
-def _sizes(outcome: Outcome) -> str:
-    plan, counts, facts = outcome.plan, outcome.counts, []
-    labels = {"G": plan.options.get("groups"), "T": None if plan.family in _ONE_SERIES else plan.options.get("time")}
-    sizes = {"n": [counts.n]} | {letter: counts.groups(given) for letter, given in labels.items() if given is not None}
-    for letter, numbers in sizes.items():
-        if texts := list(filter(None, map(as_text, numbers))):
-            facts.append(f"{letter} = {' x '.join(texts)}")
-    if (absent := as_text(outcome.left_out + counts.absent)) not in (None, "0"):
+def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
+    counts = [{"n": [estimate.design.weighting.n], **estimate.counts} for estimate in estimates.each]
+    facts = []
+    for name in counts[0]:
+        if texts := list(filter(None, map(_as_text, zip(*[own[name] for own in counts], strict=True)))):
+            facts.append(f"{name} = {' x '.join(texts)}")
+    absent = _as_text([left_out + (0 if data.weights is None else count(data.weights == 0, data.call.like))])
+    if absent not in (None, "0"):
         facts.append(f"{absent} row{'' if absent == '1' else 's'} left out")
     return ", ".join(facts)
 
 
-def heading(outcome: Outcome, grouped_by: list[Any]) -> str:
-    method, df = outcome.plan.method, None if outcome.recipe.df is None else as_text(outcome.recipe.df)
-    test = f"t({df})" if df else _TESTS.get(method, method)
-    return "; ".join(filter(None, [_errors(outcome.plan, grouped_by), f"{test} tests", _sizes(outcome)]))
+def heading(chosen: Choice, estimates: Estimates, data: FitData, labels: Labels) -> str:
+    df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
+    parts = _errors(chosen, estimates, labels), f"t({df}) tests" if df else f"{chosen.line.title} tests"
+    return "; ".join(filter(None, [*parts, _sizes(estimates, data, labels.left_out)]))

@@ -2,27 +2,16 @@
 
 from typing import Any
 
-from .._data.arguments import Named, coefficients, square
-from .._data.call import validate_arrays
+from .._data.messages import PastLimit, warn_now
 from .._data.options import choice, significance
-from .._inference import references
 from ..models._extract import extract
-from ..models._model import listed_names_of, names_of
+from ..models._model import listed_names_of, names_of, row_count
 from ..models._stack import stack
-from .compressed import check_takes_frequencies
-from .heading import heading
-from .on_design import COVARIANCES, on_design
-from .on_scores import MEATS, on_scores
-from .plans import PLAIN, Outcome
-from .request import to_request
+from .analysis import REGRESSION_FIELDS, SCORE_FIELDS, analyse
+from .choice import Choice, checked_method, choose, choose_without_X
+from .estimators import ESTIMATORS
+from .request import Request, to_request
 from .result import Inference
-
-_METHODS = {
-    "hc": (*references.METHODS, "wild"),
-    "cluster": (*PLAIN, "satterthwaite", "saddlepoint", "exact", "wild"),
-    "bootstrap": (*PLAIN, "pairs", "wild", "fractional"),
-    **dict.fromkeys(["hac", "newey_west", "ewc"], (*PLAIN, "ewc", "fixed-b")),
-}
 
 
 def infer(
@@ -75,21 +64,34 @@ def infer(
     [0.13]
     """
     significance(level)
-    family = choice("vcov", vcov.replace("-", "_") if isinstance(vcov, str) else vcov, COVARIANCES | MEATS)
-    method = None if method is None else choice("method", method, _METHODS.get(family, PLAIN))
+    vcov = choice("vcov", vcov.replace("-", "_") if isinstance(vcov, str) else vcov, ESTIMATORS)
+    method = checked_method(vcov, method)
+    vcov = "cluster" if (vcov, method) == ("hc", "wild") and options.get("groups") is not None else vcov
     models = [extract(each, X, y, weights=weights) for each in (fit if type(fit) in (list, tuple) else [fit])]
-    request = to_request(stack(*models) if type(fit) in (list, tuple) else models[0], family, options)
-    model, names = request.model, names_of(request.model)
-    if model.frequencies is not None:
-        check_takes_frequencies(family)
-
-    def conclude(outcome: Outcome) -> Inference:
-        _, (covariance, coef) = validate_arrays(
-            square("vcov", outcome.vcov), coefficients("coef", Named(model.coef, names))
+    request = to_request(stack(*models) if type(fit) in (list, tuple) else models[0], vcov, options)
+    model, estimator = request.model, ESTIMATORS[request.vcov].estimator
+    if model.frequencies is not None and not estimator.takes_frequencies:
+        others = ", ".join(name for name, family in ESTIMATORS.items() if family.estimator.takes_frequencies)
+        raise ValueError(
+            f'vcov="{vcov}" needs each row\'s own labels, and the fit has frequencies: choose one of {others}'
         )
-        recipe, title = outcome.recipe._replace(level=level), heading(outcome, request.grouped_by)
-        return Inference(coef, covariance, names, listed_names_of(model), recipe, title)
+    if model.X is None or not estimator.takes_regression:
+        if model.estfun is None:
+            raise ValueError(f'vcov="{vcov}" needs the scores of a likelihood, and this model has no estfun')
+        return _run(request, choose_without_X(request.vcov, method, request.options), SCORE_FIELDS, level)
 
-    if model.X is None or family not in COVARIANCES:
-        return conclude(on_scores(request, method))
-    return on_design(request, method, conclude)
+    chosen, *plainer = choose(request.vcov, method, request.options, row_count(model))
+    try:
+        return _run(request, chosen, REGRESSION_FIELDS, level)
+    except PastLimit as error:
+        if not plainer:
+            raise
+        warn_now(f"the table has {plainer[0].options['kind']} instead of the default, because {error.cause}")
+        return _run(request, plainer[0], REGRESSION_FIELDS, level)
+
+
+def _run(request: Request, chosen: Choice, fields: tuple[str, ...], level: float) -> Inference:
+    model, names = request.model, names_of(request.model)
+    arrays = {name: value for name in fields if (value := getattr(model, name)) is not None}
+    analysis = analyse(chosen, significance(level), names, request.labels, coef=model.coef, **arrays)
+    return Inference(analysis, chosen, arrays, names, listed_names_of(model), level)

@@ -1,39 +1,21 @@
 """What `infer` returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, indices, namespace, take
 from .._backend.ops import column
-from .._data.arguments import Argument, Named, coefficients, square
+from .._data.arguments import Argument, coefficients, square
 from .._data.call import validate_arrays
 from .._data.names import from_text, is_text, row_labels
-from .._inference.cluster_wald import cluster_wald_test
+from .._data.options import significance
 from .._inference.delta import by_position_or_name, linearised
-from .._inference.long_run import cosine_df, hac_test, hac_wald_test
 from .._inference.results import CoefTable, WaldResult
-from .._inference.small_sample import cluster_test, hc_test
-from .._inference.wald import coef_test, wald_test
-from .._inference.wild import wild_bootstrap_test
+from .analysis import Analysis, each_test_again, joint_test_again
+from .choice import Choice
 from .plot import plot_intervals
-
-TESTS: dict[str, Callable[..., Any]] = {
-    test.__name__: test
-    for test in (hc_test, cluster_test, hac_test, wild_bootstrap_test, cluster_wald_test, hac_wald_test)
-}
-
-
-class Recipe(NamedTuple):
-    """How to test, as plain data: by the covariance and `df`, or by a function on the design with its arguments."""
-
-    df: Array = None
-    is_hotelling: bool = False
-    """Whether joint tests lose a degree of freedom for each restriction after the first."""
-    test: tuple[str, dict[str, Any]] | None = None
-    joint: tuple[str, dict[str, Any]] | None = None
-    method: str = ""
-    level: float = 0.95
+from .stored import upgraded
 
 
 class _Hypotheses(NamedTuple):
@@ -64,16 +46,28 @@ class Inference:
     """
 
     def __init__(
-        self, coef: Array, vcov: Array, estimated: Sequence[str], names: Sequence[str], recipe: Recipe, heading: str
+        self,
+        analysis: Analysis,
+        chosen: Choice,
+        arrays: dict[str, Any],
+        estimated: Sequence[str],
+        names: Sequence[str],
+        level: float,
     ) -> None:
-        self._coef, self._vcov, self._estimated, self.names = coef, vcov, tuple(estimated), tuple(names)
-        self._recipe, self._heading = recipe._asdict(), heading
-        table = self._tested(None, 0)
-        self.coef: Array = self._with_dropped(coef, -1)
-        self.vcov: Array = self._with_dropped(self._with_dropped(vcov, -1), -2)
+        # Pickles hold these attributes, so they are plain data. See `stored`.
+        self._coef, self._vcov, self._df, table = analysis
+        self._estimated, self.names, self._level, self._heading = tuple(estimated), tuple(names), level, table._heading
+        uses_design = chosen.line.test.uses_design
+        self._choice = tuple(chosen if uses_design else chosen._replace(options={}))
+        self._arrays = arrays if uses_design else None
+        self.coef: Array = self._with_dropped(self._coef, -1)
+        self.vcov: Array = self._with_dropped(self._with_dropped(self._vcov, -1), -2)
         self.table: CoefTable[Any] = table._replace(
             **{name: self._with_dropped(field, -1) for name, field in table._asdict().items()}
         )._annotated(labels=self.names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(state))
 
     def _with_dropped(self, values: Array, axis: int) -> Array:
         if self.names == self._estimated:
@@ -83,19 +77,12 @@ class Inference:
         origin = [self._estimated.index(name) if name in self._estimated else count for name in self.names]
         return take(xp.concat([values, missing], axis=axis), indices(origin, values), axis)
 
-    def _on_design(self, test: tuple[str, dict[str, Any]], **more: Any) -> Any:
-        arguments = test[1] | {"X": Named(test[1]["X"], self._estimated), "coef": self._coef}
-        return TESTS[test[0]](**arguments, **more)
+    def _again(self, test: Any, *asked: Any) -> Any:
+        arrays = {"vcov": self._vcov, "df": self._df} if self._arrays is None else self._arrays
+        return test(Choice(*self._choice), self._estimated, *asked, coef=self._coef, **arrays)
 
-    def _tested(self, contrast: Array, null: Array) -> CoefTable[Any]:
-        recipe = Recipe(**self._recipe)
-        asked = {"contrast": contrast, "null": null, "level": recipe.level}
-        if recipe.test is None:
-            df = column(recipe.df) if getattr(recipe.df, "ndim", 0) else recipe.df
-            table = coef_test(Named(self._coef, self._estimated), self._vcov, df=df, **asked)
-        else:
-            table = self._on_design(recipe.test, **asked)
-        return table._annotated(heading=self._heading)
+    def _tested(self, matrix: Array, null: Array) -> CoefTable[Any]:
+        return self._again(each_test_again, matrix, null, significance(self._level))._annotated(heading=self._heading)
 
     def _hypotheses(self, given: Any) -> _Hypotheses:
         call, (vcov, coef) = validate_arrays(square("vcov", self._vcov), coefficients("coef", self._coef))
@@ -110,7 +97,8 @@ class Inference:
         if is_text(given):
             written = from_text("hypotheses", given, self.names)
             given, null, labels = written.matrix, written.values, written.labels(self.names)
-        call, _ = validate_arrays(coefficients("coef", Named(call.xp.zeros_like(self.coef), self.names)))
+        call, _ = validate_arrays(coefficients("coef", call.xp.zeros_like(self.coef)))
+        call.name_columns(self.names, "the model")
         matrix = call.add(Argument("hypotheses", given, "qk"))
         labels = labels or row_labels(given, self.names)
         for j, name in enumerate(self.names):
@@ -156,21 +144,11 @@ class Inference:
         -------
         WaldResult
         """
-        recipe, (matrix, null, *_) = Recipe(**self._recipe), self._hypotheses(hypotheses)
-        q = matrix.shape[-2]
-        if recipe.test is None:
-            df = cosine_df(recipe.df, q) if recipe.is_hotelling else recipe.df
-            vcov = self._vcov * (recipe.df / df) if recipe.is_hotelling else self._vcov
-            return wald_test(self._coef, vcov, matrix, null=null, df=df)
-        if q == 1:
+        matrix, null, *_ = self._hypotheses(hypotheses)
+        if matrix.shape[-2] == 1 and self._arrays is not None:
             table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null)])
             return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
-        if recipe.joint is None:
-            raise ValueError(
-                f'method="{recipe.method}" has no joint test for this covariance: call infer with its default kind '
-                'and method, or with method="t"'
-            )
-        return self._on_design(recipe.joint, restrictions=matrix, null=null)
+        return self._again(joint_test_again, matrix, null)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame, whose methods write LaTeX, Markdown and CSV."""
@@ -188,7 +166,7 @@ class Inference:
         -------
         matplotlib.axes.Axes
         """
-        return plot_intervals(self.table._display(), self._recipe["level"], ax)
+        return plot_intervals(self.table._display(), self._level, ax)
 
     def __repr__(self) -> str:
         return str(self.table)

@@ -7,14 +7,25 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, is_numpy, namespace, ones
+from .._backend.arrays import (
+    Array,
+    ArrayLike,
+    ArrayT,
+    HostData,
+    arange,
+    epsilon_or_zero,
+    indices,
+    is_host_data,
+    namespace,
+    ones,
+)
 from .._backend.groups import Groups, run_starts
 from .._backend.kernels import (
     block_rows,
     detach,
-    entry_point,
     group_sums,
     in_given_order,
+    in_memory_entry_point,
     inverse,
     map_rows,
     reduce_rows,
@@ -24,10 +35,11 @@ from .._backend.ops import batch_shape, column, diagonal, divide_or_zero, join, 
 from .._backend.rows import Scores
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
 from .._data.call import Call, validate_arrays
-from .._data.convert import is_floating, to_array
+from .._data.convert import to_array
 from .._data.labels import Labels, one_way
 from .._data.options import choice
-from .._design.design import Design
+from .._design.qr import QR
+from .._design.weighting import Weighting
 from ._parts import Parts, bread_from_basis, finish_likelihood, observed_events
 from ._risk_sets import Rows, Sweep, blocks_between_ties
 
@@ -72,10 +84,10 @@ def _unrounded(given: Sequence[Any], times: Sequence[Array]) -> Array:
     """Return one column in the order of all given times, which the call's floating type may have rounded into ties."""
     xp, exact = namespace(times[0]), [to_array("time", value) for value in given]
     is_rounded = any(namespace(a) is not xp or a.dtype != times[0].dtype for a in exact)
-    if is_rounded and all(map(is_numpy, exact)):
+    if is_rounded and all(map(is_host_data, exact)):
         stacked = join([column(a.reshape(like.shape)) for a, like in zip(exact, times, strict=True)], axis=-2)
         return xp.reshape(indices(np.unique(stacked, return_inverse=True)[1], times[0]), stacked.shape)
-    if not any(map(is_floating, exact)):
+    if not any(map(epsilon_or_zero, exact)):
         times = [xp.reshape(indices(a, like), like.shape) for a, like in zip(exact, times, strict=True)]
     return join([column(detach(a)) for a in times], axis=-2)
 
@@ -118,7 +130,7 @@ def _warn_of_cancellation(call: Call, cancellation: Array) -> None:
     )
 
 
-@entry_point
+@in_memory_entry_point
 def coxph(
     X: ArrayT | HostData,
     time: ArrayLike,
@@ -197,7 +209,7 @@ def coxph(
     centring = _Centring.of(regressors, w, partition, stratum)
     x = map_rows([regressors, stratum], centring.apply)
     name = "X, less its means (the baseline hazard is the constant),"
-    to_coef = detach(Design(call, x, given_weights, name=name).to_coef)
+    to_coef = detach(QR(call, x, Weighting(call, given_weights), name=name).to_coef)
     if shift is not None:
         shift = _Centring.of(column(shift), w, partition, stratum).apply(column(shift), stratum)
     risk = _risks(x, beta, shift, w)

@@ -5,9 +5,9 @@ from typing import Any
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, namespace
 from .._backend.derivatives import Differentiator
-from .._backend.kernels import detach, entry_point, guarding_parameters, has_values, sum_rows
+from .._backend.kernels import detach, guarding_parameters, has_values, in_memory_entry_point, sum_rows
 from .._backend.ops import congruent
-from .._covariance.building_blocks import invert_information
+from .._covariance.sandwich import invert_information
 from .._data.arguments import coefficients, matrix, square
 from .._data.call import validate_arrays
 from .._data.convert import to_array
@@ -68,7 +68,7 @@ def _parts(
     return finish_parts(call, estfun, bread if basis is None else congruent(call.convert("basis", basis), bread))
 
 
-@entry_point
+@in_memory_entry_point
 def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData | Mapping[Any, Any]) -> Parts[ArrayT]:
     """Return the parts of any model that minimises a sum of twice-differentiable losses.
 
@@ -104,7 +104,7 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData | Mappin
     return _parts("loss", is_rough, finite, -gradients, hessian, derivatives.precision, basis)
 
 
-@entry_point
+@in_memory_entry_point
 def from_estimating_function(
     psi: Callable[[Array], Array], params: ArrayT | HostData | Mapping[Any, Any]
 ) -> Parts[ArrayT]:

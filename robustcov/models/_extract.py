@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._covariance.least_squares import Fit
+from .._design.least_squares import Fit
 from . import _linearmodels, _pyfixest, _sklearn
 from ._model import Model
 from ._parts import Parts

@@ -3,14 +3,14 @@
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import entry_point
+from .._backend.kernels import in_memory_entry_point
 from .._backend.ops import at_least, column, maybe_multiply, per_matrix
 from .._backend.products import long_sum
-from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, optional_vector, row_weights, vector
 from .._data.call import Call, validate_arrays
 from .._data.options import choice
-from .._design.design import Design
+from .._design.qr import QR
+from .._design.weighting import Weighting
 from ._links import Link, Mean, mean_of
 from ._parts import Parts, finish_likelihood, linear_predictor
 
@@ -64,20 +64,20 @@ def _score_and_information(call: Call, family: str, y: Array, mean: Mean, theta:
     return score, information
 
 
-def _regression_parts(design: Design, residuals: Array, dispersed: bool) -> Parts[Any]:
+def _regression_parts(qr: QR, residuals: Array, dispersed: bool) -> Parts[Any]:
     """Return the parts of a weighted regression, scaled by Pearson's dispersion if it has one."""
-    call, weights = design.call, design.weights
-    estfun, bread = all_rows(design.estfun(residuals)), call.n * design.unscaled_covariance()
+    call, weights = qr.call, qr.weighting.weights
+    estfun, bread = qr.estfun(residuals), call.n * qr.unscaled_covariance()
     if dispersed:
-        dispersion = long_sum(residuals * weights * residuals) / design.df
+        dispersion = long_sum(residuals * weights * residuals) / qr.df
         call.diagnostics.reject(
             dispersion == 0, "the fit is perfect, so the dispersion is zero and the scores are undefined"
         )
         estfun, bread = estfun / per_matrix(dispersion), bread * per_matrix(dispersion)
-    return finish_likelihood(call, Parts(estfun, bread, residuals, weights), weights)
+    return Parts(estfun, bread, residuals, weights)
 
 
-@entry_point
+@in_memory_entry_point
 def glm(
     X: ArrayT | HostData,
     y: ArrayLike,
@@ -127,6 +127,13 @@ def glm(
     >>> rc.vcov_hc([1, 1, 1, 1], parts.residuals, weights=parts.weights, kind="HC0").round(3)
     array([[0.219]])
     """
+    call, parts = unchecked_glm(X, y, coef, family, link, weights, offset, theta)
+    return finish_likelihood(call, parts, parts.weights)
+
+
+def unchecked_glm(
+    X: Any, y: Any, coef: Any, family: str, link: Any, weights: Any, offset: Any = None, theta: Any = None
+) -> tuple[Call, Parts[Any]]:
     family = choice("family", family, _FAMILIES)
     link = choice("link", _FAMILIES[family].link if link is None else link, get_args(Link))
     if (theta is None) == (family == "negative-binomial"):
@@ -145,11 +152,11 @@ def glm(
     # Far in a tail the weight underflows and the residual overflows. A floor keeps their product, the score.
     information = at_least(information, float(call.xp.finfo(call.dtype).smallest_normal) / call.eps)
     name = "X, under its working weights (which vanish where the data are separated),"
-    design = Design(call, regressors, maybe_multiply(information, w), name=name)
-    return _regression_parts(design, score / information, _FAMILIES[family].dispersed)
+    qr = QR(call, regressors, Weighting(call, maybe_multiply(information, w)), name=name)
+    return call, _regression_parts(qr, score / information, _FAMILIES[family].dispersed)
 
 
-@entry_point
+@in_memory_entry_point
 def nls(jacobian: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike | None = None) -> Parts[ArrayT]:
     """Return the parts of a nonlinear least-squares fit, with the Gauss-Newton bread.
 
@@ -175,5 +182,6 @@ def nls(jacobian: ArrayT | HostData, residuals: ArrayLike, *, weights: ArrayLike
     call, (slopes, e, w) = validate_arrays(
         matrix("jacobian", jacobian), vector("residuals", residuals), row_weights(weights)
     )
-    design = Design(call, slopes, maybe_multiply(call.xp.ones_like(e), w), name="jacobian")
-    return _regression_parts(design, e * 1, dispersed=True)  # a copy: the result must not share memory with an input
+    qr = QR(call, slopes, Weighting(call, maybe_multiply(call.xp.ones_like(e), w)), name="jacobian")
+    parts = _regression_parts(qr, e * 1, dispersed=True)  # a copy: the result must not share memory with an input
+    return finish_likelihood(call, parts, parts.weights)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._backend.derivatives import Differentiator
 from .._backend.kernels import sum_rows
-from .._covariance.building_blocks import invert_information
+from .._covariance.sandwich import invert_information
 from .._data.arguments import matrix
 from .._data.call import validate_arrays
-from .._design.design import Design
+from .._design.qr import QR
 from ._differentiable import from_loss
 from ._parts import Parts, finish_likelihood
 from ._smoothness import has_kink
@@ -35,7 +35,7 @@ class Likelihood(NamedTuple):
             return from_loss(lambda at: -self.rows(at), params)
         call, (estfun,) = validate_arrays(matrix("estfun", estfun))
         # Inverting the Hessian amplifies its errors least in coordinates where the scores are orthonormal.
-        basis = Design(call, estfun, name="the matrix of scores, at the fitted parameters,").to_coef
+        basis = QR(call, estfun, name="the matrix of scores, at the fitted parameters,").to_coef
         call.diagnostics.report()
         derivatives = Differentiator(0 * params, lambda shift: self.rows(params + basis @ shift))
         hessian = derivatives.jacobian(lambda shift: sum_rows(self.scores(params + basis @ shift) @ basis))

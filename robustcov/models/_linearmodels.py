@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._covariance.building_blocks import demean
+from .._design.building_blocks import demean
 from ._model import Extracted
 from ._sample import Sample
 

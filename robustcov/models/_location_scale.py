@@ -10,14 +10,14 @@ from typing import Any, Literal, TypeAlias
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, epsilon, namespace, ones, zeros
-from .._backend.kernels import entry_point, gram
+from .._backend.kernels import gram, in_memory_entry_point
 from .._backend.ops import column, join, maybe_multiply, per_matrix
 from .._backend.products import long_sum
-from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, row_weights, vector
 from .._data.call import validate_arrays
 from .._data.options import choice
-from .._design.design import Design
+from .._design.qr import QR
+from .._design.weighting import Weighting
 from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_likelihood, linear_predictor, observed_events
 from ._special import logistic, normal_hazards
 
@@ -57,20 +57,22 @@ _DISTRIBUTIONS: dict[str, tuple[Law, bool]] = {  # the law of ε, and whether y 
 }
 
 
-def _parts(design: Design, scale: Array, z: Array, observed: Array, slope: Array, curvature: Array) -> Parts[Any]:
+def _parts(qr: QR, scale: Array, z: Array, observed: Array, slope: Array, curvature: Array) -> Parts[Any]:
     """Return the parts for β and log σ, with the observed information."""
-    call, k = design.call, design.call.k
-    of_scale = maybe_multiply(-slope * z - call.xp.astype(observed, z.dtype), design.weights)
-    estfun = join([all_rows(design.estfun(-slope / column(scale))), column(of_scale)], axis=-1)
-    q, mixed = design.basis(), curvature * z + slope
+    call, k = qr.call, qr.call.k
+    of_scale = maybe_multiply(-slope * z - call.xp.astype(observed, z.dtype), qr.weighting.weights)
+    estfun = join([qr.estfun(-slope / column(scale)), column(of_scale)], axis=-1)
+    q, mixed = qr.q(), curvature * z + slope
     # The unit of log σ that puts its information on the scale of Q's.
-    unit = ones((1, 1), z) * per_matrix(call.n if design.weights is None else long_sum(design.weights)) ** -0.5
-    cross = -gram(q, column(design.whiten(mixed))) * unit
-    corner = -per_matrix(long_sum(maybe_multiply(mixed * z, design.weights))) * unit**2
+    unit = (
+        ones((1, 1), z) * per_matrix(call.n if qr.weighting.weights is None else long_sum(qr.weighting.weights)) ** -0.5
+    )
+    cross = -gram(q, column(qr.weighting.whiten(mixed))) * unit
+    corner = -per_matrix(long_sum(maybe_multiply(mixed * z, qr.weighting.weights))) * unit**2
     information = _in_blocks([gram(q * column(-curvature), q), cross], [cross.mT, corner])
-    to_params = _in_blocks([design.to_coef * per_matrix(scale), zeros((k, 1), z)], [zeros((1, k), z), unit])
+    to_params = _in_blocks([qr.to_coef * per_matrix(scale), zeros((k, 1), z)], [zeros((1, k), z), unit])
     return finish_likelihood(
-        call, Parts(estfun, bread_from_basis(call, to_params, information), None, None), design.weights
+        call, Parts(estfun, bread_from_basis(call, to_params, information), None, None), qr.weighting.weights
     )
 
 
@@ -78,7 +80,7 @@ def _in_blocks(*rows: list[Array]) -> Array:
     return join([join(row, axis=-1) for row in rows], axis=-2)
 
 
-@entry_point
+@in_memory_entry_point
 def tobit(
     X: ArrayT | HostData,
     y: ArrayLike,
@@ -131,10 +133,12 @@ def tobit(
     censored = xp.where(below, low, xp.where(response >= high, high, response)) + 0 * response  # infinity shows
     z = (censored - linear_predictor(regressors, beta)) / column(sigma)
     slope, curvature = _gaussian(xp.where(below, -z, z), observed)
-    return _parts(Design(call, regressors, w), sigma, z, observed, xp.where(below, -slope, slope), curvature)
+    return _parts(
+        QR(call, regressors, Weighting(call, w)), sigma, z, observed, xp.where(below, -slope, slope), curvature
+    )
 
 
-@entry_point
+@in_memory_entry_point
 def survreg(
     X: ArrayT | HostData,
     time: ArrayLike,
@@ -188,9 +192,9 @@ def survreg(
     if logged:
         call.diagnostics.require_rows("time", y > 0, f"must be positive under dist={dist!r}")
     z = ((call.xp.log(y) if logged else y) - linear_predictor(regressors, beta)) / column(sigma)
-    (slope, curvature), design = law(z, observed), Design(call, regressors, w)
+    (slope, curvature), qr = law(z, observed), QR(call, regressors, Weighting(call, w))
     if dist != "exponential":
-        return _parts(design, sigma, z, observed, slope, curvature)
+        return _parts(qr, sigma, z, observed, slope, curvature)
     call.diagnostics.reject(sigma != 1, "scale must be 1 under dist='exponential'")
-    parts = Parts(all_rows(design.estfun(-slope)), bread_from_curvature(design, -curvature), None, None)
+    parts = Parts(qr.estfun(-slope), bread_from_curvature(qr, -curvature), None, None)
     return finish_likelihood(call, parts, w)

@@ -7,9 +7,9 @@ from .._backend.arrays import Array, ArrayT
 from .._backend.kernels import detach, eigh, gram, inverse, reduce_rows, sum_rows
 from .._backend.ops import column, congruent, diagonal, transpose
 from .._backend.products import predict
-from .._covariance.building_blocks import warn_of_zero_weights
 from .._data.call import Call
-from .._design.design import Design
+from .._design.building_blocks import warn_of_zero_weights
+from .._design.qr import QR
 from .._design.solution import CLEARLY_OFF
 
 _SEPARATED = 10
@@ -61,10 +61,10 @@ def bread_from_basis(call: Call, to_params: Array, information: Array, size: Arr
     return call.n * congruent(to_params, inverse(information))
 
 
-def bread_from_curvature(design: Design, curvature: Array) -> Array:
+def bread_from_curvature(qr: QR, curvature: Array) -> Array:
     """Return the bread for the information Σ wᵢ·curvatureᵢ·xᵢxᵢ', whose terms may be negative."""
-    q = design.basis()
-    return bread_from_basis(design.call, design.to_coef, gram(q * column(curvature), q))
+    q = qr.q()
+    return bread_from_basis(qr.call, qr.to_coef, gram(q * column(curvature), q))
 
 
 def _influence_sums(estfun: Array, bread: Array) -> tuple[Array, Array]:
@@ -72,14 +72,26 @@ def _influence_sums(estfun: Array, bread: Array) -> tuple[Array, Array]:
     return sum_rows(influence), sum_rows(influence * influence)
 
 
-def finish_parts(call: Call, estfun: Array, bread: Array, residuals: Array = None, weights: Array = None) -> Parts[Any]:
+def finish_parts(call: Call, estfun: Array, bread: Array) -> Parts[Any]:
     """Name the cause of a bad result, and warn where the estimating functions clearly do not sum to zero."""
+    check_root(call, estfun, bread)
+    return _conclude(call, Parts(estfun, bread, None, None))
+
+
+def check_root(call: Call, estfun: Array, bread: Array) -> None:
     _check_solution(call, *_newton_step(call, estfun, bread)[:2])
-    return _conclude(call, Parts(estfun, bread, residuals, weights))
 
 
 def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None) -> Parts[Any]:
-    """Like `finish_parts`, for a model whose bread / n is its usual covariance, which shows separation.
+    """Like `finish_parts`, for a model whose bread / n is its usual covariance."""
+    check_likelihood(call, parts)
+    if prior_weights is not None:
+        warn_of_zero_weights(call.diagnostics, prior_weights)
+    return _conclude(call, parts)
+
+
+def check_likelihood(call: Call, parts: Parts[Any]) -> None:
+    """Check for a solution, and for separation.
 
     A coefficient that runs off to infinity is never a solution, while its usual variance grows without bound.
     """
@@ -93,9 +105,6 @@ def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None
         call.column_name,
     )
     _check_solution(call, call.xp.where(is_separated, 0.0, step), robust)
-    if prior_weights is not None:
-        warn_of_zero_weights(call.diagnostics, prior_weights)
-    return _conclude(call, parts)
 
 
 def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array, Array]:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
-from .._backend.kernels import entry_point
+from .._backend.kernels import in_memory_entry_point
 from .._backend.ops import at_least, at_most, column
 from .._data.arguments import matrix, vector
 from .._data.call import validate_arrays
 from .._data.options import choice, positive_number
-from .._design.design import Design
+from .._design.qr import QR
 from ._parts import Parts, bread_from_curvature, finish_parts
 
 
@@ -41,7 +41,7 @@ _PSI: dict[str, tuple[Callable[..., tuple[Array, Array]], tuple[float, ...]]] = 
 }
 
 
-@entry_point
+@in_memory_entry_point
 def rlm(
     X: ArrayT | HostData,
     residuals: ArrayLike,
@@ -88,4 +88,4 @@ def rlm(
     sigma = column(call.add_positive("scale", scale))
     values, slopes = function(e / sigma, *constants)
     estfun = regressors * column(values + 0 * e)  # 0·e lets an infinite residual show
-    return finish_parts(call, estfun, bread_from_curvature(Design(call, regressors), slopes / sigma))
+    return finish_parts(call, estfun, bread_from_curvature(QR(call, regressors), slopes / sigma))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import indices, is_array, is_numpy, take
+from .._backend.arrays import indices, is_array, take
 from .._backend.optional import instance_of
 from .._data.columns import Factor, split
 from .._data.convert import as_table, is_pandas
@@ -23,7 +23,7 @@ def take_labels(labels: Any, rows: Any) -> Any:
         return labels._replace(codes=take_labels(labels.codes, rows))
     if is_pandas(labels):
         return labels.iloc[rows]
-    if is_array(labels) and not is_numpy(labels):
+    if is_array(labels):
         return take(labels, indices(rows, labels))
     if isinstance(labels, (list, tuple, range)):
         ways = split(labels)

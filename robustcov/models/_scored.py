@@ -6,10 +6,10 @@ import numpy as np
 
 from .._backend.arrays import Array, indices, take
 from .._backend.kernels import read
-from .._backend.rows import all_rows
 from .._data.arguments import coefficients, matrix, optional_vector, square
 from .._data.call import validate_arrays
-from .._design.regression import Specification, fitted_regression
+from .._design.design import Needs
+from .._design.regression import Specification, regression_with_coef
 from ._model import Model
 
 
@@ -49,8 +49,8 @@ def scored(model: Model) -> Scored:
     """Prefer X and residuals, which know the rows that are absent."""
     if model.X is None:
         return own_scores(model)
-    terms = Specification(model.weights, model.fixed_effects, model.instruments, model.frequencies)
-    fit, coef = fitted_regression(model.X, model.residuals, model.coef, terms)
-    design = fit.design()
-    estfun, inverse = all_rows(design.estfun(fit.residuals)), fit.diagnostics.finish(design.unscaled_covariance())
-    return _on_rows_with_weight(coef, estfun, inverse, fit.frequencies, fit.weights)
+    specification = Specification(model.weights, model.fixed_effects, model.instruments, model.frequencies)
+    fit = regression_with_coef(model.X, model.residuals, model.coef, specification)
+    qr = fit.design(Needs()).qr
+    inverse = fit.call.diagnostics.finish(qr.unscaled_covariance())
+    return _on_rows_with_weight(fit.coef, qr.estfun(fit.response), inverse, fit.frequencies, fit.weights)

@@ -6,17 +6,17 @@ import numpy as np
 import scipy  # it loads scipy.linalg at the first use
 import scipy.special
 
-from .._backend.kernels import entry_point, read
-from .._covariance.building_blocks import ZERO_WEIGHTS, bread_from_hessian
+from .._backend.kernels import in_memory_entry_point, read
+from .._covariance.sandwich import bread_from_hessian
 from .._data.arguments import Argument, matrix, row_weights, vector
-from .._data.call import validate_arrays
+from .._data.call import Call, validate_arrays
 from .._data.convert import is_frame, is_pandas, to_array
-from .._data.messages import held_warnings, listing, muting, warn_now
+from .._data.messages import listing
 from .._design.solution import CLEARLY_OFF
 from ._collinear import without_collinear_columns
-from ._glm import glm
+from ._glm import unchecked_glm
 from ._model import Extracted, column_names
-from ._parts import finish_parts
+from ._parts import check_likelihood, check_root
 from ._sample import Sample
 
 _LINEAR = ("LinearRegression", "Ridge", "Lasso", "ElasticNet", "RidgeCV", "LassoCV", "ElasticNetCV")
@@ -58,7 +58,7 @@ def _classes(fit: Any, y: Any) -> Any:
     return matches.argmax(axis=1)
 
 
-def _multinomial(X: Any, classes: Any, coef: Any, weights: Any) -> dict[str, Any]:
+def _multinomial(X: Any, classes: Any, coef: Any, weights: Any) -> tuple[Call, dict[str, Any]]:
     """Only differences between classes are identified, so the coefficients are those against the first."""
     w, shares = np.ones(len(X)) if weights is None else weights, scipy.special.softmax(X @ coef.T, axis=1)[:, 1:]
     errors = (classes[:, None] == np.arange(1, len(coef))) - shares
@@ -67,28 +67,31 @@ def _multinomial(X: Any, classes: Any, coef: Any, weights: Any) -> dict[str, Any
     call, (estfun,) = validate_arrays(
         matrix("estfun", ((errors.T * w).T[:, :, None] * X[:, None, :]).reshape(len(X), -1))
     )
-    parts = finish_parts(call, estfun, bread_from_hessian(information, len(X)))
-    return {"coef": (coef[1:] - coef[0]).ravel(), "estfun": parts.estfun, "bread": parts.bread}
+    bread = bread_from_hessian(information, len(X))
+    check_root(call, estfun, bread)
+    return call, {"coef": (coef[1:] - coef[0]).ravel(), "estfun": estfun, "bread": bread}
 
 
-def _fields(fit: Any, X: Any, y: Any, coef: Any, weights: Any) -> dict[str, Any]:
+def _fields(fit: Any, X: Any, y: Any, coef: Any, weights: Any) -> tuple[Call | None, dict[str, Any]]:
+    """Return the fields of the model, and any call that has warnings about them to report."""
     name = type(fit).__name__
     if name in _LINEAR:
-        return {"coef": coef, "X": X, "residuals": y - coef @ X.T, "weights": weights}
+        return None, {"coef": coef, "X": X, "residuals": y - coef @ X.T, "weights": weights}
     if name in _LOGISTIC and coef.ndim == 2:
         if fit.solver == "liblinear" or getattr(fit, "multi_class", None) == "ovr":
             raise ValueError(f"the {name} fits each class against the rest: pass one binary fit at a time")
         return _multinomial(X, y, coef, weights)
     if name in _LOGISTIC:
-        parts = glm(X, y, coef, family="binomial", weights=weights)
+        call, parts = unchecked_glm(X, y, coef, "binomial", None, weights)
     else:
         power = _POWERS[name] or fit.power
         if power not in _FAMILIES:
             raise ValueError(f"the {name} has the power {power}, and only {listing(_FAMILIES)} are supported")
         link: Any = getattr(fit, "link", "log")
         link = link if link != "auto" else "log" if power else "identity"
-        parts = glm(X, y, coef, family=_FAMILIES[power], link=link, weights=weights)
-    return {"coef": coef, "X": X} | parts._asdict()
+        call, parts = unchecked_glm(X, y, coef, _FAMILIES[power], link, weights)
+    check_likelihood(call, parts)
+    return call, {"coef": coef, "X": X} | parts._asdict()
 
 
 def _is_off(model: Extracted) -> bool:
@@ -103,7 +106,7 @@ def _is_off(model: Extracted) -> bool:
     return bool((step**2 > CLEARLY_OFF**2 * variance).any())
 
 
-@entry_point
+@in_memory_entry_point
 def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     _refuse_unusable(fit, X, y)
     name, given = type(fit).__name__, (X, y, weights)
@@ -128,8 +131,7 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
         names = [f"{label}:{column}" for label in fit.classes_[1:] for column in names]
     index = next((a.index for a in given if is_pandas(a)), None)
     sample = Sample.of(len(X), None, *([given[0]] if is_frame(given[0]) else []))
-    with held_warnings() as held, muting(ZERO_WEIGHTS):
-        fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
+    checks, fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
     model = Extracted(names=names, index=index, sample=sample, prior_weights=weights, **fields)
     if _is_penalised(fit) and _is_off(model):
         raise ValueError(
@@ -137,6 +139,6 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
             f"sandwich holds: refit with {'C=numpy.inf' if name in _LOGISTIC else 'alpha=0'}, and pass any "
             "sample_weight as weights"
         )
-    for message in held:
-        warn_now(message)
+    if checks is not None:
+        checks.diagnostics.report()
     return without_collinear_columns(model) if name in _LINEAR else model

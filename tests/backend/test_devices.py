@@ -80,7 +80,7 @@ def test_the_meta_device_gives_shapes_without_values(entry, options):
 def test_the_path_for_unreadable_values_is_as_accurate(monkeypatch):
     d = regression(X=np.vander(np.arange(1960.0, 2020), 4))
     expected = rc.vcov_hc(d.X, d.e)
-    monkeypatch.setattr("robustcov._design.factorisation.read", lambda _: None)
+    monkeypatch.setattr("robustcov._design.factorisation.read_largest", lambda _: None)
     assert_close(rc.vcov_hc(d.X, d.e), expected, 1e-8)
 
 

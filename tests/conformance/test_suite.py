@@ -10,7 +10,7 @@ import pytest
 
 import robustcov as rc
 from robustcov._backend import passes
-from robustcov._inference import wild
+from robustcov._inference import testing
 from robustcov_conformance import checks
 from robustcov_conformance._cli import main
 from robustcov_conformance._entries import ENTRIES
@@ -94,13 +94,13 @@ def test_each_check_can_fail(monkeypatch, fault, failing):
 
 
 def swap_interval_ends(patch):
-    original = wild.finish_table
+    original = testing.to_table
 
     def swapped(*arguments):
         table = original(*arguments)
         return table._replace(ci_lower=table.ci_upper, ci_upper=table.ci_lower)
 
-    patch.setattr(wild, "finish_table", swapped)
+    patch.setattr(testing, "to_table", swapped)
 
 
 def drop_the_last_block(patch):

@@ -42,9 +42,9 @@ def test_bartletts_critical_values(n, share, critical):
 @pytest.mark.parametrize("kernel", ["bartlett", "parzen", "quadratic-spectral"])
 @pytest.mark.parametrize("bandwidth", [1.5, 21, 23, 700])
 def test_the_law_of_a_long_series_is_near_the_exact_one(monkeypatch, kernel, bandwidth):
-    near = fixed_b.Law.of(kernel, bandwidth, 2201).two_sided(np.array(3.0), 0.05)
+    near = fixed_b.FixedBDistribution.of(kernel, bandwidth, 2201).two_sided(np.array(3.0), 0.05)
     monkeypatch.setattr(fixed_b, "_EXACT_ROWS", 2201)
-    assert_close(near, fixed_b.Law.of(kernel, bandwidth, 2201).two_sided(np.array(3.0), 0.05), 2e-3)
+    assert_close(near, fixed_b.FixedBDistribution.of(kernel, bandwidth, 2201).two_sided(np.array(3.0), 0.05), 2e-3)
 
 
 @pytest.mark.parametrize("bandwidth", [12, 80])
@@ -106,7 +106,7 @@ def test_gaps_warn_with_a_remedy_that_exists(d):
         ({"terms": 2}, "too few for 3 restrictions|singular"),
         ({"bandwidth": 5}, 'belong to method="fixed-b"'),
         ({"method": "fixed-b", "terms": 5}, 'belongs to method="ewc"'),
-        ({"method": "fixed-b", "kernel": "truncated"}, "no fixed-b law"),
+        ({"method": "fixed-b", "kernel": "truncated"}, "no fixed-b distribution"),
         ({"method": "fixed-b", "bandwidth": 0}, "bandwidth must be positive"),
     ],
 )

@@ -12,7 +12,7 @@ import scipy.stats
 import statsmodels.formula.api as smf
 
 import robustcov as rc
-from robustcov._design import effects, projection
+from robustcov._design import effects
 from robustcov.models import Model
 from tests.helpers import assert_close, assert_fields, regression
 from tests.models.data import DATA, USED
@@ -164,7 +164,7 @@ def test_past_the_limit_on_levels_the_default_gives_way(monkeypatch, vcov, optio
         result = rc.infer(fit, vcov, X=X, **terms, **options)
     expected = getattr(rc, f"vcov_{vcov}")(X, fit.residuals, kind=kind, **terms, **options)
     assert_fields(result.table, rc.coef_test(fit.coef, expected, df=df))
-    with pytest.raises(projection.TooManyLevels):
+    with pytest.raises(ValueError, match="the limit"):
         rc.infer(fit, vcov, X=X, method="satterthwaite", **terms, **options)
 
 

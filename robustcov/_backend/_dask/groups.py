@@ -98,9 +98,9 @@ def _shards(count: int, *parts: _Sums) -> list[_Sums]:
     return [sums.select(mixed % np.uint64(count) == shard) for shard in range(count)]
 
 
-def _gram_and_count(sums: _Sums, transform: Any) -> tuple[Any, Any]:
+def _products_and_count(products: Callable[[Any], Any], sums: _Sums, transform: Any) -> tuple[Any, Any]:
     count = len(sums.keys[0]) if sums.presence is None else np.count_nonzero(sums.presence[..., 0], axis=-1)
-    return NUMPY.gram(maybe_matmul(sums.scores, transform)), np.asarray(count, np.int64)
+    return products(maybe_matmul(sums.scores, transform)), np.asarray(count, np.int64)
 
 
 def _partial_sums(graph: Graph, name: str, scores: Scores, keys: tuple[Any, ...], weights: Array) -> list[Any]:
@@ -113,7 +113,9 @@ def square_template(scores: Scores) -> Any:
     return np.empty((*scores.shape[:-2], scores.shape[-1], scores.shape[-1]), scores.values.dtype)
 
 
-def group_gram(scores: Scores, keys: tuple[Any, ...], weights: Array) -> tuple[Array, Array]:
+def reduce_group_sums(
+    scores: Scores, keys: tuple[Any, ...], products: Callable[[Any], Any], weights: Array
+) -> tuple[Array, Array]:
     """There may be nearly as many groups as rows, so they are dealt out to shards by a hash of the label."""
     graph = Graph()
     partial = _partial_sums(graph, "groups", scores, keys, weights)
@@ -123,7 +125,8 @@ def group_gram(scores: Scores, keys: tuple[Any, ...], weights: Array) -> tuple[A
     matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
     results = [
         graph.add(
-            _gram_and_count,
+            _products_and_count,
+            products,
             graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in dealt]),
             matrix,
         )
@@ -131,8 +134,8 @@ def group_gram(scores: Scores, keys: tuple[Any, ...], weights: Array) -> tuple[A
     ]
     total = graph.fold(lambda *parts: tuple(map(sum, zip(*parts, strict=True))), results)
     batch = () if weights is None else weights.shape[:-1]
-    products, clusters = graph.small(total, (square_template(scores), np.empty(batch, np.int64)))
-    return products, clusters.astype(products.dtype)
+    result, clusters = graph.small(total, (square_template(scores), np.empty(batch, np.int64)))
+    return result, clusters.astype(result.dtype)
 
 
 def over_levels(scores: Scores, labels: Array, weights: Array, finish: Callable[[Any, Any], Any]) -> Array:

@@ -9,15 +9,16 @@ import numpy as np
 
 from .. import tolerances
 from .._numpy import NUMPY
-from ..arrays import Array, epsilon, is_numpy, namespace
+from ..arrays import Array, epsilon, namespace
 from ..groups import Groups
+from ..libraries import is_numpy
 from ..ops import add, diagonal, inflations, maybe_multiply, transpose
 from ..rows import Rows, Scores
 from ..series import LagWeights, Series, TimeIndex, TimeScale
 from ..standard import Kernels
 from ..values import in_float64
 from . import graph, lags
-from .groups import group_gram, over_levels
+from .groups import over_levels, reduce_group_sums
 
 T = TypeVar("T")
 
@@ -27,7 +28,6 @@ _SUPPORTED = (
     "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
     "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test; all without fixed_effects"
 )
-_SUPPORTED_NAMES = _SUPPORTED.replace(",", "").replace(";", "").split()
 
 
 def _refuse(what: str) -> NoReturn:
@@ -51,11 +51,6 @@ def _chunk_factor(tall: Sequence[Any], _: Sequence[Any]) -> Any:
 
 
 class DaskKernels(Kernels):
-    def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
-        if function.__name__ not in _SUPPORTED_NAMES:
-            _refuse(function.__name__)
-        return super().run(like, function, args, kwargs)
-
     def check_input(self, x: Array, name: str) -> None:
         if not is_numpy(x._meta):
             raise TypeError(
@@ -127,11 +122,14 @@ class DaskKernels(Kernels):
         keys = [key for way in ways for key in (way.codes if isinstance(way.codes, tuple) else [way.codes])]
         return Groups(tuple(keys), keys[0].shape[0], all_occur=False)
 
-    def group_gram(self, scores: Scores, groups: Groups, weights: Array) -> tuple[Array, Array]:
-        return group_gram(scores, self.cross(scores.values, [groups]).codes, weights)
+    def reduce_group_sums(
+        self, scores: Scores, groups: Groups, products: Callable[[Array], Array], weights: Array, count: Array = None
+    ) -> tuple[Array, Array]:
+        """Count in the same pass, where the caller's count would take one of its own."""
+        return reduce_group_sums(scores, self.cross(scores.values, [groups]).codes, products, weights)
 
     def group_count(self, like: Array, groups: Groups, weights: Array) -> Array:
-        return self.group_gram(Scores(like[..., :1]), groups, weights)[1]
+        return self.reduce_group_sums(Scores(like[..., :1]), groups, NUMPY.gram, weights)[1]
 
     def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
         _refuse("CR2 or CR3")

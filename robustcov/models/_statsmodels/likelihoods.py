@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._covariance.building_blocks import invert_information
+from ..._covariance.sandwich import invert_information
 from ..._data.arguments import matrix, square
 from ..._data.call import validate_arrays
 from .._likelihood import Likelihood

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.kernels import entry_point
-from ..._covariance.building_blocks import ZERO_WEIGHTS
 from ..._data.convert import is_pandas
-from ..._data.messages import muting
 from .._collinear import independent_columns, on_columns
 from .._model import Extracted
 from .._parts import Parts
@@ -46,7 +44,7 @@ def _fields(model: Any, parts: Parts[Any]) -> Fields:
 
 def _generalised(model: Any, params: Any, results: Any) -> Fields:
     counts = np.asarray(model.freq_weights, float)
-    fields = _fields(model, generalised_parts(model, params, results, 1)) | {"prior_weights": model.var_weights}
+    fields = _fields(model, generalised_parts(model, params, results, 1, None)) | {"prior_weights": model.var_weights}
     if (counts == 1).all():
         return fields
     if "weights" in fields:
@@ -138,7 +136,6 @@ def from_results(results: Any) -> Extracted:
             params, names = on_columns(X, params, kept, listed), np.array(listed)[kept].tolist()
             model = copy.copy(model)
             model.exog = model.exog[:, kept]
-    with muting(ZERO_WEIGHTS):  # the design knows which rows count
-        fields = reader(model, params, results)
+    fields = reader(model, params, results)
     sample, index = _sample(model, len(fields["estfun" if "estfun" in fields else "X"]))
     return Extracted(coef=params, names=names, listed_names=listed, index=index, sample=sample, **fields)

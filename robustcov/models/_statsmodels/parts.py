@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.kernels import entry_point
-from ..._covariance.building_blocks import invert_information
+from ..._covariance.sandwich import invert_information
 from ..._data.arguments import matrix, square, vector
 from ..._data.call import validate_arrays
-from ..._design.design import Design
+from ..._design.qr import QR
 from .._cox import coxph
 from .._glm import glm
 from .._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
@@ -25,7 +25,7 @@ _ANY_MODEL = (
 )
 
 
-def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts[Any]:
+def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1, prior_weights: Any = None) -> Parts[Any]:
     """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ' of a likelihood."""
     X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
     call, (X, score, curvature) = validate_arrays(
@@ -36,11 +36,11 @@ def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1) -> Parts
             "the fit has freq_weights, so each of its rows is repeated that often in the parts: "
             "repeat X and any labels too, with numpy.repeat"
         )
-    parts = Parts(X * score[:, None], bread_from_curvature(Design(call, X), curvature), None, None)
+    parts = Parts(X * score[:, None], bread_from_curvature(QR(call, X), curvature), None, None)
     is_absent = (curvature == 0) & (score == 0)
     if ((curvature > 0) | is_absent).all():
         parts = parts._replace(residuals=np.where(curvature > 0, score / curvature, 0), weights=curvature)
-    return finish_likelihood(call, parts, 1.0 - is_absent)
+    return finish_likelihood(call, parts, prior_weights)
 
 
 def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
@@ -54,17 +54,18 @@ def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
 
 
 def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
-    return generalised_parts(model, params, results, np.asarray(model.freq_weights))
+    repeats = np.asarray(model.freq_weights)
+    return generalised_parts(model, params, results, repeats, np.repeat(model.var_weights, repeats.astype(int)))
 
 
-def generalised_parts(model: Any, params: Any, results: Any, repeats: Any) -> Parts[Any]:
-    """Return a GLM's parts with each row split into so many equal ones."""
+def generalised_parts(model: Any, params: Any, results: Any, repeats: Any, prior_weights: Any) -> Parts[Any]:
+    """Return a GLM's parts with each row split into so many equal ones. Zeros in `prior_weights` get a warning."""
     if (np.asarray(model.freq_weights) % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
     scale = float(results.scale)
     factors = model.score_factor(params, scale=scale), model.hessian_factor(params, scale=scale, observed=True)
     score, curvature = (np.where(model.iweights == 0, 0, factor / repeats) for factor in factors)
-    parts = _from_factors(model.exog, score, curvature, np.asarray(repeats, int))
+    parts = _from_factors(model.exog, score, curvature, np.asarray(repeats, int), prior_weights)
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
 
@@ -83,7 +84,7 @@ def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
 def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
     u = (model.endog - model.exog @ params) / results.scale
     call, (X, score) = validate_arrays(matrix("X", model.exog), vector("score", model.M.psi(u)))
-    bread = bread_from_curvature(Design(call, X), model.M.psi_deriv(u) / results.scale)
+    bread = bread_from_curvature(QR(call, X), model.M.psi_deriv(u) / results.scale)
     return finish_parts(call, X * score[:, None], bread)
 
 

@@ -1,4 +1,4 @@
-"""The quadratic form that a variance estimate is, for rows and clusters alike, without its matrix.
+"""A variance estimate as a quadratic form in the errors, for rows and clusters alike, without its matrix.
 
 A unit is a row or a cluster. With equal error variances, the estimate is Σ λⱼχ²₁, and λ are the
 eigenvalues of D − UU' with D diagonal and U of k columns. All that the tests need is Σλ, Σλ² and
@@ -24,7 +24,8 @@ from .._backend.kernels import (
 from .._backend.ops import batch_shape, blocks, column, combine_pairwise, join, pad_rows, root_or_zero, take_rows
 from .._backend.products import long_sum, weighted_grams
 from .._backend.rows import Scores
-from .._design.design import Blocks
+from .._design.hat_matrix import RankOneBlocks
+from .._design.leverage import Adjusted
 
 
 class QuadraticForm(NamedTuple):
@@ -36,7 +37,7 @@ class QuadraticForm(NamedTuple):
     """(..., q, m, k), or with 1 for q."""
     variances: Array = None
     """(..., 1, m): the error variances of rows, where they are not all one."""
-    blocks: Blocks | None = None
+    blocks: RankOneBlocks | None = None
     """A further part of the rows' hat matrix, which only `trace` and `satterthwaite` know of."""
     y: Array = None
     """Like u, for a further term + YY', with equal variances only."""
@@ -47,9 +48,12 @@ class QuadraticForm(NamedTuple):
         )
 
     @classmethod
-    def of_clusters(cls, d: Array, loadings: Array, additions: Array) -> "QuadraticForm":
+    def of_clusters(cls, adjusted: Adjusted) -> "QuadraticForm":
+        xp, d = namespace(adjusted.norms), adjusted.norms[..., 0].mT
+        loadings, additions = (
+            a if a is None else xp.moveaxis(a, -3, -2) for a in (adjusted.loadings, adjusted.additions)
+        )
         # d is at least ‖U‖², unless both are rounding errors of zero.
-        xp = namespace(d)
         real = d > squared_norms(loadings) / 2
         scale = column(xp.where(real, d, math.inf) ** -0.5)
         return cls(xp.where(real, d, 0.0), loadings * scale, y=None if additions is None else additions * scale)
@@ -133,11 +137,11 @@ class QuadraticForm(NamedTuple):
         if low is None:
             pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
             return row_dot(squares, 1 - 2 * hat) + pairs
-        light, order = self._grams(d * low.mask), low.others
-        heavy = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
-        among_heavy = xp.sum((heavy @ heavy.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
-        with_light = xp.sum(light * (light + 2 * gram(heavy)), axis=(-2, -1))
-        return row_dot(squares, (1 - hat) ** 2 - low.mask * hat**2) + with_light + among_heavy
+        of_low, order = self._grams(d * low.mask), low.others
+        high = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
+        among_high = xp.sum((high @ high.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
+        with_low = xp.sum(of_low * (of_low + 2 * gram(high)), axis=(-2, -1))
+        return row_dot(squares, (1 - hat) ** 2 - low.mask * hat**2) + with_low + among_high
 
     def _pairs_in_blocks(self, d: Array) -> Array:
         """Return what the blocks add to Σ dᵢdⱼHᵢⱼ², by sums within their groups."""
@@ -169,28 +173,12 @@ def low_leverage_units(leverage: Array, k: int) -> _LowLeverage | None:
     return _LowLeverage(xp.astype(xp.argsort(order, axis=-1) >= most, leverage.dtype), order[..., :most])
 
 
-def empirical_df(form: QuadraticForm, omega: Array) -> Array:
-    """Return the degrees of freedom V² / Σ B²S of Lipsitz et al. (1999), in n² time and bounded memory."""
-    xp, d, q = namespace(omega), form.d, form.u
-    omega = omega[..., None, :]
-    terms = omega * form.variances
-    half = q @ (gram(q * column(d), q) / 2) - q * column(d)  # off the diagonal, B = half·Q' + Q·half'
-    width = math.prod(batch_shape(half, column(terms)))
-    tiles = blocks(d.shape[-1], max(math.isqrt(2 * block_rows([d], 1) // max(width, 1)), 16))
-    total, leaked = 0, [0] * len(tiles)
-    for i, a in enumerate(tiles):
-        left = join([half[..., a, :], q[..., a, :]], axis=-1)
-        for j, b in enumerate(tiles[i:], start=i):
-            squares = (q[..., a, :] @ q[..., b, :].mT) ** 2
-            pairs = column(terms[..., a]) * terms[..., None, b]
-            pairs = pairs / (column(2 * omega[..., a]) * omega[..., None, b] * squares + 1)
-            if i == j:
-                apart = 1 - eye(a.stop - a.start, d)
-                squares, pairs = squares * apart, pairs * (apart / 2)
-            else:
-                leaked[j] = leaked[j] + (d[..., None, a] @ squares)[..., 0, :]
-            leaked[i] = leaked[i] + (squares @ column(d[..., b]))[..., 0]
-            entries = left @ join([q[..., b, :], half[..., b, :]], axis=-1).mT
-            total = total + 2 * xp.sum(row_dot(entries * entries, pairs), axis=-1)
-    own = d * (1 - row_dot(q, q)) ** 2 + xp.concat(leaked, axis=-1)  # B's diagonal, as a sum of squares
-    return row_dot(d, form.variances) ** 2 / (total + row_dot(own**2, terms**2) / 3)
+class VarianceForm(NamedTuple):
+    """The variance estimates of a tile of contrasts, scaled so that g'g = 1."""
+
+    tile: slice
+    form: QuadraticForm
+    may_rest_on_unit_leverage: Array
+    g: Array = None
+    """X(X'X)⁻¹c, (..., q, n), where the units are rows."""
+    omega: Array = None

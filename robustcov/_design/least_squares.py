@@ -4,14 +4,15 @@ from typing import Generic, NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import detach, entry_point, known_to_hold, read_any, squared_norms
+from .._backend.kernels import detach, entry_point, known_to_hold, map_rows, read_any, squared_norms
 from .._backend.ops import column
-from .._data.arguments import vector
+from .._backend.products import predict
+from .._data.arguments import matrix, vector
 from .._data.labels import Labels
-from .._design.design import Design
-from .._design.factorisation import ExtraColumns
-from .._design.regression import Specification, regression_with
-from .._design.solution import fits_perfectly
+from .design import Columns
+from .factorisation import ExtraColumns
+from .qr import QR
+from .regression import Projected, Specification, to_regression
 
 
 class Fit(NamedTuple, Generic[ArrayT]):
@@ -66,45 +67,46 @@ def least_squares(
     >>> rc.least_squares([[1, 0], [1, 1], [1, 2], [1, 3]], [1, 3, 2, 6]).coef.round(2)
     array([0.9, 1.4])
     """
-    fit, _ = regression_with(X, vector("y", y), Specification(weights, fixed_effects, instruments, frequencies))
-    regressors, effects, response = fit.prepare(fit.response)
-    assert response is not None
-    design = Design.of(
-        fit.call, regressors, fit.weighting, ExtraColumns(response.values), absorbed=effects, for_leverage=True
-    )
-    coef, residuals = _solve(design, response.values[..., 0], response.noise)
+    specification = Specification(weights, fixed_effects, instruments, frequencies)
+    fit = to_regression(specification, matrix("X", X), vector("y", y))
+    projected, diagnostics = Projected(fit, fit.response), fit.call.diagnostics
+    assert projected.y is not None
+    design = projected.design(extra=ExtraColumns(projected.y.values), for_leverage=True)
+    coef, residuals = _solve(design, projected.y.values[..., 0], projected.y.noise)
     if fit.singletons is not None:
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)
-    return Fit(fit.diagnostics.finish(coef, 1), fit.diagnostics.as_result(residuals, 1))
+    return Fit(diagnostics.finish(coef, 1), diagnostics.as_result(residuals, 1))
 
 
-def _solve(design: Design, y: Array, noise: Array) -> tuple[Array, Array]:
+def _solve(design: Columns, y: Array, noise: Array) -> tuple[Array, Array]:
     """Return the coefficients and the residuals. `noise`, (..., 1) or None, is the norm of y's rounding errors.
 
     Where the fit is much larger than the residuals, as when y has a large mean, its rounding errors would
     swamp them and the small coefficients. Then a rough fit is taken out first, exactly, and the rest fitted.
     """
-    xp, coef, total = design.call.xp, (design.to_coef @ design.projection)[..., 0], design.response_squares
-    floor = 0 if noise is None else noise[..., 0] ** 2
-    if known_to_hold(~(squared_norms(design.projection[..., 0]) + floor > tolerances.EXPLAINED_SHARE * total)):
-        return coef, y - design.fitted(design.projection)[..., 0]
-    rough = _shortened(design, detach(coef))
-    rest = y - design.predicted(rough)
-    projection = design.project(column(rest))
-    coef, residuals = rough + (design.to_coef @ projection)[..., 0], rest - design.fitted(projection)[..., 0]
-    if not design.diagnostics.can_read:
+    xp, qr, structural, projection = design.call.xp, design.qr, design.structural, design.qr.factors.projection
+    coef, floor = (qr.to_coef @ projection)[..., 0], 0 if noise is None else noise[..., 0] ** 2
+    explained = squared_norms(projection[..., 0]) + floor
+    if known_to_hold(~(explained > tolerances.EXPLAINED_SHARE * qr.factors.response_squares)):
+        return coef, y - structural.fitted(projection)[..., 0]
+    rough = _rounded(qr, detach(coef))
+    rest = y - map_rows([structural.X], predict, [column(rough)])[..., 0]
+    projection = qr.project(column(rest))
+    coef, residuals = rough + (qr.to_coef @ projection)[..., 0], rest - structural.fitted(projection)[..., 0]
+    if not design.call.diagnostics.can_read:
         return coef, residuals
-    # Rounding errors look like data to whatever gets them next, which cannot see y. Zeros do not.
-    squares = squared_norms(design.whiten(residuals))
-    is_noise = column(fits_perfectly(design, coef, squares) | (squares <= floor))
-    is_noise = is_noise if design.weights is None else is_noise & (design.weights != 0)
+
+    # An estimator cannot see y, so it would take rounding errors for residuals. Make them exact zeros.
+    squares, weights = squared_norms(design.weighting.whiten(residuals)), design.weighting.weights
+    is_noise = column(design.fits_perfectly(coef, squares) | (squares <= floor))
+    is_noise = is_noise if weights is None else is_noise & (weights != 0)
     return coef, residuals - xp.where(is_noise, detach(residuals), 0.0) if read_any([is_noise]) else residuals
 
 
-def _shortened(design: Design, coef: Array) -> Array:
-    """Round coefficients to multiples of a power of two, each worth a small part of y."""
-    xp = design.call.xp
-    worth = column(xp.sqrt(detach(design.response_squares))) / xp.sqrt(detach(design.column_squares))
-    step = 2.0 ** xp.floor(xp.log2(worth * tolerances.SHORT_COEFFICIENT))
+def _rounded(qr: QR, coef: Array) -> Array:
+    """Round each coefficient to a multiple of a power of two that changes the fit by a small part of y."""
+    xp = qr.call.xp
+    scale = column(xp.sqrt(detach(qr.factors.response_squares))) / xp.sqrt(detach(qr.factors.column_squares))
+    step = 2.0 ** xp.floor(xp.log2(scale * tolerances.SHORT_COEFFICIENT))
     rounded = xp.round(coef / step) * step
     return xp.where(xp.isfinite(rounded), rounded, 0.0)

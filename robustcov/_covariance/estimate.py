@@ -1,0 +1,186 @@
+"""An estimator bound to a design: the sandwich around its meat, and what tests and headings need of it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from .._backend import tolerances
+from .._backend.arrays import Array, eye
+from .._backend.kernels import any_not_finite, not_definite, read_any, row_dot, trace
+from .._backend.linalg import without_negative_eigenvalues
+from .._backend.ops import all_finite, congruent, diagonal, per_matrix, transpose
+from .._backend.rows import Scores
+from .._backend.tiles import tiles_for_pairs
+from .._design.given_scores import GivenScores
+from .degeneracy import (
+    INDEPENDENT_ROWS,
+    Contrasts,
+    Units,
+    is_perfect_fit,
+    warn_if_degenerate,
+    without_vanished_sums,
+    zeroed,
+)
+from .sandwich import checked_sandwich
+
+Meat: TypeAlias = Callable[[Scores], Array]
+"""From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
+
+
+class Estimate:
+    """The sum that `meat` gives is computed once, and serves the covariance and every test.
+
+    Parameters
+    ----------
+    title : str
+        What a heading calls the errors, such as "CR2".
+    df : number, or array (...)
+        The degrees of freedom of its t tests.
+    units : Units
+        What it takes as independent. None if the meat ignores the residuals, so that there is nothing to check.
+    counts : dict
+        What a heading shows beside n, with a number for each labelling, such as ``{"G": [40, 12]}``.
+    settings : dict
+        What it chose from the data, for the heading.
+    remedy : str
+        What to do about a negative variance, if it can have one.
+    fix : bool
+        Whether to set the covariance's negative eigenvalues to zero.
+    """
+
+    def __init__(
+        self,
+        design: Any,
+        meat: Meat,
+        *,
+        title: str,
+        df: Array,
+        units: Units | None = INDEPENDENT_ROWS,
+        counts: Mapping[str, Sequence[Array]] | None = None,
+        settings: Mapping[str, Any] | None = None,
+        remedy: str | None = None,
+        fix: bool = False,
+    ) -> None:
+        self.design, self.call, self.meat, self.units = design, design.call, meat, units
+        self.title, self.df, self.counts, self.settings = title, df, counts or {}, settings or {}
+        self._remedy, self._fix = None if fix else remedy, fix
+        self._covariance: Array = None
+        self._sum: tuple[Array, Array] | None = None
+        self._needs_care: bool | None = None
+
+    def covariance(self, is_zero: Array = None) -> Array:
+        """Return the covariance of the coefficients, checked. A test of them may already have found which `is_zero`."""
+        if self._covariance is None:
+            if type(self.design) is GivenScores:
+                result = checked_sandwich(self.call, self.design.to_coef, self._sum_of_given_scores(), self._remedy)
+                self.call.diagnostics.require_finite(result, 2)
+            else:
+                result = self._of_coefficients(is_zero)
+            self._covariance = without_negative_eigenvalues(result) if self._fix else result
+        return self._covariance
+
+    def scaled_meat(self) -> Array:
+        """Return the meat in the coordinates of X, with the warnings that its covariance would get."""
+        if type(self.design) is GivenScores:
+            total = self._sum_of_given_scores()
+        else:
+            if self.call.diagnostics.can_read and self.units is not None:
+                self.covariance()
+            total = self.meat(Scores(*self.design.scores[:2]))
+        return self._checked(total / per_matrix(self.design.weighting.n))
+
+    def contrast_covariance(self, directions: Array) -> Array:
+        """Return the covariance, (..., q, q), of contrasts that are given in the coordinates of Q."""
+        if self._can_rotate_sum():
+            return congruent(directions, self._sum_in_q()[0])
+        return self.meat(self.design.scores._replace(transform=transpose(directions)))
+
+    def contrast_variances(self, directions: Array) -> Array:
+        """Return the diagonal of `contrast_covariance`."""
+        if self._can_rotate_sum():
+            return row_dot(directions @ self._sum_in_q()[0], directions)
+        return self._variances_from(self.design.scores, directions)
+
+    def screen(self, contrasts: Contrasts, variances: Array, may_rest_on_unit_leverage: Array = None) -> Array:
+        """Warn of the variances that cannot be trusted, and mark those that are zero; None if none is.
+
+        A test that has the leverage at hand passes the mask of contrasts that may rest on unit leverage.
+        """
+        if not self.call.diagnostics.can_read or self.units is None:
+            return None
+        suspicions = self._suspicions(may_rest_on_unit_leverage)
+        if self.call.diagnostics.is_clear(*suspicions):
+            return None
+        return self._examine(contrasts, variances, suspicions)
+
+    def _of_coefficients(self, is_zero: Array) -> Array:
+        to_coef, diagnostics = self.design.qr.to_coef, self.call.diagnostics
+        if is_zero is not None or not diagnostics.can_read:
+            result = self.contrast_covariance(to_coef)
+            return self._checked(result if is_zero is None else zeroed(result, is_zero))
+        result, suspicions = congruent(to_coef, self._sum_in_q()[0]), self._suspicions(None)
+        if diagnostics.is_clear(*suspicions, any_not_finite(result)):
+            return result
+        result = self.contrast_covariance(to_coef)
+        each = Contrasts(eye(self.call.k, to_coef), "coefficient", self.call.column_name, "it is returned as zero")
+        is_zero = self._examine(each, diagonal(result), suspicions)
+        return self._checked(result if is_zero is None else zeroed(result, is_zero))
+
+    def _sum_in_q(self) -> tuple[Array, Array]:
+        """Return the meat's sum in the coordinates of Q, and the mask of members in which it is ill-conditioned.
+
+        It is so if it is far smaller in some direction than in others, or than σ².
+        """
+        if self._sum is None:
+            design, k = self.design, self.call.k
+            total = self.meat(design.scores)
+            scale = trace(total) / k + design.qr.factors.response_squares / design.df
+            self._sum = total, not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
+        return self._sum
+
+    def _can_rotate_sum(self) -> bool:
+        """Whether the bread can be applied to the sum, which is cheapest.
+
+        If the sum is ill-conditioned, that would mix the rounding errors of its large directions into the small.
+        Then the bread must be applied to each row first.
+        """
+        if self._needs_care is None and self.call.diagnostics.can_read:
+            total, is_ill_conditioned = self._sum_in_q()
+            self._needs_care = read_any([is_ill_conditioned & all_finite(total)])
+        return self._needs_care is False
+
+    def _variances_from(self, scores: Scores, directions: Array) -> Array:
+        q = directions.shape[-2]
+        tiles = [slice(0, q)] if q <= self.call.k else tiles_for_pairs(q, math.prod(self.call.batch))
+        parts = [diagonal(self.meat(scores._replace(transform=directions[..., tile, :].mT))) for tile in tiles]
+        return self.call.xp.concat(parts, axis=-1)
+
+    def _suspicions(self, may_rest_on_unit_leverage: Array) -> list[Array]:
+        """Return cheap masks, of which one is true wherever a variance may be degenerate."""
+        masks = [self._sum_in_q()[1]] + ([] if self.design.coef is None else [is_perfect_fit(self.design)])
+        if may_rest_on_unit_leverage is not None:
+            return [*masks, may_rest_on_unit_leverage]
+        if self.units is None or self.units.noun is None:
+            return masks
+        return masks + self.design.hat_matrix.may_rest_on_unit_leverage(self.units.partitions)
+
+    def _examine(self, contrasts: Contrasts, variances: Array, suspicions: list[Array]) -> Array:
+        if self.units is None or (self._can_rotate_sum() and not (suspicions[1:] and read_any(suspicions[1:]))):
+            return None
+        directions = contrasts.matrix @ self.design.qr.to_coef
+        return warn_if_degenerate(
+            self.design, self.units, contrasts, variances, lambda scores: self._variances_from(scores, directions)
+        )
+
+    def _sum_of_given_scores(self) -> Array:
+        scores, units = self.design.scores, self.units
+        if self.call.diagnostics.can_read and units is not None and units.noun not in (None, "row"):
+            return without_vanished_sums(self.call, scores.values, self.meat(scores), str(units.noun))
+        return self.meat(scores)
+
+    def _checked(self, matrix: Array) -> Array:
+        self.call.diagnostics.require_finite(matrix, 2)
+        if self._remedy is not None:
+            template = "the variance is negative for {}: " + self._remedy
+            self.call.diagnostics.warn_at(diagonal(matrix) < 0, "coefficient", template, self.call.column_name)
+        return matrix

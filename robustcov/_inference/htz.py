@@ -1,0 +1,44 @@
+"""The joint test with few clusters: Hotelling's T² with the degrees of freedom of Pustejovsky and Tipton (HTZ)."""
+
+from typing import Any
+
+from .._backend import tolerances
+from .._backend.arrays import Array, namespace
+from .._backend.kernels import eigh, inverse_root, sum_rows
+from .._covariance.cluster import ClusterEstimate
+from .._data.call import Call
+from .._design.leverage import Adjusted, pairwise_dot
+from .distributions import hotelling
+from .hypothesis import Hypotheses
+from .joint import Orthonormal
+from .results import WaldResult
+from .total_variance import added_variance, total_variance
+
+
+def _hotelling_df(call: Call, adjusted: Adjusted) -> Array:
+    """Return η, from the restrictions standardised so that their estimated covariance has the expectation I."""
+    terms = adjusted.norms - adjusted.loadings @ adjusted.loadings.mT
+    terms = terms if adjusted.additions is None else terms + adjusted.additions @ adjusted.additions.mT
+    xp, (*batch, clusters, q, _) = namespace(terms), terms.shape
+    expected = xp.reshape(sum_rows(xp.reshape(terms, (*batch, clusters, q * q))), (*batch, q, q))
+    call.diagnostics.reject(
+        eigh(expected)[0][..., 0] < tolerances.unit_leverage(call.eps),
+        "the covariance is singular in the tested directions, which rest on clusters that are fitted exactly",
+    )
+    standardise = inverse_root(expected).mT[..., None, :, :]
+    norms, loadings = standardise @ adjusted.norms @ standardise.mT, standardise @ adjusted.loadings
+    total = total_variance(norms, loadings)
+    if adjusted.additions is not None:
+        total = total + added_variance(norms, loadings, standardise @ adjusted.additions)
+    return q * (q + 1) / total
+
+
+def htz_test(estimate: ClusterEstimate, tested: Hypotheses) -> WaldResult[Any]:
+    restrictions, q = Orthonormal(estimate.design.qr, tested), tested.matrix.shape[-2]
+    adjusted, may_rest_on_unit_leverage = estimate.adjusted(restrictions.directions, pairwise_dot)
+    wald = restrictions.wald_statistic(estimate, may_rest_on_unit_leverage)
+    eta = _hotelling_df(estimate.call, adjusted)
+    estimate.call.diagnostics.reject(
+        eta <= q - 1, f"the clusters are too few for {q} restrictions (no degrees of freedom are left): test fewer"
+    )
+    return hotelling(wald, q, eta)

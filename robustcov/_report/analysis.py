@@ -1,0 +1,99 @@
+"""Running a choice of estimator and test on a model's arrays."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._backend.arrays import Array, is_array
+from .._backend.kernels import entry_point
+from .._covariance.estimator import Estimates, FitData
+from .._data.arguments import coefficients, matrix, optional_vector, per_member, square
+from .._data.call import validate_arrays
+from .._design.given_scores import GivenScores
+from .._design.regression import Specification, regression_with_coef
+from .._inference.hypothesis import contrasts, hypotheses
+from .._inference.results import CoefTable, WaldResult
+from .._inference.testing import each_test, joint_test, outcome_of, to_table, to_wald_result
+from .._inference.wald import GivenCovariance
+from .choice import Choice
+from .heading import Labels, heading
+
+REGRESSION_FIELDS = ("X", "residuals", *Specification._fields)
+SCORE_FIELDS = ("estfun", "bread", "frequencies")
+
+
+def fit_data(coef: Any, names: Sequence[str], arrays: dict[str, Any]) -> FitData:
+    """Check a model's arrays, which are those of `REGRESSION_FIELDS` or of `SCORE_FIELDS`."""
+    data: FitData
+    if "X" in arrays:
+        specification = Specification(*map(arrays.get, Specification._fields))
+        data = regression_with_coef(arrays["X"], arrays["residuals"], coef, specification)
+    else:
+        call, (estfun, bread, beta, frequencies) = validate_arrays(
+            matrix("estfun", arrays["estfun"]),
+            square("bread", arrays["bread"]),
+            coefficients("coef", coef),
+            optional_vector("frequencies", arrays.get("frequencies")),
+        )
+        data = GivenScores(call, estfun, bread / call.n, beta, frequencies=frequencies)
+    data.call.name_columns(names, "names")
+    return data
+
+
+class Analysis(NamedTuple):
+    coef: Array
+    vcov: Array
+    df: Array
+    """That of the estimate."""
+    table: CoefTable[Any]
+
+
+@entry_point
+def analyse(
+    chosen: Choice, alpha: float, names: Sequence[str], labels: Labels, *, coef: Any, **arrays: Any
+) -> Analysis:
+    """Validate, factorise and estimate once, and test each coefficient."""
+    chosen.check_options()
+    estimator, test, data = chosen.estimator(), chosen.test(), fit_data(coef, names, arrays)
+    tested, diagnostics = contrasts(data.call, data.coef, None, 0), data.call.diagnostics
+    estimates = Estimates(estimator, data, test.needs(estimator))
+    outcome, of_subsets = outcome_of(estimates, test, tested, alpha)
+    pairs = zip(estimates.each, of_subsets, strict=True)
+    vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
+    table = to_table(data.call, tested, outcome, test)._annotated(heading=heading(chosen, estimates, data, labels))
+    return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)
+
+
+def _given_covariance(coef: Array, names: Sequence[str], vcov: Array, df: Array) -> tuple[GivenCovariance, Array]:
+    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
+    call.name_columns(names, "names")
+    return GivenCovariance(call, covariance, call.add(per_member("df", df)) if is_array(df) else df), beta
+
+
+@entry_point
+def each_test_again(
+    chosen: Choice, names: Sequence[str], contrast: Array, null: Any, alpha: float, *, coef: Any, **arrays: Any
+) -> CoefTable[Any]:
+    """Test further contrasts. A test that does not use the design gets the arrays `vcov` and `df` instead."""
+    if (test := chosen.test()).uses_design:
+        data = fit_data(coef, names, arrays)
+        return each_test(data, chosen.estimator(), test, contrasts(data.call, data.coef, contrast, null), alpha)
+    estimate, beta = _given_covariance(coef, names, **arrays)
+    tested = contrasts(estimate.call, beta, contrast, null)
+    return to_table(estimate.call, tested, test.each(estimate, tested, alpha))
+
+
+@entry_point
+def joint_test_again(
+    chosen: Choice, names: Sequence[str], restrictions: Array, null: Any, *, coef: Any, **arrays: Any
+) -> WaldResult[Any]:
+    if not (test := chosen.test()).uses_design:
+        estimate, beta = _given_covariance(coef, names, **arrays)
+        tested = hypotheses(estimate.call, beta, "restrictions", restrictions, null)
+        return to_wald_result(estimate.call, test.joint(estimate, tested))
+    if (estimator := test.joint_estimator(chosen.estimator())) is None:
+        raise ValueError(
+            f'method="{chosen.method}" has no joint test for this covariance: call infer with its default kind '
+            'and method, or with method="t"'
+        )
+    data = fit_data(coef, names, arrays)
+    return joint_test(data, estimator, test, hypotheses(data.call, data.coef, "restrictions", restrictions, null))

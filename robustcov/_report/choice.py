@@ -1,0 +1,115 @@
+"""From the names and options that `infer` was given to an estimator and a test."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from .._covariance.estimator import ByRow, ClusterLabels, Estimator
+from .._data.columns import split
+from .._data.options import choice, whole_number
+from .._inference.testing import Test
+from .estimators import ESTIMATORS, METHODS, Kinds, Method
+
+Options = dict[str, Any]
+
+_STUDENT = ("t", "normal")
+_NEEDS_X = "needs X and residuals, and this model has only estfun and bread"
+
+
+def option_names(kind: type[Estimator | Test]) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def row_options(vcov: str) -> dict[str, bool]:
+    """Return the options that have a value for each row, and whether each labels clusters."""
+    fields = dataclasses.fields(ESTIMATORS[vcov].estimator)
+    return {field.name: field.type is ClusterLabels for field in fields if field.type in (ByRow, ClusterLabels)}
+
+
+class Choice(NamedTuple):
+    """An estimator and a test as plain data, with no default left open that `infer` decides."""
+
+    vcov: str
+    method: str
+    options: Options
+
+    @property
+    def line(self) -> Method:
+        return METHODS.get(self.method) or Method(ESTIMATORS[self.vcov].student, self.method)
+
+    @property
+    def estimator_type(self) -> type[Estimator]:
+        return self.line.estimator or ESTIMATORS[self.vcov].estimator
+
+    def estimator(self) -> Estimator:
+        return self.estimator_type(**self._options_of(self.estimator_type))
+
+    def test(self) -> Test:
+        return self.line.test(**self._options_of(self.line.test) | {"method": self.method})
+
+    def _options_of(self, kind: type[Estimator | Test]) -> Options:
+        return {name: self.options[name] for name in option_names(kind) if name in self.options}
+
+    def check_options(self) -> None:
+        """Refuse an option that neither the estimator nor the test would get, and name one that is missing."""
+        refused = {"method", *self.line.refuses, *(["variance"] if self.vcov != "hc" else [])}
+        known = [
+            name for name in option_names(self.estimator_type) + option_names(self.line.test) if name not in refused
+        ]
+        if unknown := [name for name in self.options if name not in (*known, *self.line.ignores, "method")]:
+            raise TypeError(
+                f'vcov="{self.vcov}" with method="{self.method}" has no option {", ".join(unknown)}: '
+                f"it has {', '.join(known)}"
+            )
+        required = [f.name for f in dataclasses.fields(self.estimator_type) if f.default is dataclasses.MISSING]
+        if missing := [name for name in required if name not in self.options]:
+            raise TypeError(f'vcov="{self.vcov}" needs {" and ".join(missing)}')
+
+
+def checked_method(vcov: str, method: str | None) -> str | None:
+    family = ESTIMATORS[vcov]
+    return None if method is None else choice("method", method, (*_STUDENT, *family.methods, *family.own_methods))
+
+
+def choose_without_X(vcov: str, method: str | None, options: Options) -> Choice:
+    family = ESTIMATORS[vcov]
+    if not family.estimator.takes_given_scores:
+        others = ", ".join(name for name, other in ESTIMATORS.items() if other.estimator.takes_given_scores)
+        raise ValueError(f'vcov="{vcov}" {_NEEDS_X}, which give {others}')
+    if method not in (None, *_STUDENT, family.default):
+        raise ValueError(f'method="{method}" {_NEEDS_X}: choose "t" or "normal"')
+    if (kinds := family.kinds) is not None:
+        options = options | {"kind": choice("kind", options.get("kind", kinds.without_X[0]), kinds.all)}
+        if options["kind"] not in kinds.without_X:
+            raise ValueError(f'kind="{options["kind"]}" {_NEEDS_X}, which give {", ".join(kinds.without_X)}')
+    return Choice(vcov, method if method in _STUDENT else family.default_without_X, options)
+
+
+def choose(vcov: str, method: str | None, options: Options, rows: int) -> list[Choice]:
+    """Return the choice for a model with X and residuals, and then any plainer one to take if that is past a limit."""
+    family = ESTIMATORS[vcov]
+    if family.kinds is not None:
+        is_multiway = "groups" in options and len(split(options["groups"], rows)) > 1
+        return (_multiway if is_multiway else _by_kind)(vcov, family.kinds, method, options)
+    if method in family.own_methods:
+        return [Choice(vcov, family.default, options | {"method": method})]
+    if (vcov, method) == ("newey_west", "fixed-b") and "lags" in options:
+        options = dict(options)
+        options["bandwidth"] = whole_number("lags", options.pop("lags")) + 1
+    return [Choice(vcov, method or family.default, options)]
+
+
+def _multiway(vcov: str, kinds: Kinds, method: str | None, options: Options) -> list[Choice]:
+    if method not in (None, *_STUDENT):
+        raise ValueError(f'method="{method}" is for one way of clustering: with several choose "t" or "normal"')
+    return [Choice(vcov, method or "t", {"kind": kinds.plain} | options)]
+
+
+def _by_kind(vcov: str, kinds: Kinds, method: str | None, options: Options) -> list[Choice]:
+    kind = choice("kind", options.get("kind", kinds.plain if method == "wild" else kinds.unbiased), kinds.all)
+    if method == "wild" and kind != kinds.plain:
+        raise ValueError(f'method="wild" has {kinds.plain} standard errors: leave out kind')
+    has_default_test = kind == kinds.unbiased and not options.keys() & METHODS["satterthwaite"].refuses
+    first = Choice(vcov, method or ("satterthwaite" if has_default_test else "t"), options | {"kind": kind})
+    if "kind" in options or method not in (None, *_STUDENT):
+        return [first]
+    return [first, Choice(vcov, method or "t", options | {"kind": kinds.plain})]
