@@ -62,10 +62,10 @@ def _with_automatic_axes(mesh: Any, function: Callable[..., T], args: Any, kwarg
         size: axes for x in explicit for size, axes in zip(x.shape, jax.typeof(x).sharding.spec, strict=True) if axes
     }
 
-    def released(x: Any) -> Any:
+    def with_automatic_sharding(x: Any) -> Any:
         return jax.sharding.reshard(x, spec()) if any(x is given for given in explicit) else x
 
-    def restored(x: Any) -> Any:
+    def with_given_sharding(x: Any) -> Any:
         axes = [split.get(size) if x.shape.count(size) == 1 else None for size in getattr(x, "shape", ())]
         return jax.sharding.reshard(x, spec(*axes)) if is_jax(x) else x
 
@@ -78,10 +78,10 @@ def _with_automatic_axes(mesh: Any, function: Callable[..., T], args: Any, kwarg
         return jax.sharding.use_abstract_mesh(abstract)
 
     with under(mesh.update(axis_types=automatic)):
-        args, kwargs = jax.tree.unflatten(structure, [released(x) for x in leaves])
+        args, kwargs = jax.tree.unflatten(structure, [with_automatic_sharding(x) for x in leaves])
         result = function(*args, **kwargs)
     with under(mesh):
-        return jax.tree.map(restored, result)
+        return jax.tree.map(with_given_sharding, result)
 
 
 class JaxKernels(Kernels):
@@ -127,7 +127,7 @@ class JaxKernels(Kernels):
         return None if _is_tracer(x) else np.asarray(x)
 
     def on_host(self, arrays: Sequence[Array], function: Callable[..., Any], shape: tuple[int, ...]) -> Array:
-        """Traced values cross as 32-bit words: the callback's thread may have float64 off, and would round them."""
+        """Traced values are sent as 32-bit words, since the callback's thread may have float64 off and round them."""
         if all(map(self.has_values, arrays)):
             return super().on_host(arrays, function, shape)
         jax, call = _jax(), in_float64(function, arrays[0])

@@ -77,8 +77,8 @@ class Grouping(Values, Passes):
         sizes = self.group_sizes(groups)
         if is_numpy(sizes) and sizes.max() <= longest:
             return None
-        # A group's sum is much smaller than its terms' sum of sizes, so the runs are shorter than other pieces.
-        return partitions.in_short_runs(groups.codes, sizes, max(longest // 4, 1))
+        # Scores nearly cancel within a group, which amplifies rounding errors, so these runs are extra short.
+        return partitions.split_into_short_runs(groups.codes, sizes, max(longest // 4, 1))
 
     def _sum_scores(self, scores: Scores, groups: Groups) -> Array:
         codes = indices(groups.codes, scores.values)
@@ -144,8 +144,8 @@ class Grouping(Values, Passes):
         def stack(members: slice, least: int, greatest: int) -> Callable[[], Stack]:
             def lay_out() -> Stack:
                 chosen = by_size[members]
-                index, real = partitions.stack_rows(order, take(starts, chosen), take(sizes, chosen), greatest)
-                mask = None if least == greatest else constant(xp.reshape(real, (-1, 1)), like)
+                index, is_row = partitions.stack_rows(order, take(starts, chosen), take(sizes, chosen), greatest)
+                mask = None if least == greatest else constant(xp.reshape(is_row, (-1, 1)), like)
                 return Stack(indices(chosen, like), indices(index, like), mask)
 
             return lay_out

@@ -115,18 +115,18 @@ def sorted_sums(values: Array, codes: Array, size: int) -> Array:
     return xp.where((end > first)[:, None], take_rows(running, xp.where(end > first, end - 1, 0)), 0)
 
 
-_SCRAMBLING_PRIME = 131_071
-"""Rows are dealt to slots modulo this first, so that labels which repeat with a period still use all their slots."""
+_SLOT_PRIME = 131_071
+"""Row numbers are taken modulo this first, so that labels which repeat with a period still use all their slots."""
 
 
-def in_short_runs(codes: Array, sizes: Array, run: int) -> tuple[Groups, Array]:
-    """Deal each group's rows out to slots of about `run` rows. Return the slots, and the group of each."""
+def split_into_short_runs(codes: Array, sizes: Array, run: int) -> tuple[Groups, Array]:
+    """Split each group's rows into slots of about `run` rows. Return the slots, and the group of each."""
     xp, n, size = namespace(codes), codes.shape[0], sizes.shape[0]
     slots, total = sizes // run + 1, size + n // run
     ends = xp.cumulative_sum(slots, dtype=slots.dtype)
-    slot = take(ends - slots, codes) + arange(n, codes) % _SCRAMBLING_PRIME % take(slots, codes)
-    owners = xp.searchsorted(ends, arange(total, codes), side="right")
-    return Groups(slot, total, all_occur=False), xp.where(owners < size, owners, 0)
+    slot = take(ends - slots, codes) + arange(n, codes) % _SLOT_PRIME % take(slots, codes)
+    group_of_slot = xp.searchsorted(ends, arange(total, codes), side="right")
+    return Groups(slot, total, all_occur=False), xp.where(group_of_slot < size, group_of_slot, 0)
 
 
 class Stack(NamedTuple):
@@ -152,8 +152,8 @@ def size_classes(sorted_sizes: Array, rows: int) -> Array:
 
 
 def stack_rows(order: Array, starts: Array, sizes: Array, longest: int) -> tuple[Array, Array]:
-    """Return the index of a stack whose groups are runs of `order`, and whether each entry is real."""
+    """Return the index of a stack whose groups are runs of `order`, and which entries are not padding."""
     xp, offsets = namespace(order), arange(longest, order)
-    real = offsets < sizes[:, None]
-    places = starts[:, None] + (offsets * real if is_numpy(order) else xp.where(real, offsets, 0))
-    return xp.reshape(take(order, xp.reshape(places, (-1,))), places.shape), real
+    is_row = offsets < sizes[:, None]
+    places = starts[:, None] + (offsets * is_row if is_numpy(order) else xp.where(is_row, offsets, 0))
+    return xp.reshape(take(order, xp.reshape(places, (-1,))), places.shape), is_row

@@ -19,7 +19,7 @@ from .kernels import block_rows, gram, group_sums, map_blocks
 from .ops import blocks, combine_pairwise, split_rows, symmetric
 from .rows import Scores
 
-_COMPACT = 64
+_LARGEST_TILE_RADIUS = 64
 """The radius of a tile, over the reach, up to which distances from inner products keep twelve digits in float64."""
 
 _TILES_PER_QUERY = 1024
@@ -113,7 +113,7 @@ class NeighbourSum:
     def _squares(self, a: Any, b: Any) -> Array:
         """Return the squared distances, over the squared reach, between the points of pairs of tiles."""
         # A tile's own points are the nearest, where the root would amplify the rounding errors of inner products.
-        if self._left is None or a[0] == b[0] or self._boxes.radii[a].max() > _COMPACT * self._reach:
+        if self._left is None or a[0] == b[0] or self._boxes.radii[a].max() > _LARGEST_TILE_RADIUS * self._reach:
             return self._by_differences(indices(a, self._parts[0]), indices(b, self._parts[0]))
         return self._by_products(a, b)
 

@@ -89,7 +89,7 @@ def maybe_matmul(a: Array | None, matrix: Array | None) -> Array:
 
 
 def _product_in_pieces(a: Any, matrix: Any) -> Any:
-    """Short products start no threads of BLAS, which would compete with those over the blocks."""
+    """BLAS runs short products on one thread, so they do not compete with our own threads over the blocks."""
     piece, result = tiling.SIZES.piece_rows, np.empty((len(a), matrix.shape[1]), np.result_type(a, matrix))
     cut = len(a) - len(a) % piece
     np.matmul(split_rows(a[:cut], piece), matrix, out=split_rows(result[:cut], piece))

@@ -113,7 +113,7 @@ class Passes:
         return self.row_dot(a, a)
 
     def piece_rows(self, a: Array, b: Array) -> int:
-        """Return the length of the short products in `gram`. They must not outgrow their factors."""
+        """Return the length of the short products in `gram`. Together they must be smaller than the factors."""
         return tiling.SIZES.piece_rows * (1 + min(a.shape[-1], b.shape[-1]) // 64)
 
     def gram(self, a: Array, b: Array = None) -> Array:
@@ -130,7 +130,7 @@ class Passes:
         return total if cut == n else total + transpose(a[..., cut:, :]) @ b[..., cut:, :]
 
     def band_piece(self, like: Array, reach: int) -> int:
-        """Return the rows of a band matrix. Here each step of `band_product` moves the data, so there are two."""
+        """Return the rows of a band matrix. Each step of `band_product` copies the data, so this gives two steps."""
         return max(-(-reach // 8) * 8, 8)
 
     def band_product(self, rows: Array, band: Array) -> Array:

@@ -48,11 +48,11 @@ class Scores(NamedTuple):
     scale: Array = None
     """A column with a factor for each row."""
     basis: Array = None
-    """Removes the conditioning of `values`, so it comes before any sum."""
+    """Makes `values` well conditioned, so it is applied before any sum."""
     rotation: Array = None
-    """Leads on to orthonormal coordinates. It is well conditioned, so it can wait until products are summed."""
+    """Makes them orthonormal. It is well conditioned, so it may be applied to a sum of products instead."""
     transform: Array = None
-    """Leads on to the coordinates wanted. It comes before any product, so that small results keep their digits."""
+    """Gives the coordinates wanted. It is applied before any product, so that small results keep their digits."""
 
     @property
     def shape(self) -> tuple[int, ...]:

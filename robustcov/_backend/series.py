@@ -16,7 +16,7 @@ class Series(NamedTuple):
 
 
 class TimeIndex(Protocol):
-    """The caller's times, and what they mean. A backend looks at them all at once, or chunk by chunk."""
+    """The caller's times, checked. A backend looks at them all at once, or chunk by chunk."""
 
     @property
     def times(self) -> Any: ...
@@ -32,7 +32,7 @@ class TimeIndex(Protocol):
 
 
 class TimeScale(Protocol):
-    """How NumPy times become positions. It holds no data, so it can travel to where the data are."""
+    """How NumPy times become positions. It holds no data, so it is cheap to send to Dask's workers."""
 
     def positions(self, levels: Any, /) -> Any:
         """Return the positions of all distinct times, which are ascending; None if they are consecutive."""

@@ -19,7 +19,7 @@ class Kernels(Factorisations, Grouping):
     """With those of its bases: the kernels for a call as a whole, and for series in time."""
 
     def run(self, like: Array, function: Callable[..., T], args: Any, kwargs: Any) -> T:
-        """Run a public function, and let NaN travel through it without NumPy's warnings."""
+        """Run a public function, in which NaN propagates without NumPy's warnings."""
         with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
@@ -36,7 +36,7 @@ class Kernels(Factorisations, Grouping):
     # Time
 
     def checks_rows_later(self, like: Array) -> bool:
-        """Whether the kernels drop rows of weight zero and refuse missing labels themselves, as they meet them."""
+        """Whether the kernels drop rows of weight zero and refuse missing labels themselves, as their tasks run."""
         return False
 
     def series(self, scores: Scores, weights: Array, time_index: TimeIndex | None) -> Series:

@@ -15,7 +15,7 @@ ORTHONORMAL_INFLATION = 32
 
 
 def tolerable_inflation(eps: float) -> float:
-    """Return the inflation up to which one will do otherwise. It loses that many roundings, which float64 can spare."""
+    """Return the same where leverage is not needed. The error is that many times eps, which float64 can afford."""
     return ORTHONORMAL_INFLATION if eps > 1e-10 else 1e4
 
 
@@ -104,11 +104,11 @@ def given_leverage_excess(eps: float) -> float:
     return math.sqrt(eps)
 
 
-def dropped_share(eps: float) -> tuple[float, float]:
-    """Return the range of a contrast's blind share which shows that a leverage was near 1, and not 1.
+def near_unit_leverage_share(eps: float) -> tuple[float, float]:
+    """Return the range of a contrast's share in directions of unit leverage which shows that it was only near 1.
 
-    Such a direction takes about 1 − h of every contrast, and matters to all. A truly singular one takes
-    either a large share, or only rounding errors.
+    A direction whose leverage is near 1 has a share of about 1 − h in every contrast. One whose leverage is
+    exactly 1 has either a large share, or only rounding errors.
     """
     return (1000 * eps) ** 2, 100 * unit_leverage(eps)
 
@@ -124,7 +124,7 @@ CANCELLING_LEVERAGE = 0.9
 EXPLAINED_SHARE = 0.99
 """The share of y's squares beyond which residuals lose a digit to cancellation, unless the fit is refined."""
 
-SHORT_COEFFICIENT = 2**-10
+FIRST_FIT_ROUNDING = 2**-10
 """The part of y to which a first fit is rounded. Its products with dummies and years are then exact."""
 
 
@@ -154,7 +154,7 @@ SUSPICIOUSLY_SMALL = 1e-6
 """The same ratio, below which it is likelier to come from the tolerance of an iteration than from the errors."""
 
 
-BALANCED_MEAT = 1e-3
+WELL_CONDITIONED_MEAT = 1e-3
 """The least eigenvalue of a meat, over their mean and σ², at which a sandwich loses at most three digits."""
 
 

@@ -27,8 +27,8 @@ _CONSTANTS = dict(zip(KERNELS, (0.6611, 1.1447, 2.6614, 1.7462, 1.3221), strict=
 _PILOT_RATES = {"bartlett": 2 / 9, "parzen": 4 / 25, "quadratic-spectral": 2 / 25}
 
 
-class Sample(NamedTuple):
-    """What a rule sees."""
+class RuleInput(NamedTuple):
+    """What a bandwidth is chosen from."""
 
     series: Series
     """The scores in X's own coordinates, after any prewhitening. Gaps count as periods of zero scores."""
@@ -73,7 +73,7 @@ def _neighbour_products(means: list[Array], unit: Array, window: Array) -> tuple
     return sum_rows(x * x), sum_rows(x * y), sum_rows(y * y)
 
 
-def _andrews(sample: Sample, kernel: str) -> Array:
+def _andrews(sample: RuleInput, kernel: str) -> Array:
     (rows, positions), weights, order = sample
     n, pairs = sample.n, sample.n - order - 1
     if rows.shape[-2] < 4:
@@ -96,7 +96,7 @@ def _andrews(sample: Sample, kernel: str) -> Array:
     return _plug_in(kernel, divide_or_zero(xp.sum(share * smoothness, axis=-1), xp.sum(share, axis=-1)), n - order)
 
 
-def _newey_west(sample: Sample, kernel: str) -> Array:
+def _newey_west(sample: RuleInput, kernel: str) -> Array:
     ((rows, positions), weights, order), n = sample, sample.n
     if kernel not in _PILOT_RATES:
         raise ValueError(
@@ -111,7 +111,7 @@ def _newey_west(sample: Sample, kernel: str) -> Array:
     return _plug_in(kernel, divide_or_zero(slope, level) ** 2, n)
 
 
-RULES: dict[str, Callable[[Sample, str], Array]] = {"andrews": _andrews, "newey-west": _newey_west}
+RULES: dict[str, Callable[[RuleInput, str], Array]] = {"andrews": _andrews, "newey-west": _newey_west}
 
 
 def checked_column_weights(call: Call, column_weights: Any, rule: str) -> Array:
@@ -142,7 +142,7 @@ def _bandwidth(rule: str, estfun: Any, kernel: str, prewhite: int, column_weight
     weights = checked_column_weights(call, column_weights, rule)
     ordered = series(Scores(psi), None, series_times(call, time))
     white = Series(prewhiten(call, ordered, order).residuals) if order else ordered
-    sample = Sample(white, ones((call.k,), psi) if weights is None else weights, order)
+    sample = RuleInput(white, ones((call.k,), psi) if weights is None else weights, order)
     return call.diagnostics.finish(RULES[rule](sample, kernel), 0)
 
 

@@ -173,7 +173,7 @@ def _warn_of_unit_leverage(design: Columns, units: Units, contrasts: Contrasts, 
     except PastLimit:  # then it is taken to hold for a contrast of which one unit has most of the partial leverage
         shares, cause = largest_partial_leverage(design.qr, units.partitions(), directions), f"a single {units.noun}"
         shares = namespace(shares).where(shares > 1 / 2, shares, 0.0)
-    shares, (least, most) = detach(shares), tolerances.dropped_share(design.call.eps)
+    shares, (least, most) = detach(shares), tolerances.near_unit_leverage_share(design.call.eps)
     contrasts.warn_at(
         design.call,
         (shares > MAX_UNIT_LEVERAGE_SHARE) & ~is_zero,

@@ -24,7 +24,7 @@ class Sampler(NamedTuple):
     draw: Callable[[np.random.Generator, tuple[int, int]], Any]
     """From a generator to an array of draws by clusters."""
     decode: Callable[[Array], Array] | None = None
-    """Turns small integers into weights, on the device. They cross in an eighth of the bytes."""
+    """Turns small integers into weights, on the device. They are sent to the device as int8."""
 
 
 def _bytes(values: Any) -> Any:

@@ -135,7 +135,10 @@ class Estimate:
             design, k = self.design, self.call.k
             total = self.meat(design.scores)
             scale = trace(total) / k + design.qr.factors.response_squares / design.df
-            self._sum = total, not_definite(total - per_matrix(tolerances.BALANCED_MEAT * scale) * eye(k, total))
+            self._sum = (
+                total,
+                not_definite(total - per_matrix(tolerances.WELL_CONDITIONED_MEAT * scale) * eye(k, total)),
+            )
         return self._sum
 
     def _can_rotate_sum(self) -> bool:

@@ -20,7 +20,7 @@ from .._data.time_scale import TimeStep
 from .._design.design import Design, Needs
 from .._design.given_scores import GivenScores, given_scores
 from .._design.regression import Specification, regression
-from .bandwidth import RULES, RuleName, Sample, checked_column_weights, weights_of_varying_columns
+from .bandwidth import RULES, RuleInput, RuleName, checked_column_weights, weights_of_varying_columns
 from .estimate import Estimate, Meat
 from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
 from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
@@ -39,11 +39,11 @@ class _Automatic(NamedTuple):
     """Rounds what the rule gives."""
 
     def choose(self, call: Call, scores: Series, order: int) -> LagWeights:
-        """Apply the rule on the time axis of the lags, where a break counts for no longer than the sample."""
+        """Apply the rule to the series with its gaps, each of which counts for at most n periods."""
         weights = ones((call.k,), call.like) if self.column_weights is None else self.column_weights
         if scores.positions is not None:
             scores = scores._replace(positions=close_gaps(scores.positions, call.n))
-        sample, diagnostics = Sample(scores, weights, order), call.diagnostics
+        sample, diagnostics = RuleInput(scores, weights, order), call.diagnostics
         bandwidth = RULES[self.rule](sample, self.kernel)
         diagnostics.reject(
             call.xp.isinf(bandwidth), "the automatic bandwidth is infinite, because the scores have a unit root"

@@ -23,10 +23,10 @@ _FARTHEST = 1e18
 """The quadratic spectral kernel is zero to rounding here, and the square is still a float32."""
 
 _FEW_PAIRS = 0.05
-"""The share of neighbouring rows that lags may reach by chance, when they are on the wrong scale."""
+"""The share of neighbouring rows that lags may reach by chance, even if `time_step` is far too short."""
 
 _NARROWEST = 1e-15
-"""An automatic bandwidth can be zero. This one, like that, leaves lag 0 alone."""
+"""It stands in for an automatic bandwidth of zero, and likewise gives weight only to lag 0."""
 
 
 def _quadratic_spectral(x: Array) -> Array:

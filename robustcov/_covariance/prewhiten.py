@@ -65,7 +65,7 @@ def _is_well_conditioned(crossed: Array, eps: float) -> bool:
 def _whitening(rows: Rows, to_orthonormal: Array, eps: float) -> _Whitening:
     """A VAR is the same in any basis. This one keeps it well conditioned, and sets aside directions without scores.
 
-    That of a dummy for one row is such a direction.
+    A dummy for a single row has no scores, since its residual is zero.
     """
     xp, is_orthonormal = namespace(rows.values), to_orthonormal is not None
     to_orthonormal = detach(to_orthonormal) if is_orthonormal else None

@@ -7,15 +7,7 @@ from typing import Any, Generic, Literal, NamedTuple
 import narwhals.stable.v2 as narwhals
 import numpy as np
 
-from .._backend.arrays import (
-    Array,
-    ArrayT,
-    compiling,
-    is_array,
-    is_beside,
-    is_host_data,
-    traced_constant,
-)
+from .._backend.arrays import Array, ArrayT, compiling, is_array, is_beside, is_host_data, traced_constant
 from .._backend.kernels import check_input, has_values, is_on_host, read
 from .._backend.optional import instance_of
 from .convert import as_table, is_frame, refuse_unsized
@@ -36,7 +28,7 @@ class Factor(NamedTuple, Generic[ArrayT]):
 
 
 class Column(NamedTuple):
-    """One labelling. Its values have distances, only an order, only that of the alphabet, or none."""
+    """One labelling. `meaning` says whether its values have distances, only an order, an alphabetical one, or none."""
 
     values: Array
     meaning: Literal["distance", "order", "alphabet", "name"] = "distance"
@@ -113,7 +105,7 @@ def to_column(name: str, labels: Any, like: Array) -> Column:
 
 
 def _stay_on_device(labels: Array, like: Array) -> bool:
-    """Whether labels lie beside the data, out of NumPy's sight, where they can be coded and counted."""
+    """Whether labels are on the data's device, other than the host, and can be coded and counted there."""
     return is_beside(labels, like) and not is_on_host(labels) and has_values(like)
 
 

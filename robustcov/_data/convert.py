@@ -32,7 +32,7 @@ def as_table(x: Any) -> Any:
 
     pandas has its own route, for its indexes, object columns, periods and repeated column names.
     """
-    if isinstance(x, (list, tuple, int, float)) or is_array(x) or "pandas" in type(x).__module__:
+    if x is None or isinstance(x, (list, tuple, str, int, float)) or is_array(x) or "pandas" in type(x).__module__:
         return None
     if instance_of(x, "pyarrow", "Array"):
         x = sys.modules["pyarrow"].chunked_array([x])

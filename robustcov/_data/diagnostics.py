@@ -86,7 +86,7 @@ class Diagnostics:
     def warn_if(self, mask: Array, core_ndim: int, describe: Callable[[Array], str]) -> None:
         """Warn if a mask is true in a member that has an answer.
 
-        `describe` gets the mask without the other members. It may look closer, and return an empty text.
+        `describe` gets the mask without the other members. It may check further, and return no text.
         """
         if self.can_read:
             self._pending_warnings += [(mask, core_ndim, describe)]

@@ -1,4 +1,4 @@
-"""Labels that are valid, but more likely a typo than meant."""
+"""Labels that are valid, but look like a mistake."""
 
 import numbers
 from collections.abc import Sequence
@@ -18,14 +18,14 @@ def typo_among(levels: Sequence[Any]) -> str | None:
     if missing := texts & _MISSING_AS_TEXT:
         return f"has the text {min(missing)!r}, which looks like a missing value: drop those rows before the fit"
     others = [level for level in levels if isinstance(level, numbers.Real)] if len(texts) < len(levels) else []
-    twins: list[tuple[Any, str]] = [
+    pairs: list[tuple[Any, str]] = [
         (number, text) for number in others for text in (str(number), f"{number:g}", f"{number}.0") if text in texts
     ]
-    twins += [(text, text.strip()) for text in texts if text != text.strip() and text.strip() in texts]
-    twins += [(text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts]
-    if not twins:
+    pairs += [(text, text.strip()) for text in texts if text != text.strip() and text.strip() in texts]
+    pairs += [(text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts]
+    if not pairs:
         return None
-    first, second = min(twins, key=repr)
+    first, second = min(pairs, key=repr)
     return f"has both {first!r} and {second!r}, which count as different labels: convert them all alike"
 
 

@@ -11,7 +11,7 @@ from .._backend.optional import extra, instance_of
 from .messages import listing
 
 
-class Written(NamedTuple):
+class LinearEquations(NamedTuple):
     """The hypotheses matrix·β = values, on the host."""
 
     matrix: Any
@@ -29,22 +29,22 @@ def is_text(given: Any) -> bool:
     return isinstance(given, str)
 
 
-def from_text(argument: str, given: Any, names: Sequence[str] | None) -> Written:
+def from_text(argument: str, given: Any, names: Sequence[str] | None) -> LinearEquations:
     if names is None:
         raise ValueError(
             f"{argument} is text, and the coefficients have no names: pass X as a frame or coef as a series, "
             f"or {argument} as a matrix"
         )
     parts = [_parsed(argument, text, names) for text in ([given] if isinstance(given, str) else given)]
-    return Written(*map(np.concatenate, zip(*parts, strict=True)))
+    return LinearEquations(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _parsed(argument: str, text: str, names: Sequence[str]) -> Written:
+def _parsed(argument: str, text: str, names: Sequence[str]) -> LinearEquations:
     for name in names:
         if names.count(name) > 1 and name in text:
             raise ValueError(f"{argument} has {name!r}, which is the name of several coefficients: pass a matrix")
     if text in names:
-        return Written(np.eye(1, len(names), names.index(text)), np.zeros(1))
+        return LinearEquations(np.eye(1, len(names), names.index(text)), np.zeros(1))
     constraints = extra(
         "formulaic.utils.constraints", f"{text!r} is not one of the names {listing(names)}, and reading it"
     )
@@ -57,7 +57,7 @@ def _parsed(argument: str, text: str, names: Sequence[str]) -> Written:
         ) from None
     if not len(found.constraint_matrix):
         raise ValueError(f"{argument} is empty text")
-    return Written(np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float))
+    return LinearEquations(np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float))
 
 
 def _quoted(text: str, names: Sequence[str]) -> str:
@@ -86,4 +86,4 @@ def row_labels(given: Any, names: Sequence[str] | None) -> list[str] | None:
     if names is None or compiling() or not is_host_data(given):
         return None
     matrix = np.atleast_2d(np.asarray(given, float))
-    return Written(matrix, np.zeros(len(matrix))).labels(names) if matrix.ndim == 2 else None
+    return LinearEquations(matrix, np.zeros(len(matrix))).labels(names) if matrix.ndim == 2 else None

@@ -1,4 +1,4 @@
-"""Coordinates as distinct places on the host, between which straight distances follow the caller's."""
+"""Coordinates as distinct points on the host, whose straight distances increase with the caller's distances."""
 
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -96,7 +96,9 @@ def to_places(call: Call, coords: Any, distance: str, cutoff: float, periods: Gr
     latitude, longitude = np.radians(first[row]), np.radians(second[row])
     ring = np.cos(latitude)
     points = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
-    east = (longitude - math.atan2(*points.sum(axis=0)[1::-1]) + math.pi) % (2 * math.pi)  # with the seam far away
+    east = (longitude - math.atan2(*points.sum(axis=0)[1::-1]) + math.pi) % (
+        2 * math.pi
+    )  # it wraps opposite their mean
     reach = 2 * math.sin(min(cutoff / EARTH_RADIUS, math.pi) / 2)
     return Places(places, points, np.column_stack([latitude, east * ring.mean()]), layer, reach)
 

@@ -12,7 +12,7 @@ from .call import Call
 from .columns import Column
 from .labels import Labels, checked_column, counted_groups, to_groups
 from .messages import warn_now
-from .time_scale import Scale, checked_step, follows_calendar
+from .time_scale import StepScale, checked_step, follows_calendar
 
 
 def _on_own_calendar(column: Column, step: Any) -> Column:
@@ -30,9 +30,9 @@ class Times:
     def __init__(self, call: Call, time: Labels, step: Any) -> None:
         step = checked_step(step)
         self._call, self._column = call, _on_own_calendar(checked_column(call, "time", time), step)
-        # Kernels that meet the times later, on their own, must warn then.
+        # Tasks that check the times when they run must warn at once, since the call has ended by then.
         warn = warn_now if checks_rows_later(call.like) else call.diagnostics.warn
-        self.times, self.scale = self._column.values, Scale(step, self._column.meaning == "distance", warn)
+        self.times, self.scale = self._column.values, StepScale(step, self._column.meaning == "distance", warn)
         self._ordering: tuple[Array, Any] | None = None
         self._periods: tuple[Groups, Any] | None = None
         if self._column.meaning == "name" or getattr(self.times.dtype, "kind", "") in tuple("OUST"):

@@ -131,7 +131,7 @@ def _has_gaps(levels: Any) -> bool:
     return not (_is_even(np.diff(days)) or _is_even(np.diff(_months(levels))) or is_each_business_day)
 
 
-class Scale(NamedTuple):
+class StepScale(NamedTuple):
     """How times become positions: see `TimeScale`."""
 
     step: Any

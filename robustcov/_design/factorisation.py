@@ -26,16 +26,7 @@ from .._backend.kernels import (
     squared_norms,
     tall_triangular_factor,
 )
-from .._backend.ops import (
-    all_finite,
-    column,
-    congruent,
-    diagonal,
-    inflations,
-    maybe_matmul,
-    per_matrix,
-    transpose,
-)
+from .._backend.ops import all_finite, column, congruent, diagonal, inflations, maybe_matmul, per_matrix, transpose
 from .._backend.products import project, scaled_gram
 from .._data.call import Call
 from .._data.messages import listing
@@ -86,7 +77,7 @@ def _one_pass(X: Array, root: Array, extra: ExtraColumns, preconditioner: Array)
 def _factorise_traced(
     call: Call, name: str, X: Array, root: Array, extra: ExtraColumns, for_leverage: bool
 ) -> Factorisation:
-    """Take the safe route, for rows whose values cannot be read. Householder's factor alone has no gradient."""
+    """Precondition by Householder's factor, since the conditioning cannot be read. Alone, it has no gradient."""
     factor = tall_triangular_factor(X, root)
     preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
     if for_leverage or extra.response is not None or may_carry_gradient(factor):

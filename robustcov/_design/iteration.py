@@ -13,8 +13,8 @@ from .._backend.arrays import Array, namespace
 from .._backend.kernels import known_to_hold, sum_rows
 from .._backend.ops import divide_or_zero
 
-_QUICK_GAIN = 0.1
-"""Well-connected levels shrink the residual's square so much a step. Others need hundreds, and then forming S pays."""
+_FAST_CONVERGENCE = 0.1
+"""The factor by which a step shrinks the squared residual if levels are well connected. If not, forming S pays."""
 
 _MOST_STEPS = 20_000
 
@@ -35,15 +35,15 @@ def _column_dots(a: Array, b: Array) -> Array:
     return sum_rows(a * b)[..., None, :]
 
 
-def _conjugate_gradients(equations: Equations, rhs: Array, enough: Array) -> Iterator[tuple[Array, Array]]:
+def _conjugate_gradients(equations: Equations, rhs: Array, tolerance: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each step's solution for all columns, and its residual's square in the diagonal's metric.
 
-    A column stays as it is once that square is small enough.
+    A column stays as it is once that square is within the tolerance.
     """
     xp, residual = namespace(rhs), rhs
     inverse = divide_or_zero(xp.ones_like(equations.diagonal), equations.diagonal)
     solution = direction = xp.zeros_like(rhs * inverse)
-    size = xp.zeros_like(enough)
+    size = xp.zeros_like(tolerance)
     while True:
         scaled, before = residual * inverse, size
         size = left = _column_dots(residual, scaled)
@@ -53,13 +53,13 @@ def _conjugate_gradients(equations: Equations, rhs: Array, enough: Array) -> Ite
             size = _column_dots(residual, scaled)
         direction = scaled + divide_or_zero(size, before) * direction
         moved = equations.multiply(direction)
-        length = xp.where(left > enough, divide_or_zero(size, _column_dots(direction, moved)), 0.0)
+        length = xp.where(left > tolerance, divide_or_zero(size, _column_dots(direction, moved)), 0.0)
         solution, residual = solution + length * direction, residual - length * moved
 
 
-def solve(equations: Equations, rhs: Array, enough: Array) -> Array:
-    for solution, left in itertools.islice(_conjugate_gradients(equations, rhs, enough), _MOST_STEPS):
-        if known_to_hold(~(left > enough)):
+def solve(equations: Equations, rhs: Array, tolerance: Array) -> Array:
+    for solution, left in itertools.islice(_conjugate_gradients(equations, rhs, tolerance), _MOST_STEPS):
+        if known_to_hold(~(left > tolerance)):
             return solution
     raise ValueError(
         f"the projection on fixed_effects did not converge in {_MOST_STEPS:,} steps, because their levels are "
@@ -67,28 +67,33 @@ def solve(equations: Equations, rhs: Array, enough: Array) -> Array:
     )
 
 
-def solve_if_quick(equations: Equations, rhs: Any, enough: Any) -> Any:
-    """Return the solution on the host, or None as soon as the steps gain too little."""
-    steps = _conjugate_gradients(equations, rhs, enough)
+def solve_if_converging_fast(equations: Equations, rhs: Any, tolerance: Any) -> Any:
+    """Return the solution on the host, or None as soon as the steps converge slowly."""
+    steps = _conjugate_gradients(equations, rhs, tolerance)
     solution, left = next(steps)
-    on_course = left / _QUICK_GAIN
-    while (left > enough).any():
-        (solution, left), on_course = next(steps), on_course * _QUICK_GAIN
-        if (left > np.maximum(on_course, enough)).any():
+    expected = left / _FAST_CONVERGENCE
+    while (left > tolerance).any():
+        (solution, left), expected = next(steps), expected * _FAST_CONVERGENCE
+        if (left > np.maximum(expected, tolerance)).any():
             return None
     return solution
 
 
-def narrow_inverse(schur: Any, diagonal: Any) -> Callable[[Any], Any] | None:
+def banded_inverse(schur: Any, diagonal: Any) -> Callable[[Any], Any] | None:
     """Return nearly S⁺ as a function, if the levels have an order in which a factor of S has few entries.
 
     Poorly connected levels mostly do: they form chains. Levels that meet very many others, as years do, go last.
     """
-    is_hub = np.diff(schur.indptr) > 10 * math.sqrt(len(diagonal))
-    chained, hubs = np.flatnonzero(~is_hub & (diagonal > 0)), np.flatnonzero(is_hub & (diagonal > 0))
-    if not len(chained):
+    is_dense_row = np.diff(schur.indptr) > 10 * math.sqrt(len(diagonal))
+    sparse_rows, dense_rows = (
+        np.flatnonzero(~is_dense_row & (diagonal > 0)),
+        np.flatnonzero(is_dense_row & (diagonal > 0)),
+    )
+    if not len(sparse_rows):
         return None
-    order = np.r_[chained[scipy.sparse.csgraph.reverse_cuthill_mckee(schur[chained][:, chained], True)], hubs]
+    order = np.r_[
+        sparse_rows[scipy.sparse.csgraph.reverse_cuthill_mckee(schur[sparse_rows][:, sparse_rows], True)], dense_rows
+    ]
     matrix = (schur[order][:, order] + scipy.sparse.diags_array(tolerances.LEVEL_RIDGE * diagonal[order])).tocsc()
     envelope = np.arange(1, len(order) + 1) - np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
     if envelope.sum() > _MOST_FILL * matrix.nnz:

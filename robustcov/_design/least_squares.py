@@ -107,6 +107,6 @@ def _rounded(qr: QR, coef: Array) -> Array:
     """Round each coefficient to a multiple of a power of two that changes the fit by a small part of y."""
     xp = qr.call.xp
     scale = column(xp.sqrt(detach(qr.factors.response_squares))) / xp.sqrt(detach(qr.factors.column_squares))
-    step = 2.0 ** xp.floor(xp.log2(scale * tolerances.SHORT_COEFFICIENT))
+    step = 2.0 ** xp.floor(xp.log2(scale * tolerances.FIRST_FIT_ROUNDING))
     rounded = xp.round(coef / step) * step
     return xp.where(xp.isfinite(rounded), rounded, 0.0)

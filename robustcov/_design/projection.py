@@ -49,7 +49,7 @@ class Projection:
         return v - self.largest.times(self.group_means(self.largest.sums(v)))
 
     def demean(self, v: Array) -> Demeaned:
-        """Remove all factors. A step leaves the rounding errors of what it took, so some are taken twice."""
+        """Remove all factors. A step leaves rounding errors in proportion to what it removed, so some are repeated."""
         xp, means = namespace(v), self.group_means(self.largest.sums(v))
         v = self.within(v - self.largest.times(means))
         squares = _column_squares(v, self._weights)

@@ -24,7 +24,7 @@ class Schur(Protocol):
     def inverse_root(self) -> Array:
         """Return B, (..., L, r), with BB' a generalised inverse of S."""
 
-    def iterate(self, rhs: Array, enough: Array) -> Array:
+    def iterate(self, rhs: Array, tolerance: Array) -> Array:
         """Solve by conjugate gradients."""
 
     def row_forms(self) -> Array:
@@ -63,7 +63,7 @@ class SchurByPasses:
     def inverse_root(self) -> Array:
         return self.root_and_rank()[0]
 
-    def iterate(self, rhs: Array, enough: Array) -> Array:
+    def iterate(self, rhs: Array, tolerance: Array) -> Array:
         largest, xp, parts = self._largest, namespace(rhs), []
         group_weights = largest.times(largest.totals())
         for factor in self._others.factors:
@@ -71,7 +71,7 @@ class SchurByPasses:
             outside = 1 - divide_or_zero(cells.times(cells.totals()), group_weights)
             outside = xp.where(outside > tolerances.dependent_levels(epsilon(rhs)), outside, 0.0)
             parts.append(group_sums(Scores(outside, largest.weights), factor))
-        return solve(Equations(self._multiply, join(parts, axis=-2)), rhs, enough)
+        return solve(Equations(self._multiply, join(parts, axis=-2)), rhs, tolerance)
 
     def row_forms(self) -> Array:
         tiles = self._column_tiles(self.inverse_root())

@@ -6,7 +6,7 @@ from .._backend.ops import column
 from .projection import Projection
 from .qr import QR
 
-CLEARLY_OFF = 0.1
+MAX_NEWTON_STEP = 0.1
 """The Newton step, in standard errors, beyond which coefficients are not a solution."""
 
 
@@ -19,26 +19,26 @@ def check_solution(qr: QR) -> None:
         each = eye(call.k, offset)
         steps = xp.abs(detach(qr.directions(each)[0]) @ offset)[..., 0] / column(xp.sqrt(variance))
         rounding = call.eps * qr.condition(each) * call.n**0.5
-        is_off = (steps > CLEARLY_OFF + rounding) & column(is_suspect)
+        is_off = (steps > MAX_NEWTON_STEP + rounding) & column(is_suspect)
         if not read_any([is_off]):
             return ""
         return (
             "the residuals are not those of this fit: refitting them would move "
-            f"{call.diagnostics.places(is_off, 'coefficient', call.column_name)} by over {CLEARLY_OFF} standard "
+            f"{call.diagnostics.places(is_off, 'coefficient', call.column_name)} by over {MAX_NEWTON_STEP} standard "
             "errors. The usual causes are y passed as the residuals, other weights here than in the fit, rows in "
             "another order, a penalised or unconverged fit, 2SLS without its instruments, and the rounding errors of a "
             "perfect fit"
         )
 
     # No coefficient moves further, in standard errors, than the fitted values do.
-    call.diagnostics.warn_if(squared_norms(offset[..., 0]) > CLEARLY_OFF**2 * variance, 0, describe)
+    call.diagnostics.warn_if(squared_norms(offset[..., 0]) > MAX_NEWTON_STEP**2 * variance, 0, describe)
 
 
 def check_effects_are_removed(qr: QR, projection: Projection, residuals: Array) -> None:
     """Warn where a level's mean residual, which is zero at a solution, is clearly not."""
     variance = column(detach(qr.factors.response_squares) / qr.df)
     qr.call.diagnostics.warn_if(
-        projection.level_squares(column(residuals)) > CLEARLY_OFF**2 * variance,
+        projection.level_squares(column(residuals)) > MAX_NEWTON_STEP**2 * variance,
         1,
         lambda is_off: (
             f"the residuals{qr.call.diagnostics.in_members(read(qr.call.xp.any(is_off, axis=-1)))} are not those "

@@ -13,11 +13,11 @@ from .._backend.kernels import read
 from .._backend.ops import divide_or_zero
 from .._backend.tiles import pass_tiles
 from .dummies import Dummies
-from .iteration import Equations, narrow_inverse, solve, solve_if_quick
+from .iteration import Equations, banded_inverse, solve, solve_if_converging_fast
 
 
 class SparseSchur:
-    """Only matrices with a row for each level cross to the device, and `row_forms`. All is in float64."""
+    """It works in float64. Only matrices with a row for each level, and `row_forms`, are sent to the device."""
 
     def __init__(self, largest: Dummies, others: Dummies) -> None:
         self._like, (self._groups, size, _) = largest.like, largest.factors[0]
@@ -85,21 +85,21 @@ class SparseSchur:
         entries = self._size**2 if self._is_dense else np.square(np.diff(self._links.indptr), dtype=float).sum()
         return bool(min(entries, self._size**2) <= 32 * len(self._groups))
 
-    def iterate(self, rhs: Array, enough: Array) -> Array:
+    def iterate(self, rhs: Array, tolerance: Array) -> Array:
         own = self._own.diagonal()
         diagonal = own - np.asarray((self._links * self._links).sum(axis=0)).ravel()
         diagonal[diagonal <= tolerances.dependent_levels(epsilon(own)) * own] = 0
         shape = (self._size, *rhs.shape[:-2], rhs.shape[-1])
         columns, bounds = (
-            np.moveaxis(read(a), -2, 0).reshape(a.shape[-2], -1).astype(np.float64) for a in (rhs, enough)
+            np.moveaxis(read(a), -2, 0).reshape(a.shape[-2], -1).astype(np.float64) for a in (rhs, tolerance)
         )
         equations = Equations(self._multiply, diagonal[:, None])
-        solution = solve_if_quick(equations, columns, bounds)
+        solution = solve_if_converging_fast(equations, columns, bounds)
         if solution is None:
             if self._is_cheap_to_form:
                 equations = equations._replace(multiply=self._formed.dot)
                 if not is_single(rhs):  # an accurate inverse would amplify its rounding errors in the null space
-                    equations = equations._replace(precondition=narrow_inverse(self._formed, diagonal))
+                    equations = equations._replace(precondition=banded_inverse(self._formed, diagonal))
             solution = solve(equations, columns, bounds)
         return constant(np.moveaxis(solution.reshape(shape), 0, -2), rhs)
 

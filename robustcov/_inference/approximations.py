@@ -1,4 +1,4 @@
-"""The reference distributions of the small-sample tests, on the host and in float64.
+"""The approximations of the small-sample tests, on the host and in float64.
 
 Each takes |T|, the significance level and the method's parameters, as NumPy arrays that broadcast, and
 returns the two-sided p-value and the critical value, one found from the other.

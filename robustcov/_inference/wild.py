@@ -27,7 +27,7 @@ from .._design.regression import Specification, regression_with_coef
 from .hypothesis import Contrast, Hypotheses, contrasts
 from .results import CoefTable
 from .testing import Outcome, Test, each_test
-from .wild_search import NullPath, invert_test, passes_over_draws
+from .wild_search import SumsUnderNull, invert_test, passes_over_draws
 
 Studentize: TypeAlias = Literal["unrestricted", "restricted"]
 
@@ -46,7 +46,7 @@ def _warn_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str,
         )
 
 
-def _moves(design: Columns, basis: Basis, partition: Groups | None, directions: Array) -> Array:
+def _slopes_in_null(design: Columns, basis: Basis, partition: Groups | None, directions: Array) -> Array:
     """Return each cluster's B_g'Q_g·t, (..., q, G, m), for directions t."""
     fitted = (design.qr.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
     return design.call.xp.stack([sums_by_unit(basis, design.weighting.whiten(g), partition) for g in fitted], axis=-3)
@@ -108,11 +108,11 @@ class Wild(Test):
 
         def of_tile(tile: slice) -> list[Array]:
             t, own = directions[..., tile, :], sums[..., None, :, :] / per_matrix(scale[..., tile])
-            moves, direction = _moves(design, basis, clusters, t), column(pad_columns(t, sums.shape[-1]))
-            path = NullPath(detach(own), detach(moves), detach(direction), self.studentize == "restricted")
-            at_null = ((own + per_matrix(tau[..., tile]) * moves) @ direction)[..., 0]
-            is_suspect = long_sum(squared_norms(path.moves)) > MAX_UNIT_LEVERAGE_SHARE
-            found = invert_test(draws, alpha, path, detach(tau[..., tile]))
+            slopes, direction = _slopes_in_null(design, basis, clusters, t), column(pad_columns(t, sums.shape[-1]))
+            under_null = SumsUnderNull(detach(own), detach(slopes), detach(direction), self.studentize == "restricted")
+            at_null = ((own + per_matrix(tau[..., tile]) * slopes) @ direction)[..., 0]
+            is_suspect = long_sum(squared_norms(under_null.slopes)) > MAX_UNIT_LEVERAGE_SHARE
+            found = invert_test(draws, alpha, under_null, detach(tau[..., tile]))
             return [is_suspect, xp.sqrt(squared_norms(at_null)), *found]
 
         is_suspect, restricted, p_value, below, above = (

@@ -24,11 +24,11 @@ _DEPTH_WHEN_REDRAWING = 4
 """How many bisections share a pass over the draws, if each pass must draw again."""
 
 
-class NullPath(NamedTuple):
-    """Under the null at τ, the clusters' Q'e are `sums` + τ·`moves`, both (..., q, G, k)."""
+class SumsUnderNull(NamedTuple):
+    """Under the null at τ, the clusters' Q'e are `sums` + τ·`slopes`, both (..., q, G, k)."""
 
     sums: Array
-    moves: Array
+    slopes: Array
     direction: Array
     """The contrast in the coordinates of Q, (..., q, k, 1)."""
     is_restricted: bool
@@ -40,20 +40,20 @@ def _quadratic(a: Array, b: Array) -> list[Array]:
     return [squared_norms(a), 2 * row_dot(a, b), squared_norms(b)]
 
 
-def _quartics(drawn: Array, path: NullPath) -> Array:
+def _quartics(drawn: Array, under_null: SumsUnderNull) -> Array:
     """Return the coefficients, (..., q, 5, draws), of the quartic, lowest power first."""
-    xp, t, tops, scores = namespace(drawn), path.direction, [], []
-    owns = [(part @ t).mT for part in (path.sums, path.moves)]
-    for part, own in zip((path.sums, path.moves), owns, strict=True):
+    xp, t, numerators, scores = namespace(drawn), under_null.direction, [], []
+    sample_scores = [(part @ t).mT for part in (under_null.sums, under_null.slopes)]
+    for part, own in zip((under_null.sums, under_null.slopes), sample_scores, strict=True):
         totals = drawn @ part
-        tops.append(totals @ t)
-        fitted = totals - tops[-1] * t.mT if path.is_restricted else totals
-        scores.append(drawn * own - fitted @ path.moves.mT)
-    top, tie = _quadratic(*tops), 1 - tolerances.tied_statistics(epsilon(drawn))
+        numerators.append(totals @ t)
+        fitted = totals - numerators[-1] * t.mT if under_null.is_restricted else totals
+        scores.append(drawn * own - fitted @ under_null.slopes.mT)
+    numerator, tie = _quadratic(*numerators), 1 - tolerances.tied_statistics(epsilon(drawn))
     terms = [0, 0, *[-tie * term for term in _quadratic(*scores)]]
-    for i, sample in enumerate(_quadratic(*owns) if path.is_restricted else [1]):
+    for i, sample in enumerate(_quadratic(*sample_scores) if under_null.is_restricted else [1]):
         for j in range(3):
-            terms[i + j] = terms[i + j] + sample * top[j]
+            terms[i + j] = terms[i + j] + sample * numerator[j]
     # A draw that treats all clusters alike gives ±T at every null: count it as the tie that it is.
     varied = xp.astype(xp.any(drawn != drawn[:, :1], axis=-1), drawn.dtype)
     return xp.stack(xp.broadcast_arrays(*terms), axis=-2) * varied
@@ -108,12 +108,12 @@ def _ends(p_value: Callable[[Array], Array], alpha: float, like: Array, depth: i
     return xp.where(bounded, low, math.inf)[..., 0]
 
 
-def invert_test(draws: Draws, alpha: float, path: NullPath, tau: Array) -> list[Array]:
+def invert_test(draws: Draws, alpha: float, under_null: SumsUnderNull, tau: Array) -> list[Array]:
     """Return the p-value at `tau`, (..., q), and the distances to the two ends of the interval."""
     xp = namespace(tau)
 
     def fresh() -> Iterable[Array]:
-        return (_quartics(drawn, path) for drawn in draws)
+        return (_quartics(drawn, under_null) for drawn in draws)
 
     fits = _keeps_draws(draws.total, tau)
     kept = [xp.concat(list(fresh()), axis=-1)] if fits else None

@@ -15,7 +15,7 @@ from .._inference.results import CoefTable, WaldResult
 from .._inference.testing import each_test, joint_test, outcome_of, to_table, to_wald_result
 from .._inference.wald import GivenCovariance
 from .choice import Choice
-from .heading import Labels, heading
+from .heading import RowNotes, heading
 
 REGRESSION_FIELDS = ("X", "residuals", *Specification._fields)
 SCORE_FIELDS = ("estfun", "bread", "frequencies")
@@ -49,7 +49,7 @@ class Analysis(NamedTuple):
 
 @entry_point
 def analyse(
-    chosen: Choice, alpha: float, names: Sequence[str], labels: Labels, *, coef: Any, **arrays: Any
+    chosen: Choice, alpha: float, names: Sequence[str], notes: RowNotes, *, coef: Any, **arrays: Any
 ) -> Analysis:
     """Validate, factorise and estimate once, and test each coefficient."""
     chosen.check_options()
@@ -59,7 +59,7 @@ def analyse(
     outcome, of_subsets = outcome_of(estimates, test, tested, alpha)
     pairs = zip(estimates.each, of_subsets, strict=True)
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
-    table = to_table(data.call, tested, outcome, test)._annotated(heading=heading(chosen, estimates, data, labels))
+    table = to_table(data.call, tested, outcome, test)._annotated(heading=heading(chosen, estimates, data, notes))
     return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)
 
 

@@ -14,7 +14,7 @@ from .choice import Choice, option_names, row_options
 _NOT_SETTINGS = ("kind", "progress", "rng")
 
 
-class Labels(NamedTuple):
+class RowNotes(NamedTuple):
     """What a heading says that the arrays do not."""
 
     left_out: int
@@ -33,7 +33,7 @@ def _as_text(numbers: Sequence[Array]) -> str | None:
     return least if least == most else f"{least} to {most}"
 
 
-def _errors(chosen: Choice, estimates: Estimates, labels: Labels) -> str:
+def _errors(chosen: Choice, estimates: Estimates, notes: RowNotes) -> str:
     first, by_row = estimates.each[0], row_options(chosen.vcov)
     given = {name: chosen.options[name] for name in option_names(chosen.estimator_type) if name in chosen.options}
     settings = [
@@ -43,7 +43,7 @@ def _errors(chosen: Choice, estimates: Estimates, labels: Labels) -> str:
     ]
     text = f"{first.title} errors" + (f" ({', '.join(settings)})" if settings else "")
     if any(by_row.get(name) for name in given):
-        text += ", clustered" + (f" by {' and '.join(map(str, labels.clustered_by))}" if labels.clustered_by else "")
+        text += ", clustered" + (f" by {' and '.join(map(str, notes.clustered_by))}" if notes.clustered_by else "")
     return text
 
 
@@ -59,7 +59,7 @@ def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
     return ", ".join(facts)
 
 
-def heading(chosen: Choice, estimates: Estimates, data: FitData, labels: Labels) -> str:
+def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: RowNotes) -> str:
     df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
-    parts = _errors(chosen, estimates, labels), f"t({df}) tests" if df else f"{chosen.line.title} tests"
-    return "; ".join(filter(None, [*parts, _sizes(estimates, data, labels.left_out)]))
+    parts = _errors(chosen, estimates, notes), f"t({df}) tests" if df else f"{chosen.line.title} tests"
+    return "; ".join(filter(None, [*parts, _sizes(estimates, data, notes.left_out)]))

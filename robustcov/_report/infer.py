@@ -93,5 +93,5 @@ def infer(
 def _run(request: Request, chosen: Choice, fields: tuple[str, ...], level: float) -> Inference:
     model, names = request.model, names_of(request.model)
     arrays = {name: value for name in fields if (value := getattr(model, name)) is not None}
-    analysis = analyse(chosen, significance(level), names, request.labels, coef=model.coef, **arrays)
+    analysis = analyse(chosen, significance(level), names, request.notes, coef=model.coef, **arrays)
     return Inference(analysis, chosen, arrays, names, listed_names_of(model), level)

@@ -10,14 +10,14 @@ from .._data.convert import to_array
 from .._design.regression import Specification
 from ..models._model import Extracted, Model, sample_of
 from .choice import Options, row_options
-from .heading import Labels
+from .heading import RowNotes
 
 
 class Request(NamedTuple):
     model: Model
     vcov: str
     options: Options
-    labels: Labels
+    notes: RowNotes
 
 
 def _with_specification(model: Model, given_here: Options) -> Model:
@@ -49,4 +49,4 @@ def to_request(model: Model, vcov: str, given: Options) -> Request:
             "cluster",
             {"groups": vars(model)["groups"]} | ({"kind": "CR0"} if vcov == "hc" else {}) | options,
         )
-    return Request(model, vcov, options, Labels(sample.left_out, names))
+    return Request(model, vcov, options, RowNotes(sample.left_out, names))

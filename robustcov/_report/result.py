@@ -58,7 +58,7 @@ class Inference:
         self._coef, self._vcov, self._df, table = analysis
         self._estimated, self.names, self._level, self._heading = tuple(estimated), tuple(names), level, table._heading
         uses_design = chosen.line.test.uses_design
-        self._choice = tuple(chosen if uses_design else chosen._replace(options={}))
+        self._choice: Any = tuple(chosen if uses_design else chosen._replace(options={}))
         self._arrays = arrays if uses_design else None
         self.coef: Array = self._with_dropped(self._coef, -1)
         self.vcov: Array = self._with_dropped(self._with_dropped(self._vcov, -1), -2)

@@ -41,7 +41,7 @@ from .._data.options import choice
 from .._design.qr import QR
 from .._design.weighting import Weighting
 from ._parts import Parts, bread_from_basis, finish_likelihood, observed_events
-from ._risk_sets import Rows, Sweep, blocks_between_ties
+from ._risk_sets import RiskSetPass, SortedRows, blocks_between_ties
 
 Ties: TypeAlias = Literal["efron", "breslow"]
 
@@ -101,15 +101,15 @@ def _sorted_by(keys: list[Array]) -> Array:
     return order
 
 
-def _latest_first(times: Array, dead: Array, stratum: Array) -> tuple[Array, Array, Array]:
+def _latest_first(times: Array, has_event: Array, stratum: Array) -> tuple[Array, Array, Array]:
     """Return the order of the times, and in it the first rows of the strata and of the sets of tied events."""
-    xp, copies = namespace(dead), times.shape[-2] // dead.shape[-2]
-    dead = xp.astype(join([dead, xp.zeros_like(dead)][:copies], axis=-2), xp.int8)
-    keys = [-times, dead] if stratum is None else [join([stratum] * copies, axis=-2), -times, dead]
+    xp, copies = namespace(has_event), times.shape[-2] // has_event.shape[-2]
+    has_event = xp.astype(join([has_event, xp.zeros_like(has_event)][:copies], axis=-2), xp.int8)
+    keys = [-times, has_event] if stratum is None else [join([stratum] * copies, axis=-2), -times, has_event]
     order = _sorted_by(keys)
     starts = [run_starts(take_rows(key, order)) for key in keys]
     new_stratum = column(arange(times.shape[-2], times) == 0) if stratum is None else starts[0]
-    return order, new_stratum, new_stratum | starts[-2] | starts[-1] | (take_rows(dead, order) == 0)
+    return order, new_stratum, new_stratum | starts[-2] | starts[-1] | (take_rows(has_event, order) == 0)
 
 
 def _risks(x: Array, coef: Array, offset: Array, w: Array) -> Array:
@@ -194,8 +194,8 @@ def coxph(
     partition = None if strata is None else one_way(call, strata, "strata")
     stratum = None if partition is None else column(indices(partition.codes, regressors))
     w = xp.broadcast_to(ones((1, 1), regressors), (n, 1)) if weights is None else column(given_weights)
-    dead = column(observed_events(call, events)) & (w > 0)
-    diagnostics.reject(~xp.any(dead, axis=(-2, -1)), "event has no observed event")
+    has_event = column(observed_events(call, events)) & (w > 0)
+    diagnostics.reject(~xp.any(has_event, axis=(-2, -1)), "event has no observed event")
     diagnostics.require_rows("time", xp.isfinite(exits), "must be finite")
     # A row's entry is a second, censored row with the opposite weight.
     times = _unrounded([time], [exits]) if entry is None else _unrounded([time, entry], [exits, entries])
@@ -203,7 +203,7 @@ def coxph(
         diagnostics.require_rows(
             "entry", (times[..., n:, 0] < times[..., :n, 0]) & (entries == entries), "must be before time"
         )
-    order, new_stratum, new_tie = _latest_first(times, dead, stratum)
+    order, new_stratum, new_tie = _latest_first(times, has_event, stratum)
     del times
 
     centring = _Centring.of(regressors, w, partition, stratum)
@@ -215,18 +215,18 @@ def coxph(
     risk = _risks(x, beta, shift, w)
     del x
 
-    def rows_of(block: slice) -> Rows:
+    def rows_of(block: slice) -> SortedRows:
         index, is_exit = order[..., block] % n, column(order[..., block] < n)
         z = centring.apply(take_rows(regressors, index), None if stratum is None else take_rows(stratum, index))
-        weight, is_event = take_rows(w, index), xp.astype(take_rows(dead, index) & is_exit, call.dtype)
+        weight, is_event = take_rows(w, index), xp.astype(take_rows(has_event, index) & is_exit, call.dtype)
         starts = new_stratum[..., block, :], new_tie[..., block, :]
-        return Rows(z @ to_coef, take_rows(risk, index), xp.where(is_exit, weight, -weight), is_event, *starts)
+        return SortedRows(z @ to_coef, take_rows(risk, index), xp.where(is_exit, weight, -weight), is_event, *starts)
 
     size = block_rows([regressors, risk], math.prod(batch_shape(risk)) * call.k)
-    sweep, from_basis = Sweep(rows_of, blocks_between_ties(new_tie, size), ties), inverse(to_coef)
-    estfun = in_given_order(order, n, ((block, scores @ from_basis) for block, scores in sweep))
-    moments, means, cancellation = sweep.information
+    risk_sets, from_basis = RiskSetPass(rows_of, blocks_between_ties(new_tie, size), ties), inverse(to_coef)
+    estfun = in_given_order(order, n, ((block, scores @ from_basis) for block, scores in risk_sets))
+    moments, means, cancellation = risk_sets.information
     if entry is not None:
-        _warn_of_cancellation(call, cancellation[..., 0, 0] / sum_rows(xp.astype(dead, call.dtype))[..., 0])
+        _warn_of_cancellation(call, cancellation[..., 0, 0] / sum_rows(xp.astype(has_event, call.dtype))[..., 0])
     bread = bread_from_basis(call, to_coef, moments - means, xp.max(diagonal(moments), axis=-1))
     return finish_likelihood(call, Parts(estfun, bread, None, None), given_weights)

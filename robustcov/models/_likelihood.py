@@ -1,4 +1,4 @@
-"""The parts of a likelihood that another library computes, without trust in its derivatives."""
+"""The parts of a likelihood that another library computes, whose derivatives are checked before they are used."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -21,9 +21,9 @@ from .._design.weighting import Weighting
 from ._parts import Parts, bread_from_basis, bread_from_curvature, finish_likelihood, linear_predictor, observed_events
 from ._special import logistic, normal_hazards
 
-Distribution: TypeAlias = Literal["weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic"]
+SurvivalDistribution: TypeAlias = Literal["weibull", "exponential", "lognormal", "loglogistic", "gaussian", "logistic"]
 
-Law = Callable[[Array, Array], tuple[Array, Array]]
+LogDensitySlopes = Callable[[Array, Array], tuple[Array, Array]]
 """From z, and the mask of observed rows, to g' and g''. The other rows are right-censored."""
 
 
@@ -47,7 +47,7 @@ def _extreme_value(z: Array, observed: Array) -> tuple[Array, Array]:
     return xp.astype(observed, z.dtype) - xp.exp(z), -xp.exp(z)
 
 
-_DISTRIBUTIONS: dict[str, tuple[Law, bool]] = {  # the law of ε, and whether y is the log of the time
+_DISTRIBUTIONS: dict[str, tuple[LogDensitySlopes, bool]] = {  # the slopes_of of ε, and whether y is the log of the time
     "weibull": (_extreme_value, True),
     "exponential": (_extreme_value, True),
     "lognormal": (_gaussian, True),
@@ -146,7 +146,7 @@ def survreg(
     coef: ArrayLike,
     scale: ArrayLike | None,
     *,
-    dist: Distribution = "weibull",
+    dist: SurvivalDistribution = "weibull",
     weights: ArrayLike | None = None,
 ) -> Parts[ArrayT]:
     """Return the parts of an accelerated failure time model, log(time) = Xβ + scale·ε.
@@ -182,7 +182,7 @@ def survreg(
     array([[0.5]])
     """
     dist = choice("dist", dist, _DISTRIBUTIONS)
-    law, logged = _DISTRIBUTIONS[dist]
+    slopes_of, logged = _DISTRIBUTIONS[dist]
     call, (regressors, y, events, beta, w) = validate_arrays(
         matrix("X", X), vector("time", time), vector("event", event), coefficients("coef", coef), row_weights(weights)
     )
@@ -192,7 +192,7 @@ def survreg(
     if logged:
         call.diagnostics.require_rows("time", y > 0, f"must be positive under dist={dist!r}")
     z = ((call.xp.log(y) if logged else y) - linear_predictor(regressors, beta)) / column(sigma)
-    (slope, curvature), qr = law(z, observed), QR(call, regressors, Weighting(call, w))
+    (slope, curvature), qr = slopes_of(z, observed), QR(call, regressors, Weighting(call, w))
     if dist != "exponential":
         return _parts(qr, sigma, z, observed, slope, curvature)
     call.diagnostics.reject(sigma != 1, "scale must be 1 under dist='exponential'")

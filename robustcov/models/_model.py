@@ -109,7 +109,7 @@ class Model:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Extracted(Model):
-    """A model with what else its fit knew."""
+    """A model with what else an adapter found in its fit."""
 
     sample: Sample
     listed_names: Sequence[str] | None = None

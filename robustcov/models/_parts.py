@@ -10,7 +10,7 @@ from .._backend.products import predict
 from .._data.call import Call
 from .._design.building_blocks import warn_of_zero_weights
 from .._design.qr import QR
-from .._design.solution import CLEARLY_OFF
+from .._design.solution import MAX_NEWTON_STEP
 
 _SEPARATED = 10
 """The usual standard error, over the robust one, that no misspecification explains."""
@@ -96,7 +96,7 @@ def check_likelihood(call: Call, parts: Parts[Any]) -> None:
     A coefficient that runs off to infinity is never a solution, while its usual variance grows without bound.
     """
     step, robust, usual = _newton_step(call, parts.estfun, parts.bread)
-    is_separated = (step > CLEARLY_OFF * robust) & (usual > _SEPARATED * robust) & (step < CLEARLY_OFF * usual)
+    is_separated = (step > MAX_NEWTON_STEP * robust) & (usual > _SEPARATED * robust) & (step < MAX_NEWTON_STEP * usual)
     call.diagnostics.warn_at(
         is_separated,
         "parameter",
@@ -119,10 +119,10 @@ def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array,
 
 def _check_solution(call: Call, step: Array, std_error: Array) -> None:
     call.diagnostics.warn_at(
-        step > CLEARLY_OFF * std_error,
+        step > MAX_NEWTON_STEP * std_error,
         "parameter",
         "the coefficients are not a solution of this model: one Newton step moves {} by over "
-        f"{CLEARLY_OFF} standard errors. The sandwich does not hold after a penalised or unconverged fit, under "
+        f"{MAX_NEWTON_STEP} standard errors. The sandwich does not hold after a penalised or unconverged fit, under "
         "separation, or with other weights, offset or link than the fit had",
     )
 

@@ -11,14 +11,14 @@ from .._backend.kernels import gram, known_to_hold, read, running_sums
 from .._backend.ops import add, column, join, take_rows
 
 
-class Rows(NamedTuple):
+class SortedRows(NamedTuple):
     """Rows censored at an event's time come before it, and so are at risk. All but `z` are columns."""
 
     z: Array
     risk: Array
     w: Array
     """A negative weight takes a row out of the risk set again."""
-    dead: Array
+    has_event: Array
     new_stratum: Array
     new_tie: Array
     """False only for an event that is tied with the row before it."""
@@ -51,9 +51,9 @@ def _sums_from_end(after: Array, values: Array, starts: Array) -> Array:
     return take_rows(_continued(after, take_rows(values, backwards), take_rows(ends, backwards)), backwards)
 
 
-def _of_block(rows: Rows, before: Array, after: Array, ties: str) -> tuple[Array, Information, Array]:
+def _of_block(rows: SortedRows, before: Array, after: Array, ties: str) -> tuple[Array, Information, Array]:
     """Return the weighted score residuals, their part of the information, and the hazards for the next block."""
-    z, risk, w, dead, new_stratum, new_tie = rows
+    z, risk, w, has_event, new_stratum, new_tie = rows
     xp, row, has_ties = namespace(z), column(arange(z.shape[-2], z)), not known_to_hold(new_tie)
     done = left = 0 * row
     if has_ties:
@@ -64,19 +64,19 @@ def _of_block(rows: Rows, before: Array, after: Array, ties: str) -> tuple[Array
         return take_rows(running_sums(values, new_tie), last) if has_ties else values
 
     # Efron's step j of d takes the fraction j/d of each tied event out of the risk set.
-    gone = xp.astype(done, z.dtype) / tied * dead if has_ties and ties == "efron" else None
+    removed = xp.astype(done, z.dtype) / tied * has_event if has_ties and ties == "efron" else None
     moments = rows.moments()
     at_risk = take_rows(_continued(before, moments, new_stratum), last)
-    at_risk = at_risk if gone is None else at_risk - gone * over_ties(moments)
-    total = xp.where(dead > 0, at_risk[..., 1:2], 1.0)
-    mean, step = dead * at_risk[..., 2:] / total, dead * over_ties(w) / tied
-    cancellation = gram(dead, xp.abs(at_risk[..., :1] / total))
+    at_risk = at_risk if removed is None else at_risk - removed * over_ties(moments)
+    total = xp.where(has_event > 0, at_risk[..., 1:2], 1.0)
+    mean, step = has_event * at_risk[..., 2:] / total, has_event * over_ties(w) / tied
+    cancellation = gram(has_event, xp.abs(at_risk[..., :1] / total))
 
     hazards = join([step / total, step / total * mean], axis=-1)
     cumulative = _sums_from_end(after, hazards, new_stratum)
     exposure = take_rows(cumulative, first)
-    exposure = risk * (exposure if gone is None else exposure - over_ties(gone * hazards))
-    residuals = dead * (z - over_ties(mean) / tied) - exposure[..., :1] * z + exposure[..., 1:]
+    exposure = risk * (exposure if removed is None else exposure - over_ties(removed * hazards))
+    residuals = has_event * (z - over_ties(mean) / tied) - exposure[..., :1] * z + exposure[..., 1:]
     information = Information(gram(z * (w * exposure[..., :1]), z), gram(mean * step, mean), cancellation)
     return w * residuals, information, xp.where(new_stratum[..., :1, :], 0.0, cumulative[..., :1, :])
 
@@ -92,10 +92,10 @@ def blocks_between_ties(new_tie: Array, size: int) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-class Sweep:
+class RiskSetPass:
     """Yields the score residuals of each block, the last first, and has then summed the `information`."""
 
-    def __init__(self, rows_of: Callable[[slice], Rows], blocks: list[slice], ties: str) -> None:
+    def __init__(self, rows_of: Callable[[slice], SortedRows], blocks: list[slice], ties: str) -> None:
         self._rows_of, self._blocks, self._ties = rows_of, blocks, ties
         self.information: Information
 

@@ -12,7 +12,7 @@ from .._data.arguments import Argument, matrix, row_weights, vector
 from .._data.call import Call, validate_arrays
 from .._data.convert import is_frame, is_pandas, to_array
 from .._data.messages import listing
-from .._design.solution import CLEARLY_OFF
+from .._design.solution import MAX_NEWTON_STEP
 from ._collinear import without_collinear_columns
 from ._glm import unchecked_glm
 from ._model import Extracted, column_names
@@ -94,7 +94,7 @@ def _fields(fit: Any, X: Any, y: Any, coef: Any, weights: Any) -> tuple[Call | N
     return call, {"coef": coef, "X": X} | parts._asdict()
 
 
-def _is_off(model: Extracted) -> bool:
+def _is_not_solution(model: Extracted) -> bool:
     """Whether one Newton step moves a coefficient clearly, beside its robust standard error."""
     if model.estfun is None:
         root = np.ones(len(model.X)) if model.weights is None else np.sqrt(model.weights)
@@ -103,7 +103,7 @@ def _is_off(model: Extracted) -> bool:
     else:
         influence = model.estfun @ model.bread.T
         step, variance = influence.sum(axis=0), (influence**2).sum(axis=0)
-    return bool((step**2 > CLEARLY_OFF**2 * variance).any())
+    return bool((step**2 > MAX_NEWTON_STEP**2 * variance).any())
 
 
 @in_memory_entry_point
@@ -133,9 +133,9 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     sample = Sample.of(len(X), None, *([given[0]] if is_frame(given[0]) else []))
     checks, fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
     model = Extracted(names=names, index=index, sample=sample, prior_weights=weights, **fields)
-    if _is_penalised(fit) and _is_off(model):
+    if _is_penalised(fit) and _is_not_solution(model):
         raise ValueError(
-            f"the {name} is not the unpenalised fit to these data, by over {CLEARLY_OFF} standard errors, so no "
+            f"the {name} is not the unpenalised fit to these data, by over {MAX_NEWTON_STEP} standard errors, so no "
             f"sandwich holds: refit with {'C=numpy.inf' if name in _LOGISTIC else 'alpha=0'}, and pass any "
             "sample_weight as weights"
         )

@@ -18,7 +18,7 @@ _JUMP = 0.02
 """The least jump that counts, as a part of the largest value or slope."""
 
 _SINGLE_HALVINGS, _DOUBLE_HALVINGS = 10, 20
-"""A bend that is still sharp after so many halvings of the spacing, in float32 and in float64, is a corner."""
+"""A bend that is still sharp after so many halvings of the spacing, in float32 and in float64, is a kink."""
 
 Line = Callable[[Array], Array]
 """From a position (...) on a line through the solution to the rows' values (..., n, m), each of unit spread."""

@@ -13,15 +13,15 @@ from dask.highlevelgraph import HighLevelGraph
 from ..arrays import Array
 from ..libraries import is_dask
 from ..threads import as_worker
-from .source import Key, Recipe, Source
+from .source import Key, Source, Subgraph
 
 _FAN_IN = 8
 """The results that one task merges."""
 
 
-def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], recipe: Recipe, *inputs: Any) -> Any:
+def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], subgraph: Subgraph, *inputs: Any) -> Any:
     filled = list(arguments)
-    for slot, value in zip(slots, recipe.follow(inputs), strict=True):
+    for slot, value in zip(slots, subgraph.evaluate(inputs), strict=True):
         filled[slot] = value
     with np.errstate(all="ignore"), as_worker():
         return function(*filled)
@@ -53,9 +53,9 @@ class Graph:
         slots = [i for i, argument in enumerate(arguments) if isinstance(argument, Task)]
         fixed = [None if isinstance(argument, Task) else argument for argument in arguments]
         key, wanted = (self._name, len(self._tasks)), [arguments[i].key for i in slots]
-        recipe = Recipe({}, wanted, wanted) if self._source is None else self._source.recipe(wanted)
-        self._tasks[key] = (functools.partial(_run, function, fixed, slots, recipe), *recipe.inputs)
-        self._needed.update(recipe.inputs)
+        subgraph = Subgraph({}, wanted, wanted) if self._source is None else self._source.subgraph(wanted)
+        self._tasks[key] = (functools.partial(_run, function, fixed, slots, subgraph), *subgraph.inputs)
+        self._needed.update(subgraph.inputs)
         return Task(key)
 
     def one_piece(self, value: Any) -> Any:
@@ -120,7 +120,7 @@ class Graph:
         return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
 
 
-def stand_in(value: Any) -> Any:
+def numpy_like(value: Any) -> Any:
     """Return a NumPy array with a Dask array's type and shape."""
     return np.ones(value.shape, value.dtype) if is_dask(value) else value
 
@@ -131,7 +131,7 @@ def _one_row_like(value: Any) -> Any:
 
 def _template(function: Callable[..., Any], tall: Sequence[Array], small: Sequence[Any]) -> Any:
     with np.errstate(all="ignore"):
-        return function([_one_row_like(a) for a in tall], [stand_in(a) for a in small])
+        return function([_one_row_like(a) for a in tall], [numpy_like(a) for a in small])
 
 
 def apply(function: Callable[..., Any], small: Sequence[Any], template: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""Sums by group over Dask chunks, whose labels nobody has seen yet and whose groups straddle them."""
+"""Sums by group over Dask chunks, whose labels are unknown until the tasks run, and whose groups may span chunks."""
 
 import operator
 import zlib
@@ -19,7 +19,7 @@ _MOST_SHARDS = 64
 """More would add tasks in the square of the chunks, for little memory saved."""
 
 _FEWEST_RUNS, _LONGEST_RUN = 32, 8
-"""Runs of chunks are merged before they are dealt out, which saves tasks. Each is a small part of the data."""
+"""Runs of chunks are merged before they are split into shards, which saves tasks. Each is a small part of the data."""
 
 
 def refuse_missing(name: str, labels: Any) -> None:
@@ -57,8 +57,8 @@ def _sum_by(keys: list[Any], scores: Scores, presence: Any) -> _Sums:
     return _Sums([key[example] for key in keys], NUMPY.group_sums(scores, groups), present)
 
 
-def _can_wait(basis: Any) -> bool:
-    """Whether a basis would amplify the rounding errors of sums so little that it can be applied to those."""
+def _can_follow_sums(basis: Any) -> bool:
+    """Whether a basis can be applied to the sums and not the rows, since it amplifies their rounding errors little."""
     amplification = np.abs(NUMPY.inverse(basis)) @ np.abs(basis)
     return bool(np.all(amplification**2 <= tolerances.tolerable_inflation(epsilon(basis))))
 
@@ -67,7 +67,7 @@ def _chunk_sums(name: str, values: Any, scale: Any, weights: Any, basis: Any, *k
     for key in keys:
         refuse_missing(name, key)
     presence = None if weights is None else (weights != 0).astype(values.dtype)
-    if basis is not None and _can_wait(basis):
+    if basis is not None and _can_follow_sums(basis):
         return _sum_by(list(keys), Scores(values, scale, rotation=basis), presence)
     return _sum_by(list(keys), Scores(values, scale, basis), presence)
 
@@ -116,18 +116,18 @@ def square_template(scores: Scores) -> Any:
 def reduce_group_sums(
     scores: Scores, keys: tuple[Any, ...], products: Callable[[Any], Any], weights: Array
 ) -> tuple[Array, Array]:
-    """There may be nearly as many groups as rows, so they are dealt out to shards by a hash of the label."""
+    """There may be nearly as many groups as rows, so they are split into shards by a hash of the label."""
     graph = Graph()
     partial = _partial_sums(graph, "groups", scores, keys, weights)
     runs = blocks(len(partial), min(max(len(partial) // _FEWEST_RUNS, 2), _LONGEST_RUN))
     count = min(len(runs), _MOST_SHARDS)
-    dealt = [graph.add(_shards, count, *partial[run]) for run in runs]
+    sharded = [graph.add(_shards, count, *partial[run]) for run in runs]
     matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
     results = [
         graph.add(
             _products_and_count,
             products,
-            graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in dealt]),
+            graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in sharded]),
             matrix,
         )
         for shard in range(count)

@@ -1,4 +1,4 @@
-"""Which kernels become graphs, and which would gather the rows and so refuse."""
+"""The kernels as graphs. Those that would have to gather the rows in one place raise an error."""
 
 import functools
 from collections.abc import Callable, Sequence

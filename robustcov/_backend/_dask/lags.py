@@ -1,4 +1,4 @@
-"""Lag sums over Dask chunks. Each chunk passes on only the rows that later ones can reach."""
+"""Lag sums over Dask chunks. Each chunk passes on only the rows that are within the longest lag of later ones."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,12 @@ from ..libraries import is_dask
 from ..ops import batch_shape, column, slice_rows, transpose
 from ..rows import Scores, all_rows
 from ..series import REPEATED_TIME, LagWeights, Series, TimeIndex, TimeScale
-from .graph import Graph, present_rows, row_chunks, stand_in
+from .graph import Graph, numpy_like, present_rows, row_chunks
 from .groups import refuse_missing
 
 
 class ChunkedRows(NamedTuple):
-    """Scores in time order, with what the tasks find their positions from."""
+    """Scores in time order, with the weights and times from which the tasks find their positions."""
 
     scores: Scores
     weights: Array
@@ -35,7 +35,7 @@ class ChunkedRows(NamedTuple):
         return self.scores.block(rows)
 
 
-class _Progress(NamedTuple):
+class _RowsBefore(NamedTuple):
     """What a chunk needs to know of the rows before it."""
 
     rows: int = 0
@@ -53,15 +53,15 @@ def series(scores: Scores, weights: Array, time_index: TimeIndex | None) -> Seri
     return Series(ChunkedRows(scores, weights, times, None if time_index is None else time_index.scale))
 
 
-def _summary(rows: int, weights: Any, times: Any) -> _Progress:
+def _summary(rows: int, weights: Any, times: Any) -> _RowsBefore:
     present = present_rows(weights)
     count = rows if isinstance(present, slice) else int(present.sum())
     if times is None or not count:
-        return _Progress(count)
+        return _RowsBefore(count)
     refuse_missing("time", times)
     times = times[present]
     _check_ascending(times[:-1], times[1:])
-    return _Progress(count, times[0], times[-1])
+    return _RowsBefore(count, times[0], times[-1])
 
 
 def _check_ascending(earlier: Any, later: Any) -> None:
@@ -71,16 +71,16 @@ def _check_ascending(earlier: Any, later: Any) -> None:
         raise ValueError("time is a Dask array that is not ascending: sort the rows, or pass time as a NumPy array")
 
 
-def _advance(before: _Progress, chunk: _Progress) -> _Progress:
+def _advance(before: _RowsBefore, chunk: _RowsBefore) -> _RowsBefore:
     if not before.rows or not chunk.rows:
         return before if before.rows else chunk
     if chunk.first is not None:
         _check_ascending(before.last, chunk.first)
-    return _Progress(before.rows + chunk.rows, before.first, chunk.last)
+    return _RowsBefore(before.rows + chunk.rows, before.first, chunk.last)
 
 
 def _run(
-    values: Any, scale: Any, weights: Any, times: Any, basis: Any, after: _Progress, unit: TimeScale | None
+    values: Any, scale: Any, weights: Any, times: Any, basis: Any, after: _RowsBefore, unit: TimeScale | None
 ) -> Run:
     present = present_rows(weights)
     rows = all_rows(Scores(values, scale, basis))[..., present, :]
@@ -116,18 +116,18 @@ def lag_sum(rows: ChunkedRows, weights: LagWeights) -> Array:
     basis = graph.one_piece(scores.basis)
     rule = weights._replace(parameter=None), graph.one_piece(weights.parameter)
     chunks = graph.fresh_chunks([scores.values, scores.scale, rows.weights, rows.times])
-    progress: Any = _Progress()
+    rows_before: Any = _RowsBefore()
     earlier: list[Any] = []
     terms = []
     for size, chunk in zip(row_chunks(scores.values), chunks, strict=True):
-        progress = graph.add(_advance, progress, graph.add(_summary, size, *chunk[2:]))
-        run = graph.add(_run, *chunk, basis, progress, rows.scale)
+        rows_before = graph.add(_advance, rows_before, graph.add(_summary, size, *chunk[2:]))
+        run = graph.add(_run, *chunk, basis, rows_before, rows.scale)
         head = run if reach is None else graph.add(_head, reach, run)
         terms += [graph.add(_within, run, *rule), *(graph.add(_between, early, head, *rule) for early in earlier)]
         if reach is None:
             earlier.append(run)
         else:
             earlier = [graph.add(_tail, reach, *earlier, graph.add(_tail, reach, run))]
-    k, one_lag = scores.shape[-1], weights._replace(parameter=stand_in(weights.parameter))
+    k, one_lag = scores.shape[-1], weights._replace(parameter=numpy_like(weights.parameter))
     batch = batch_shape(*scores, one_lag.first(1, np.ones(1))[..., None])
     return graph.small(graph.fold(lambda *parts: sum(parts), terms), np.empty((*batch, k, k), scores.values.dtype))

@@ -14,21 +14,21 @@ Key = Any
 _SHARED = -1
 
 
-def _itself(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
 
 
-class Recipe(NamedTuple):
+class Subgraph(NamedTuple):
     """The tasks that make some keys, from the values of others."""
 
     tasks: dict[Key, Any]
     inputs: list[Key]
     outputs: list[Key]
 
-    def follow(self, values: Sequence[Any]) -> Sequence[Any]:
+    def evaluate(self, values: Sequence[Any]) -> Sequence[Any]:
         if not self.tasks:
             return [values[self.inputs.index(key)] for key in self.outputs]
-        given = {key: (functools.partial(_itself, value),) for key, value in zip(self.inputs, values, strict=True)}
+        given = {key: (functools.partial(_identity, value),) for key, value in zip(self.inputs, values, strict=True)}
         return get(self.tasks | given, self.outputs)
 
 
@@ -51,7 +51,7 @@ class Source:
                 for needed in self._needs[key]:
                     owners[needed] = owner if owners.get(needed, owner) == owner else _SHARED
 
-    def recipe(self, outputs: list[Key]) -> Recipe:
+    def subgraph(self, outputs: list[Key]) -> Subgraph:
         tasks, waiting = {}, list(outputs)
         inputs: dict[Key, None] = {}
         while waiting:
@@ -61,4 +61,4 @@ class Source:
             elif key not in tasks:
                 tasks[key] = self._tasks[key]
                 waiting += self._needs[key]
-        return Recipe(tasks, list(inputs), outputs)
+        return Subgraph(tasks, list(inputs), outputs)
