@@ -19,9 +19,6 @@ from .standard import Kernels
 
 T = TypeVar("T")
 
-_LAPACK = {"f": (lapack.spotrf, lapack.strtri), "d": (lapack.dpotrf, lapack.dtrtri)}
-"""Cholesky's factor and its inverse. On one small matrix, numpy.linalg spends most of its time on checks."""
-
 _SMALL = 4096
 """The entries up to which the fixed cost of einsum, or of a sparse matrix, outweighs its speed."""
 
@@ -149,14 +146,13 @@ class NumpyKernels(Kernels):
     def inverse_root(self, a: Array) -> Array:
         if a.ndim > 2 or a.shape[-1] > tiling.THIN_COLUMNS:
             return super().inverse_root(a)
-        cholesky, invert = _LAPACK[a.dtype.char]
-        factor, failure = cholesky(a)
-        return a * np.nan if failure else invert(factor)[0]
+        factor, failure = lapack.dpotrf(a)  # on one small matrix, numpy.linalg spends most of its time on checks
+        return a * np.nan if failure else np.ascontiguousarray(lapack.dtrtri(factor)[0], a.dtype)
 
     def not_definite(self, a: Array) -> Array:
         if a.ndim > 2 or a.shape[-1] > tiling.THIN_COLUMNS:
             return super().not_definite(a)
-        factor, failure = _LAPACK[a.dtype.char][0](a)
+        factor, failure = lapack.dpotrf(a)
         return ~np.isfinite(factor[-1, -1]) | (failure != 0)
 
     def inverse(self, a: Array) -> Array:

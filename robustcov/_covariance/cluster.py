@@ -98,7 +98,7 @@ class ClusterEstimate(Estimate):
         self.call, self.estimator, self.ways, weights = design.call, estimator, ways, design.weighting.weights
         self._clusters = [group_count(self.call.like, way, weights) for way in ways]
         self._residual_df = design.residual_df(estimator.absorbed, ways) if estimator.kind == "CR1S" else None
-        self._adjusted_sums: Array = None
+        self._known_sums: Array = None
         super().__init__(
             design,
             self._multiway_sum,
@@ -131,11 +131,12 @@ class ClusterEstimate(Estimate):
         def sum_of_outer_products(s: Array) -> Array:
             return gram(s)  # s's, with a row of s for each cluster
 
+        if self._known_sums is not None and scores.scale is self.design.scores.scale:
+            return sum_of_outer_products(maybe_matmul(self._known_sums, scores.transform)), clusters
         if self.estimator.kind not in _POWERS:
             return reduce_group_sums(scores, groups, sum_of_outer_products, self.design.weighting.weights, clusters)
         # CR2 and CR3 first multiply each cluster's residuals by a power of I − H_gg. Their factor needs no G.
-        is_known = self._adjusted_sums is not None and scores.scale is self.design.scores.scale
-        s = self._adjusted_sums if is_known else self._adjust(scores, groups, None, rowwise_dot).scores
+        s = self._adjust(scores, groups, None, rowwise_dot).scores
         return sum_of_outer_products(maybe_matmul(s, scores.transform)), clusters
 
     def _factor(self, clusters: Array) -> Array:
@@ -149,8 +150,13 @@ class ClusterEstimate(Estimate):
         adjust, whitened = _WORKING_MODELS[self.estimator.working_model], self.design.whitened_residuals(scores)
         adjusted = adjust(self.design.hat_matrix, whitened, groups, adjustment)
         if scores.scale is self.design.scores.scale and len(self.ways) == 1:
-            self._adjusted_sums = adjusted.scores
+            self._known_sums = adjusted.scores
         return adjusted
+
+    def contrast_variances(self, directions: Array) -> Array:
+        if self._known_sums is None:
+            return super().contrast_variances(directions)
+        return self._variances_from(self.design.scores, directions)  # it takes no pass over the rows
 
     def one_way(self) -> Groups:
         if len(self.ways) > 1:
