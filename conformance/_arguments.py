@@ -1,4 +1,4 @@
-"""What the names of arguments and results mean: which have rows, which are labels, and their units."""
+"""The axes of each named argument and result, how it changes when X is rescaled, and how to measure its error."""
 
 from typing import Any, NamedTuple
 
@@ -7,67 +7,71 @@ import numpy as np
 from ._problems import Data
 
 
-class Kind(NamedTuple):
+class Dimensions(NamedTuple):
     axes: str
     """The trailing axes: n for rows, k for columns of X, and ? for any other."""
-    power: int = 0
-    """The power of a column's unit along each k axis."""
+    scale_power: int = 0
+    """Multiplying a column of X by c multiplies the matching entries along each k axis by c to this power."""
 
 
-KINDS = {
-    **dict.fromkeys(["X", "estfun", "jacobian", "instruments"], Kind("nk", 1)),
+DIMENSIONS = {
+    **dict.fromkeys(["X", "estfun", "jacobian", "instruments"], Dimensions("nk", 1)),
     **dict.fromkeys(
-        ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "rows"], Kind("n")
+        ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "rows"], Dimensions("n")
     ),
-    **dict.fromkeys(["groups", "labels", "strata", "codes", "fixed_effects"], Kind("n")),
-    **dict.fromkeys(["coef", "params"], Kind("k", -1)),
-    **dict.fromkeys(["vcov", "bread"], Kind("kk", -1)),
-    **dict.fromkeys(["meat", "hessian"], Kind("kk", 1)),
-    **dict.fromkeys(["contrast", "restrictions"], Kind("?k", 1)),
-    "coords": Kind("n?"),
-    "lags": Kind("?"),
+    **dict.fromkeys(["groups", "labels", "strata", "codes", "fixed_effects"], Dimensions("n")),
+    **dict.fromkeys(["coef", "params"], Dimensions("k", -1)),
+    **dict.fromkeys(["vcov", "bread"], Dimensions("kk", -1)),
+    **dict.fromkeys(["meat", "hessian"], Dimensions("kk", 1)),
+    **dict.fromkeys(["contrast", "restrictions"], Dimensions("?k", 1)),
+    "coords": Dimensions("n?"),
+    "lags": Dimensions("?"),
 }
 
 
-def kind_of(name: str) -> Kind:
-    return KINDS.get(name, Kind(""))
+def dimensions_of(name: str) -> Dimensions:
+    return DIMENSIONS.get(name, Dimensions(""))
 
 
-def is_label(value: Any) -> bool:
+def is_label_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind != "f"
 
 
-def is_numeric(value: Any) -> bool:
+def is_float_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "f"
 
 
 def reordered(values: Data, order: Any) -> Data:
-    return {name: value[order] if kind_of(name).axes[:1] == "n" else value for name, value in values.items()}
+    return {name: value[order] if dimensions_of(name).axes[:1] == "n" else value for name, value in values.items()}
 
 
-def rescaled(values: Data, units: Any) -> Data:
-    """Measure X's columns in other units. A model's extra parameters keep theirs."""
+def rescaled(values: Data, scales: Any) -> Data:
+    """Return the values as they are once X's columns are multiplied by `scales`. Further parameters are unchanged."""
 
-    def convert(value: Any, kind: Kind) -> Any:
-        if not kind.power:
+    def convert(value: Any, dimensions: Dimensions) -> Any:
+        if not dimensions.scale_power:
             return value
-        factor = np.append(units, np.ones(value.shape[-1] - len(units))) ** kind.power
-        return value * (np.outer(factor, factor) if kind.axes == "kk" else factor)
+        factor = np.append(scales, np.ones(value.shape[-1] - len(scales))) ** dimensions.scale_power
+        return value * (np.outer(factor, factor) if dimensions.axes == "kk" else factor)
 
-    return {name: convert(value, kind_of(name)) for name, value in values.items()}
+    return {name: convert(value, dimensions_of(name)) for name, value in values.items()}
 
 
-def distance(got: Data, expected: Data) -> tuple[float, str]:
-    """Return the largest error in one batch member's fields, each on its natural scale, and the field's name."""
+def largest_error(got: Data, expected: Data) -> tuple[float, str]:
+    """Return the largest relative error among one batch member's fields, and the name of the field that has it."""
     worst = (0.0, "")
     for name, wanted in expected.items():
-        wanted, found, axes = np.asarray(wanted, dtype=float), np.asarray(got[name], dtype=float), kind_of(name).axes
-        if name == "lags" and found.ndim == 1:  # trailing zeros may be left out
+        wanted, found, axes = (
+            np.asarray(wanted, dtype=float),
+            np.asarray(got[name], dtype=float),
+            dimensions_of(name).axes,
+        )
+        if name == "lags" and found.ndim == 1:  # trailing lag weights of zero may be left out
             size = max(len(wanted), len(found))
             wanted, found = np.pad(wanted, (0, size - len(wanted))), np.pad(found, (0, size - len(found)))
         if found.shape != wanted.shape:
             return np.inf, f"{name}, of shape {found.shape} for {wanted.shape}"
-        if name.startswith("ci_"):  # with under one degree of freedom, an end can overflow float32
+        if name.startswith("ci_"):  # with df < 1, a confidence limit can overflow float32
             wanted, found = np.clip(wanted, -1e30, 1e30), np.clip(found, -1e30, 1e30)
         scale = np.abs(wanted)
         if axes == "kk":
@@ -78,7 +82,7 @@ def distance(got: Data, expected: Data) -> tuple[float, str]:
             scale = scale + expected["std_error"] + np.abs(expected.get("estimate", 0))
         elif name == "statistic":
             scale = scale + 1
-        elif name == "p_value":  # a relative error in T grows with −log p; float32 ends at 1e-38
+        elif name == "p_value":  # an error in t is amplified by about −2 log p; float32 underflows at 1e-38
             scale = (scale + 1e-30) * (1 - 2 * np.log(scale + 1e-30))
         with np.errstate(all="ignore"):
             same = (found == wanted) | (np.isnan(found) & np.isnan(wanted))

@@ -50,8 +50,8 @@ class Backend:
     def device_description(self) -> str:
         """Return the device as its library names it, with the model where the library knows that."""
         with self.active():
-            sample = self.array(np.ones(1))
-        device = array_api_compat.device(sample)
+            ones = self.array(np.ones(1))
+        device = array_api_compat.device(ones)
         if self.xp.__name__ == "torch" and device.type == "cuda":
             return f"{device} ({self.xp.cuda.get_device_name(device)})"
         if self.xp.__name__ == "cupy":
@@ -60,7 +60,7 @@ class Backend:
         return f"{device} ({model})" if model else str(device)
 
     def array(self, values: Any, row_axis: int | None = None, chunk_edges: Sequence[float] = ()) -> Any:
-        """Copy a NumPy array to the device: floats in the type under test, integers in the device's own."""
+        """Copy a NumPy array to the device: floats in the type under test, and integers as int32."""
         values = np.array(values, dtype=self.dtype if values.dtype.kind == "f" else np.int32, order="C")
         if self.is_dask:
             if row_axis is None:
@@ -90,11 +90,11 @@ NUMPY = Backend("numpy", np, None, None, "float64")
 def _find_device(xp: Any, name: str) -> Any:
     if xp.__name__ == "torch":
         return xp.device(name)
-    kind, _, index = name.partition(":")
+    platform, _, index = name.partition(":")
     if xp.__name__ == "cupy":
-        return xp.cuda.Device(int(kind if kind.isdigit() else index or 0))
+        return xp.cuda.Device(int(platform if platform.isdigit() else index or 0))
     if xp.__name__ == "jax.numpy":
-        return importlib.import_module("jax").devices(kind)[int(index or 0)]
+        return importlib.import_module("jax").devices(platform)[int(index or 0)]
     devices = ["cpu"] if xp.__name__ in ("numpy", "dask.array") else list(xp.__array_namespace_info__().devices())
     for device in devices:
         if name == str(device) or name in re.findall(r"[\w:]+", str(device)):
@@ -115,24 +115,24 @@ def load(backend: Any, device: str | None = None, dtype: str | None = None) -> l
         xp = importlib.import_module(_MODULES.get(name, name)) if isinstance(backend, str) else backend
     except Exception as error:
         raise Unavailable(f"the backend {name} cannot be imported: {_one_line(error)}") from None
-    place = name if device is None else f"{name} on the device {device}"
+    description = name if device is None else f"{name} on the device {device}"
     try:
         found = None if device is None else _find_device(xp, device)
     except Exception as error:
-        raise Unavailable(f"{place} is not available: {_one_line(error)}") from None
+        raise Unavailable(f"{description} is not available: {_one_line(error)}") from None
 
-    usable, problem = [], ""
+    usable, reason = [], ""
     for each in [dtype] if dtype else ["float64", "float32"]:
         candidate = Backend(name, xp, device, found, each)
         try:
             with candidate.active():
-                sample = candidate.array(np.ones(2))
-                array_api_compat.array_namespace(sample)
-                if candidate.to_numpy(sample).dtype != each:
+                ones = candidate.array(np.ones(2))
+                array_api_compat.array_namespace(ones)
+                if candidate.to_numpy(ones).dtype != each:
                     raise TypeError(f"it has no {each}")
             usable.append(candidate)
         except Exception as error:
-            problem = _one_line(error)
+            reason = _one_line(error)
     if not usable:
-        raise Unavailable(f"{place} is not available: {problem}")
+        raise Unavailable(f"{description} is not available: {reason}")
     return usable

@@ -1,4 +1,4 @@
-"""The checks. Each takes an example and a backend, and raises `Mismatch` with the size of what it found."""
+"""The checks. Each takes an example and a backend, and raises `Mismatch` with the size of any error."""
 
 import functools
 import importlib.resources
@@ -10,7 +10,7 @@ import array_api_compat
 import numpy as np
 
 from . import _scale
-from ._arguments import distance, is_label, is_numeric, kind_of, reordered, rescaled
+from ._arguments import dimensions_of, is_float_array, is_label_array, largest_error, reordered, rescaled
 from ._backends import NUMPY, Backend
 from ._entries import Entry
 from ._examples import Example, Mismatch
@@ -21,20 +21,20 @@ def compare(got: list[Data], expected: list[Data], tolerances: list[float], refe
     for found, wanted, tolerance in zip(got, expected, tolerances, strict=True):
         if found.keys() != wanted.keys():
             raise Mismatch(f"has the fields {', '.join(found)}, and {reference} has {', '.join(wanted)}")
-        error, field = distance(found, wanted)
+        error, field = largest_error(found, wanted)
         if not error <= tolerance:
-            where = "" if field == "free" else f" in {field}"
+            where = "" if field == "unitless" else f" in {field}"
             raise Mismatch(f"differs from {reference} by {error:.1e}{where}, and {tolerance:.1e} is allowed")
 
 
 @functools.cache
-def _known() -> Any:
+def _known_answers_file() -> Any:
     return json.loads(importlib.resources.files(__package__).joinpath("known_answers.json").read_text("utf-8"))
 
 
 def known_answers(entry: Entry, dtype: str) -> Iterator[tuple[Example, Data, str]]:
     """Yield the examples with an answer from R, that answer, and the R code that gave it."""
-    known = _known()
+    known = _known_answers_file()
     for case in known["cases"]:
         if case["function"] == entry.name:
             arrays = {name: known["data"][key] for name, key in (case["arrays"] or {}).items()}
@@ -46,7 +46,7 @@ def known_answers(entry: Entry, dtype: str) -> Iterator[tuple[Example, Data, str
 
 
 def check_known(example: Example, backend: Backend, expected: Data, source: str) -> None:
-    # R gives only some fields. It iterates to its fits, and the file has 15 digits.
+    # R gives only some fields. The added tolerance is for its iterative fits, and for the 15 digits in the file.
     found = {name: value for name, value in example.results(backend)[0].items() if name in expected}
     compare([found], [expected], [example.tolerances[0] + 1e-9], f"R's {source}")
 
@@ -60,48 +60,58 @@ def check_numpy(example: Example, backend: Backend) -> None:
     compare(example.results(backend), reference, example.tolerances, "NumPy in float64")
 
 
-def _is_definite(entry: Entry, given: Data) -> bool:
-    indefinite = (
+def _should_be_semidefinite(entry: Entry, given: Data) -> bool:
+    may_be_indefinite = (
         given.get("kernel") in ("truncated", "tukey-hanning")
         or "lag_weights" in given
         or given.get("pairwise", False)
         or np.ndim(given.get("groups", 0)) == 2
     )
-    return bool(entry.definite and (given.get("fix", False) or not indefinite))
+    return bool(entry.semidefinite and (given.get("fix", False) or not may_be_indefinite))
 
 
-def _relabelled(given: Data, in_order: bool) -> Data:
-    """Rename clusters, as text; draws follow the labels' order, so random methods keep it. Move times."""
+def _relabelled(given: Data, keep_order: bool) -> Data:
+    """Replace group labels by text, and shift and stretch times.
+
+    Random draws are assigned to clusters in sorted order, so `keep_order` keeps that order for methods that draw.
+    """
     result = dict(given)
     for name, value in given.items():
         if name in ("groups", "strata", "fixed_effects"):
-            result[name] = np.char.zfill((value + 100 if in_order else value * 37 % 9973).astype(str), 6)
-        elif name == "labels" or (name == "time" and is_label(value)):
+            result[name] = np.char.zfill((value + 100 if keep_order else value * 37 % 9973).astype(str), 6)
+        elif name == "labels" or (name == "time" and is_label_array(value)):
             result[name] = value * (1 if "time_step" in given else 7) + 10**6
     return result
 
 
-def check_laws(example: Example, backend: Backend) -> None:
+def check_invariances(example: Example, backend: Backend) -> None:
+    """Reorder the rows, relabel, rescale the columns and split the batch. Check symmetry and definiteness too."""
     entry, first, results = example.entry, example.members[0], example.results(backend)
     tolerances = [2 * tolerance for tolerance in example.tolerances]
 
-    def law(name: str, change: Callable[[Data], Data], effect: Callable[[Data], Data] = dict) -> None:
+    def check_under(name: str, change: Callable[[Data], Data], effect: Callable[[Data], Data] = dict) -> None:
         changed = example.with_members([change(member) for member in example.members])
         compare(changed.results(backend), [effect(result) for result in results], tolerances, f"itself under {name}")
 
-    rows = [len(value) for name, value in first.items() if kind_of(name).axes[:1] == "n"]
+    rows = [len(value) for name, value in first.items() if dimensions_of(name).axes[:1] == "n"]
     if rows and ("rng" not in first or "groups" in first or "time" in first):
         reorder = functools.partial(reordered, order=np.random.default_rng(1).permutation(rows[0]))
-        law("a new row order", reorder, reorder)
-    if any(map(is_label, first.values())):
-        law("new labels", functools.partial(_relabelled, in_order="rng" in first))
-    columns = [value.shape[-1] for name, value in first.items() if kind_of(name).power]
+        check_under("a new row order", reorder, reorder)
+    if any(map(is_label_array, first.values())):
+        check_under("new labels", functools.partial(_relabelled, keep_order="rng" in first))
+    columns = [value.shape[-1] for name, value in first.items() if dimensions_of(name).scale_power]
     if columns:
-        # Automatic bandwidths and the repair of eigenvalues depend on the columns' relative units.
-        automatic = entry.name.startswith("bandwidth") or entry.name in ("meat_hac", "vcov_hac", "vcov_newey_west")
-        k = min(columns)  # instruments, and a model's parameters, have more
-        units = np.full(k, 3.0) if automatic or first.get("fix") else 3.0 * 10.0 ** -np.arange(k)
-        law("new units", functools.partial(rescaled, units=units), functools.partial(rescaled, units=units))
+        # Automatic bandwidths and `fix` are invariant only if all columns are rescaled by the same factor.
+        has_automatic_bandwidth = entry.name.startswith("bandwidth") or entry.name in (
+            "meat_hac",
+            "vcov_hac",
+            "vcov_newey_west",
+        )
+        k = min(columns)  # the instruments, or a model's parameters, can outnumber the columns of X
+        scales = np.full(k, 3.0) if has_automatic_bandwidth or first.get("fix") else 3.0 * 10.0 ** -np.arange(k)
+        check_under(
+            "rescaled columns", functools.partial(rescaled, scales=scales), functools.partial(rescaled, scales=scales)
+        )
     if len(example.members) > 1:
         alone = [single.results(backend)[0] for single in example.one_by_one()]
         compare(results, alone, tolerances, "its batch members one by one")
@@ -112,23 +122,28 @@ def check_laws(example: Example, backend: Backend) -> None:
             compare([{"vcov": matrix}], [{"vcov": matrix.T}], [4 * float(np.finfo(example.dtype).eps)], "its transpose")
             size = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
             lowest = np.linalg.eigvalsh(matrix / np.outer(size, size))[0]
-            if _is_definite(entry, first) and lowest < -tolerance:
+            if _should_be_semidefinite(entry, first) and lowest < -tolerance:
                 raise Mismatch(f"is not positive semi-definite: on the correlation scale an eigenvalue is {lowest:.1e}")
 
 
 def check_contract(example: Example, backend: Backend) -> None:
+    """Results must have the inputs' namespace, device and type, and the inputs must be unchanged."""
     given = example.on(backend)
-    arrays = {name: given[name] for name, value in example.members[0].items() if is_numeric(value) or is_label(value)}
+    arrays = {
+        name: given[name]
+        for name, value in example.members[0].items()
+        if is_float_array(value) or is_label_array(value)
+    }
     before = {name: backend.to_numpy(array).copy() for name, array in arrays.items()}
-    sample = backend.array(np.ones(2))
+    ones = backend.array(np.ones(2))
     for name, value in example.call(given).items():
         if name == "n_levels":
             continue
-        if array_api_compat.array_namespace(value) is not array_api_compat.array_namespace(sample):
+        if array_api_compat.array_namespace(value) is not array_api_compat.array_namespace(ones):
             raise Mismatch(f"returns {name} as a {type(value).__module__}.{type(value).__name__}")
-        if array_api_compat.device(value) != array_api_compat.device(sample):
-            raise Mismatch(f"returns {name} on {array_api_compat.device(value)}, not {array_api_compat.device(sample)}")
-        if name != "codes" and (value.dtype != sample.dtype or backend.to_numpy(value).dtype != backend.dtype):
+        if array_api_compat.device(value) != array_api_compat.device(ones):
+            raise Mismatch(f"returns {name} on {array_api_compat.device(value)}, not {array_api_compat.device(ones)}")
+        if name != "codes" and (value.dtype != ones.dtype or backend.to_numpy(value).dtype != backend.dtype):
             raise Mismatch(f"returns {name} in {backend.to_numpy(value).dtype}, not {backend.dtype}")
     for name, array in arrays.items():
         if not np.array_equal(backend.to_numpy(array), before[name]):
@@ -136,12 +151,12 @@ def check_contract(example: Example, backend: Backend) -> None:
 
 
 def check_scale(case: _scale.Case, backend: Backend) -> None:
-    if problem := _scale.difference(case, backend):
-        raise Mismatch(problem)
+    if message := _scale.describe_mismatch(case, backend):
+        raise Mismatch(message)
 
 
 def check_refusal(example: Example, backend: Backend) -> None:
-    """What an entry does not support on Dask must be refused at the call."""
+    """A call that the entry does not list as working on Dask must raise at once, and not when it is computed."""
     try:
         example.call(example.on(backend))
     except TypeError as error:
@@ -151,5 +166,5 @@ def check_refusal(example: Example, backend: Backend) -> None:
     raise Mismatch("takes Dask arrays with options that its entry does not list as supported")
 
 
-ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_laws, "contract": check_contract}
+ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_invariances, "contract": check_contract}
 NAMES = ("known", *ON_EXAMPLES, "scale")

@@ -22,10 +22,11 @@ from ._checks import NAMES
 from ._runner import NOT_APPLICABLE, Check, Outcome, checks
 
 _STATUSES = ("passed", "failed", "skipped")
-_CELLS = {"failed": "FAIL", "passed": "ok", "skipped": "skip", "n/a": "n/a"}  # the first that applies shows
+_CELLS = {"failed": "FAIL", "passed": "ok", "skipped": "skip", "n/a": "n/a"}
+"""The text for each status. A cell of the table shows the first of these that occurs in it."""
 
 
-def _count(text: str) -> int:
+def _non_negative_integer(text: str) -> int:
     if not text.isdigit():
         raise argparse.ArgumentTypeError(f"{text!r} is not a non-negative integer")
     return int(text)
@@ -42,8 +43,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--device", help="such as cuda:0 or gpu (default: the backend's own)")
     add("--dtype", choices=["float64", "float32"], help="default: each that the device has")
     add("--only", "--filter", "-k", default="", metavar="REGEX", help="the functions, or function-check pairs, to run")
-    add("--seed", type=_count, default=0, help="of the examples (default: 0)")
-    add("--examples", type=_count, default=3, help="random examples a check, beyond the fixed ones (default: 3)")
+    add("--seed", type=_non_negative_integer, default=0, help="the seed of the examples (default: 0)")
+    add(
+        "--examples",
+        type=_non_negative_integer,
+        default=3,
+        help="random examples for each check, beyond the fixed ones (default: 3)",
+    )
     add("--speed", action="store_true", help="also time the main calls here, beside NumPy")
     add("--json", nargs="?", const="-", metavar="FILE", help="write the outcomes to FILE, or instead of the table")
     return parser
@@ -88,7 +94,7 @@ def _report(outcomes: list[Outcome]) -> str:
     )
 
 
-def _machine(backend: Backend) -> dict[str, object]:
+def _environment(backend: Backend) -> dict[str, object]:
     """Name the device and the versions, for a report that others will read."""
     names = ["numpy", "scipy", "array_api_compat", "array_api_extra", backend.xp.__name__.split(".")[0]]
     versions = {name: getattr(importlib.import_module(name), "__version__", "unknown") for name in names}
@@ -114,7 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     totals = {status: sum(outcome.status == status for outcome in outcomes) for status in _STATUSES}
     timings = [timing for backend in backends for timing in _speed.measure(backend)] if options.speed else []
     if options.json:
-        about = {"robustcov": robustcov.__version__, **_machine(backends[0]), **chosen, **totals}
+        about = {"robustcov": robustcov.__version__, **_environment(backends[0]), **chosen, **totals}
         details = {"outcomes": list(map(dataclasses.asdict, outcomes)), "speed": [row._asdict() for row in timings]}
         text = json.dumps(about | details, indent=1)
         print(text) if options.json == "-" else Path(options.json).write_text(text + "\n", "utf-8")

@@ -14,12 +14,12 @@ import robustcov
 from robustcov._backend import tiling
 
 from . import _dense
-from ._arguments import distance, is_label, is_numeric, kind_of
+from ._arguments import dimensions_of, is_float_array, is_label_array, largest_error
 from ._backends import Backend
 from ._dense import linear
 from ._entries import Entry
+from ._inputs import argument, refitted
 from ._problems import Data, Layout, Problem, members
-from ._samples import derived, with_terms
 
 
 class Mismatch(AssertionError):
@@ -44,9 +44,9 @@ def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
     result = []
     for data in members(problem):
         chosen = dict(options)
-        data, terms = with_terms(data, chosen)
-        given = (entry.sample(data, chosen) if entry.sample else {}) | chosen | terms
-        given |= {name: derived(name, data) for name in named if name not in given}
+        data, specification = refitted(data, chosen)
+        given = (entry.inputs(data, chosen) if entry.inputs else {}) | chosen | specification
+        given |= {name: argument(name, data) for name in named if name not in given}
         result.append({name: value for name, value in given.items() if value is not None})
     return result
 
@@ -63,7 +63,7 @@ def _broadcastable(values: list[Any], batch: tuple[int, ...]) -> Any:
 
 
 class Example:
-    """Arguments for each batch member, rounded to the type under test, so that all see the same numbers."""
+    """The arguments of each batch member, rounded to the type under test so that the reference gets them too."""
 
     def __init__(
         self, entry: Entry, given: list[Data], dtype: str, batch: tuple[int, ...] = (), layout: Layout | None = None
@@ -71,13 +71,13 @@ class Example:
         self.entry, self.dtype, self.batch, self.layout = entry, dtype, batch, layout or Layout()
         self._results: dict[Backend, list[Data]] = {}
         self.members = [
-            {name: v.astype(dtype).astype(float) if is_numeric(v) else v for name, v in member.items()}
+            {name: v.astype(dtype).astype(float) if is_float_array(v) else v for name, v in member.items()}
             for member in given
         ]
 
     @classmethod
     def of(cls, entry: Entry, problem: Problem, options: Data, dtype: str) -> "Example":
-        if "effects" in options:  # they take degrees of freedom, and a singleton takes a cluster
+        if "effects" in options:  # fixed effects use up degrees of freedom, and singleton clusters are dropped
             problem = problem._replace(n=problem.n + 30, singletons=problem.singletons / 4)
         if "working_model" in options and problem.weights == "none":
             problem = problem._replace(weights="positive")
@@ -94,24 +94,24 @@ class Example:
         return Example(self.entry, self.members, self.dtype, self.batch)
 
     def on(self, backend: Backend) -> Data:
-        """Return the arguments of one call. What the members share is left to broadcast."""
+        """Return the arguments of one call. An array that all members share gets no batch axes."""
         result, edges = {}, self.layout.chunk_edges
         for name, value in self.members[0].items():
-            axes = kind_of(name).axes
+            axes = dimensions_of(name).axes
             if name == "coords":  # like labels, they have no batch, and may stay on the host
                 value = value if self.layout.labels == "host" else backend.array(value, 0, edges)
-            elif is_numeric(value):
+            elif is_float_array(value):
                 stacked = _broadcastable([member[name] for member in self.members], self.batch)
-                if name == "params":  # they set the batch shape of a function's values
+                if name == "params":  # the batch shape of a loss or estimating function comes from params
                     stacked = np.broadcast_to(stacked, self.batch + value.shape)
                 value = backend.array(stacked, -len(axes) if axes[:1] == "n" else None, edges)
-            elif is_label(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
+            elif is_label_array(value) and value.dtype.kind == "i" and not self._stays_on_host(name, value, backend):
                 value = backend.array(value, 0, edges)
             result[name] = value
         return result
 
     def _stays_on_host(self, name: str, labels: Any, backend: Backend) -> bool:
-        # Dask cannot put a series in order by lazy times.
+        # A series cannot be sorted by times that are a Dask array.
         is_series = backend.is_dask and name == "time" and len(set(labels)) == len(labels)
         return name != "labels" and (self.layout.labels == "host" or (is_series and (np.diff(labels) < 0).any()))
 
@@ -132,7 +132,7 @@ class Example:
     def _compute(self, backend: Backend) -> list[Data]:
         given = self.on(backend)
         found = {name: backend.to_numpy(value) for name, value in self.call(given).items()}
-        numeric = {name: value for name, value in self.members[0].items() if is_numeric(value)}
+        numeric = {name: value for name, value in self.members[0].items() if is_float_array(value)}
         batch = np.broadcast_shapes(*(given[name].shape[: -value.ndim] for name, value in numeric.items()))
         for name, value in found.items():
             if value.shape[: len(batch)] != batch:
@@ -152,25 +152,31 @@ class Example:
     def tolerances(self) -> list[float]:
         """Return, for each member, the error to allow.
 
-        One part is the problem's own sensitivity, measured by shaking the dense formula's inputs by a few
-        roundings. The other is what a stable algorithm loses: eps times X's condition number, over 1 − h.
+        It is the sum of two parts. One is the change in the dense formula's result when its inputs are perturbed
+        by a few eps. The other is the error of a stable algorithm: eps times X's condition number, divided by one
+        minus the largest hat value.
         """
         eps, rng, result = float(np.finfo(self.dtype).eps), np.random.default_rng(0), []
         for member, expected in zip(self.members, self.expected, strict=True):
-            shaken = {
-                name: v * (1 + 16 * eps * _noise(name, v, rng)) if is_numeric(v) else v for name, v in member.items()
+            perturbed = {
+                name: v * (1 + 16 * eps * _perturbation(name, v, rng)) if is_float_array(v) else v
+                for name, v in member.items()
             }
-            sensitivity = min(distance(self._dense(shaken), expected)[0], 1e5 * eps)
-            condition, gap = _conditioning(member)
-            # The dense formulas, and models on raw scores, square the condition number.
-            squared = eps if self.entry.call else np.finfo(float).eps
-            method = max(10**-self.entry.digits, eps ** (self.entry.digits / 16) / 4)
-            result.append(8 * sensitivity + (64 * (eps * condition + squared * condition**2) + method) / gap)
+            sensitivity = min(largest_error(self._dense(perturbed), expected)[0], 1e5 * eps)
+            condition, one_minus_leverage = _conditioning(member)
+            # Errors grow with the squared condition number in the dense formulas, which run in float64, and in
+            # the entries with a `call`, whose models may invert X'X in the type under test.
+            eps_of_squared = eps if self.entry.call else np.finfo(float).eps
+            method_error = max(10**-self.entry.digits, eps ** (self.entry.digits / 16) / 4)
+            result.append(
+                8 * sensitivity
+                + (64 * (eps * condition + eps_of_squared * condition**2) + method_error) / one_minus_leverage
+            )
         return result
 
 
-def _noise(name: str, value: Any, rng: np.random.Generator) -> Any:
-    """Return relative noise that keeps ties tied and a constant column constant."""
+def _perturbation(name: str, value: Any, rng: np.random.Generator) -> Any:
+    """Return standard normal noise that is the same for equal values, so that ties and constant columns remain."""
     if name in ("event", "frequencies", "coords", "entry") or (name == "y" and not (value % 1).any()):
         return 0
     distinct, where = np.unique(value, return_inverse=True)
@@ -178,7 +184,7 @@ def _noise(name: str, value: Any, rng: np.random.Generator) -> Any:
 
 
 def _conditioning(member: Data) -> tuple[float, float]:
-    """Return the condition number of the column-scaled design, and one less its largest hat value."""
+    """Return the condition number of the column-scaled design, and one minus its largest hat value."""
     X = next((member[name] for name in ("X", "estfun", "jacobian") if name in member), None)
     if X is None:
         square = next((member[name] for name in ("hessian", "vcov", "bread") if name in member), np.eye(1))
@@ -186,10 +192,10 @@ def _conditioning(member: Data) -> tuple[float, float]:
         return float(np.linalg.cond(square / np.outer(size, size))), 1.0
     X = linear.whiten(X, X[:, 0], member.get("weights"))[0]
     condition, hat = float(np.linalg.cond(X / np.linalg.norm(X, axis=0))), linear.hat_values(X)
-    terms = {name: member[name] for name in ("fixed_effects", "instruments", "weights") if name in member}
-    if set(terms) - {"weights"} and "params" not in member:
-        # Projections amplify errors by how much smaller they leave the columns. A row fitted exactly is dropped.
-        bread = _dense.expected("bread", {"X": member["X"]} | terms) / len(X)
+    specification = {name: member[name] for name in ("fixed_effects", "instruments", "weights") if name in member}
+    if set(specification) - {"weights"} and "params" not in member:
+        # Demeaning and the first stage shrink the columns, and relative errors grow by the same factor.
+        bread = _dense.expected("bread", {"X": member["X"]} | specification) / len(X)
         condition += float(np.sqrt(np.sum(X**2, axis=0) @ np.diag(bread)))
-        hat = _dense.expected("hat_values", {"X": member["X"]} | terms)
-    return condition, float(1 - hat[hat < 1 - 1e-12].max())
+        hat = _dense.expected("hat_values", {"X": member["X"]} | specification)
+    return condition, float(1 - hat[hat < 1 - 1e-12].max())  # rows that are fitted exactly are dropped

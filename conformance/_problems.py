@@ -1,4 +1,4 @@
-"""Synthetic data sets, from a short description that Hypothesis draws and shrinks, and a failure prints."""
+"""Synthetic data sets. Each is made from a `Problem`, which Hypothesis draws and shrinks, and a failure reports."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ Data = dict[str, Any]
 
 
 class Layout(NamedTuple):
-    """How the data are laid out and cut, which no result may depend on."""
+    """Where the labels are stored, and how the rows are split into blocks. No result may depend on it."""
 
     labels: str = "device"
     block_rows: int | None = None
-    """The rows that robustcov is made to take at once; None leaves it to choose."""
+    """The number of rows in each of robustcov's blocks; None for its default."""
     chunk_edges: tuple[float, ...] = (0.5, 0.57)
     """Where Dask's chunks end, as shares of the rows."""
 
@@ -31,24 +31,24 @@ class Problem(NamedTuple):
     shuffled: bool = False
     """Whether the rows are out of time order."""
     batch: tuple[int, ...] = ()
-    designs: str = "shared"
-    """Whether X differs along no batch axis ("shared"), along the "first", or along "all"."""
+    x_varies_along: str = "none"
+    """The batch axes along which X differs: "none", the "first", or "all"."""
     layout: Layout = Layout()
 
 
-# Each strategy shrinks towards its plainest value.
+# Each strategy shrinks towards its simplest value.
 PROBLEMS = st.builds(
     Problem,
     seed=st.integers(0, 9999),
     n=st.integers(24, 90),
     k=st.integers(1, 4),
-    design=st.sampled_from(["plain", "high leverage", "off centre", "odd units"]),
+    design=st.sampled_from(["plain", "high leverage", "off centre", "badly scaled"]),
     cluster_sizes=st.lists(st.integers(1, 9), min_size=6, max_size=12).map(tuple),
     singletons=st.sampled_from([0, 0.25, 0.5]),
     weights=st.sampled_from(["none", "positive", "some zero"]),
     shuffled=st.booleans(),
     batch=st.lists(st.integers(1, 3), max_size=2).map(tuple),
-    designs=st.sampled_from(["shared", "all", "first"]),
+    x_varies_along=st.sampled_from(["none", "all", "first"]),
     layout=st.builds(
         Layout,
         labels=st.sampled_from(["device", "host"]),
@@ -63,7 +63,7 @@ HARD = Problem(
     weights="some zero",
     shuffled=True,
     batch=(2,),
-    designs="all",
+    x_varies_along="all",
     layout=Layout(block_rows=13),
 )
 
@@ -79,16 +79,16 @@ def _design(problem: Problem, rng: np.random.Generator) -> Any:
         X += 30
     if problem.k > 1:
         X[:, 0] = 1
-    return X * 1e3 ** np.arange(problem.k) / 1e3 if problem.design == "odd units" else X
+    return X * 1e3 ** np.arange(problem.k) / 1e3 if problem.design == "badly scaled" else X
 
 
 def _clusters(problem: Problem) -> Any:
-    """Give each cluster one row, and share out the others by `cluster_sizes`."""
-    count, alone = len(problem.cluster_sizes), int(problem.singletons * problem.n)
+    """Give each cluster one row, and divide the other rows in proportion to `cluster_sizes`."""
+    count, singletons = len(problem.cluster_sizes), int(problem.singletons * problem.n)
     edges = np.cumsum(problem.cluster_sizes) / sum(problem.cluster_sizes)
-    others = problem.n - alone - count
-    shared_out = np.searchsorted(edges, (np.arange(others) + 0.5) / max(others, 1))
-    return np.concatenate([np.arange(count + alone), shared_out])
+    others = problem.n - singletons - count
+    of_others = np.searchsorted(edges, (np.arange(others) + 0.5) / max(others, 1))
+    return np.concatenate([np.arange(count + singletons), of_others])
 
 
 def _labels(problem: Problem, rng: np.random.Generator) -> Data:
@@ -102,17 +102,17 @@ def _labels(problem: Problem, rng: np.random.Generator) -> Data:
         "time": np.cumsum(1 + (row % 9 == 8) * 3),
         "unit": cells % units,
         "period": cells // units + (cells // units > 4),
-        "droppable": row >= 2 * units,
+        "may_have_zero_weight": row >= 2 * units,
     }
     order = rng.permutation(n)
     labels = {name: values[order] for name, values in labels.items()}
     return labels if problem.shuffled else labels | {"time": np.sort(labels["time"])}
 
 
-def _weights(problem: Problem, droppable: Any, rng: np.random.Generator) -> Any:
+def _weights(problem: Problem, may_have_zero_weight: Any, rng: np.random.Generator) -> Any:
     weights = np.ones(problem.n) if problem.weights == "none" else rng.uniform(0.3, 3, problem.n)
     if problem.weights == "some zero":
-        weights[np.flatnonzero(droppable)[[2, 7, 11]]] = 0
+        weights[np.flatnonzero(may_have_zero_weight)[[2, 7, 11]]] = 0
     return weights
 
 
@@ -120,10 +120,10 @@ def members(problem: Problem) -> list[Data]:
     """Return the data of each batch member, in C order: labels, a design, and a fit with serially correlated errors."""
     rng = np.random.default_rng(problem.seed)
     labels, result = _labels(problem, rng), []
-    varying_axes = {"shared": 0, "first": 1, "all": len(problem.batch)}[problem.designs]
+    varying_axes = {"none": 0, "first": 1, "all": len(problem.batch)}[problem.x_varies_along]
     for index in np.ndindex(problem.batch):
         if not any(index[varying_axes:]):
-            X, w = _design(problem, rng), _weights(problem, labels["droppable"], rng)
+            X, w = _design(problem, rng), _weights(problem, labels["may_have_zero_weight"], rng)
         noise = np.convolve(rng.standard_normal(problem.n + 1), [1, 0.5], "valid")
         noise = noise[np.argsort(np.argsort(labels["time"]))]
         size = np.abs(X).max(axis=0)

@@ -34,40 +34,41 @@ class Outcome:
 NOT_APPLICABLE = "not applicable: on NumPy it would compare the code with itself"
 
 Choices = tuple[int, ...]
-"""Which alternative an example takes from each of an entry's lists of options, and from its terms."""
+"""Which alternative an example takes from each of an entry's lists of options, and from its specifications."""
 
 
 class _Examples:
-    """The examples of one function in one type. Its checks share them, and with them their results."""
+    """The examples of one function in one type. Its checks share them, so each result is computed once."""
 
     def __init__(self, entry: Entry, dtype: str, seed: int, count: int) -> None:
         self._entry, self._dtype, self.seed, self.count = entry, dtype, seed, count
-        self._alternatives = [*entry.options, entry.terms]
+        self._alternatives = [*entry.options, entry.specifications]
         self._made: dict[tuple[Problem, Choices], tuple[str, Example]] = {}
 
     def fixed(self) -> Iterator[tuple[str, Example]]:
         """Yield every alternative once, then a hard and a large problem."""
         lengths = [len(alternatives) for alternatives in self._entry.options]
 
-        def choices(turn: int, terms: int = 0) -> Choices:
-            return (*(turn % length for length in lengths), terms)
+        def choices(index: int, specification: int = 0) -> Choices:
+            return (*(index % length for length in lengths), specification)
 
-        for turn in range(max(lengths, default=1)):
-            yield self._make(Problem(self.seed + turn, shuffled=turn % 2 == 1), choices(turn))
-        for terms in range(1, len(self._entry.terms)):
+        for index in range(max(lengths, default=1)):
+            yield self._make(Problem(self.seed + index, shuffled=index % 2 == 1), choices(index))
+        for specification in range(1, len(self._entry.specifications)):
             yield self._make(
-                Problem(self.seed + terms, weights="positive" if terms % 2 else "none"), choices(terms - 1, terms)
+                Problem(self.seed + specification, weights="positive" if specification % 2 else "none"),
+                choices(specification - 1, specification),
             )
         yield self._make(HARD._replace(seed=self.seed), choices(0))
         yield self._make(LARGE._replace(seed=self.seed), choices(1))
 
     def search(self, attempt: Callable[[str, Example], None]) -> None:
-        """Attempt examples that Hypothesis draws. If one fails, the last attempt is the plainest that does."""
+        """Attempt examples that Hypothesis draws. After a failure, the last attempt is the simplest that fails."""
         choices = st.tuples(*(st.integers(0, len(alternatives) - 1) for alternatives in self._alternatives))
 
         @hypothesis.seed(self.seed)
         @hypothesis.settings(
-            max_examples=self.count + 1,  # the first is always the plainest
+            max_examples=self.count + 1,  # the first is always the simplest
             derandomize=False,
             database=None,
             deadline=None,
@@ -161,7 +162,7 @@ class Check:
                 attempt(_checks.check_scale, f"{case.data.__name__.replace('_', ' ')}, {case.options}", case)
             return
         attempt = functools.partial(attempt, _checks.ON_EXAMPLES[self.name])
-        # The drawn examples go first, since only their failures shrink.
+        # The drawn examples go first, since Hypothesis can simplify only their failures.
         self._examples.search(attempt)
         for description, example in self._examples.fixed():
             attempt(description, example)

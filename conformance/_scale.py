@@ -1,7 +1,7 @@
 """The check `scale`: many realistic rows, a large batch, and inputs that are hard in float32.
 
-The reference is robustcov on NumPy in float64, on the same rounded numbers. The other checks hold that to the
-dense formulas, which cannot take so many rows.
+The reference is robustcov on NumPy in float64, on the same rounded numbers. The other checks compare that with
+the dense formulas, which cannot take so many rows.
 """
 
 import functools
@@ -14,7 +14,7 @@ import numpy as np
 
 import robustcov
 
-from ._arguments import is_numeric, kind_of
+from ._arguments import dimensions_of, is_float_array
 from ._backends import NUMPY, Backend
 from ._problems import Data
 
@@ -28,8 +28,8 @@ class Case(NamedTuple):
     arguments: str
     """The keys of the data to pass, as `key` or `name=key`."""
     options: Data = {}  # noqa: RUF012
-    is_hard: bool = False
-    """Whether a warning may stand in for the right answer."""
+    may_warn: bool = False
+    """Whether an inaccurate answer passes if it comes with a warning."""
 
     def given(self) -> Data:
         names = [(word.split("=")[0], word.split("=")[-1]) for word in self.arguments.split()]
@@ -57,14 +57,14 @@ def survey() -> Data:
 
 
 @functools.cache
-def simulation() -> Data:
-    """More small regressions than some devices factorise at once."""
+def large_batch() -> Data:
+    """A batch of small regressions, with more members than some devices can factorise in one call."""
     rng = np.random.default_rng(0)
     X = np.stack([np.ones((_MEMBERS, 24)), rng.random((_MEMBERS, 24))], axis=-1)
     data = _fitted(X, rng.standard_normal((_MEMBERS, 24)), groups=np.arange(24) % 6, restrictions=np.eye(2))
-    spoiled = data["X"].copy()
-    spoiled[7, :, 1] = 2
-    return data | {"vcov": robustcov.vcov_hc(data["X"], data["residuals"]), "one_collinear": spoiled}
+    one_collinear = data["X"].copy()
+    one_collinear[7, :, 1] = 2
+    return data | {"vcov": robustcov.vcov_hc(data["X"], data["residuals"]), "one_collinear": one_collinear}
 
 
 @functools.cache
@@ -75,20 +75,20 @@ def one_huge_income() -> Data:
 
 
 @functools.cache
-def a_quiet_group() -> Data:
-    is_loud = np.arange(2000) % 2
-    noise = np.random.default_rng(0).standard_normal(2000) * np.where(is_loud, 3000, 1)
-    return _fitted(np.column_stack([np.ones(2000), is_loud]), noise, groups=np.arange(2000) % 40)
+def unequal_variances() -> Data:
+    has_high_variance = np.arange(2000) % 2
+    noise = np.random.default_rng(0).standard_normal(2000) * np.where(has_high_variance, 3000, 1)
+    return _fitted(np.column_stack([np.ones(2000), has_high_variance]), noise, groups=np.arange(2000) % 40)
 
 
 @functools.cache
-def dollars() -> Data:
+def large_magnitudes() -> Data:
     series = np.apply_along_axis(np.convolve, 1, np.random.default_rng(0).standard_normal((2, 240)), [1, 1, 1], "same")
     return _fitted(np.column_stack([np.ones(240), 1e10 * series[0]]), 1e9 * series[1])
 
 
 @functools.cache
-def two_years() -> Data:
+def nearly_constant_year() -> Data:
     rng = np.random.default_rng(0)
     data = _fitted(np.column_stack([np.ones(5000), rng.integers(2019, 2021, 5000)]), rng.standard_normal(5000))
     X, e = data["X"], data["residuals"]
@@ -120,19 +120,19 @@ CASES = [
     Case("hc_test", survey, _TEST),
     Case("cluster_test", survey, f"{_TEST} groups=regions"),
     Case("cluster_wald_test", survey, f"{_TEST} groups=firms restrictions"),
-    Case("least_squares", simulation, "X y"),
-    Case("vcov_hc", simulation, "X=one_collinear residuals"),
-    Case("vcov_cluster", simulation, "X residuals groups", {"kind": "CR2"}),
-    Case("wald_test", simulation, "coef vcov restrictions"),
-    Case("vcov_hc", a_quiet_group, "X residuals"),
-    Case("vcov_cluster", a_quiet_group, "X residuals groups"),
-    Case("vcov_hac", dollars, "X residuals"),
-    Case("vcov_newey_west", dollars, "X residuals"),
-    Case("vcov_hc", two_years, "X residuals"),
-    Case("sandwich", two_years, "bread meat n", is_hard=True),
-    Case("vcov_hc", one_huge_income, "X residuals", is_hard=True),
-    Case("vcov_cluster", one_huge_income, "X residuals groups", {"kind": "CR3"}, is_hard=True),
-    Case("cluster_test", one_huge_income, "X residuals coef groups", is_hard=True),
+    Case("least_squares", large_batch, "X y"),
+    Case("vcov_hc", large_batch, "X=one_collinear residuals"),
+    Case("vcov_cluster", large_batch, "X residuals groups", {"kind": "CR2"}),
+    Case("wald_test", large_batch, "coef vcov restrictions"),
+    Case("vcov_hc", unequal_variances, "X residuals"),
+    Case("vcov_cluster", unequal_variances, "X residuals groups"),
+    Case("vcov_hac", large_magnitudes, "X residuals"),
+    Case("vcov_newey_west", large_magnitudes, "X residuals"),
+    Case("vcov_hc", nearly_constant_year, "X residuals"),
+    Case("sandwich", nearly_constant_year, "bread meat n", may_warn=True),
+    Case("vcov_hc", one_huge_income, "X residuals", may_warn=True),
+    Case("vcov_cluster", one_huge_income, "X residuals groups", {"kind": "CR3"}, may_warn=True),
+    Case("cluster_test", one_huge_income, "X residuals coef groups", may_warn=True),
 ]
 
 
@@ -144,7 +144,7 @@ def on_backend(given: Data, backend: Backend) -> Data:
     """Move the arrays of a call to the device."""
 
     def moved(name: str, value: Any) -> Any:
-        axes = kind_of(name).axes
+        axes = dimensions_of(name).axes
         return backend.array(value, -len(axes) if axes[:1] == "n" else None, (0.3, 0.5))
 
     return {name: moved(name, value) if isinstance(value, np.ndarray) else value for name, value in given.items()}
@@ -156,12 +156,12 @@ def _run(case: Case, given: Data, backend: Backend) -> tuple[Data, bool]:
         warnings.simplefilter("always")
         result = operator.attrgetter(case.function)(robustcov)(**on_backend(given, backend))
     fields = result._asdict() if hasattr(result, "_asdict") else {"result": result}
-    is_told = any(warning.category is robustcov.RobustCovWarning for warning in caught)
-    return {name: backend.to_numpy(value).astype(float) for name, value in fields.items()}, is_told
+    has_warned = any(warning.category is robustcov.RobustCovWarning for warning in caught)
+    return {name: backend.to_numpy(value).astype(float) for name, value in fields.items()}, has_warned
 
 
 def _errors(name: str, found: Any, expected: Data, given: Data) -> Any:
-    """Return the errors of a field, each on the scale on which 0.1% is promised."""
+    """Return the errors of a field, each relative to the size for which float32 is promised to be within 0.1%."""
     wanted = expected[name]
     if name == "coef":  # in tens of standard errors
         spread = np.linalg.norm(expected["residuals"], axis=-1, keepdims=True) / np.sqrt(given["X"].shape[-2])
@@ -178,14 +178,16 @@ def _errors(name: str, found: Any, expected: Data, given: Data) -> Any:
         return np.where(is_same, 0, np.nan_to_num(np.abs(found - wanted) / scale, nan=np.inf))
 
 
-def difference(case: Case, backend: Backend) -> str | None:
-    """Say how a backend's answer falls short; None if it does not."""
-    given = {name: v.astype(backend.dtype).astype(float) if is_numeric(v) else v for name, v in case.given().items()}
-    (found, is_told), (expected, should_tell) = _run(case, given, backend), _run(case, given, NUMPY)
-    # Where values cannot be read there are no warnings, and so no promise for such inputs.
-    if case.is_hard and (is_told or (backend.is_dask and backend.dtype == "float32")):
+def describe_mismatch(case: Case, backend: Backend) -> str | None:
+    """Describe how a backend's answer differs from the reference; None if it is within the tolerance."""
+    given = {
+        name: v.astype(backend.dtype).astype(float) if is_float_array(v) else v for name, v in case.given().items()
+    }
+    (found, has_warned), (expected, reference_has_warned) = _run(case, given, backend), _run(case, given, NUMPY)
+    # Dask's values cannot be read during the call, so it cannot warn, and these inputs are exempt in float32.
+    if case.may_warn and (has_warned or (backend.is_dask and backend.dtype == "float32")):
         return None
-    if is_told and not should_tell:
+    if has_warned and not reference_has_warned:
         return "warns of ordinary data"
     error, field = max((float(np.max(_errors(name, found[name], expected, given))), name) for name in expected)
     allowed = _TOLERANCES[backend.dtype]

@@ -143,7 +143,7 @@ case("cluster_test", c(tested, g), none, list(ci_upper = clubSandwich::conf_int(
 case("cluster_wald_test", c(tested, g, R), none,
      with(clubSandwich::Wald_test(m, R[[1]], "CR2", cluster = d$g), list(statistic = Fstat, df_den = df_denom, p_value = p_val)))
 
-# Models. glm reports the weights of its last iteration but one, so it is restarted from its solution.
+# Models. glm reports the weights of its second-to-last iteration, so it is restarted from its solution.
 parts <- function(model) list(estfun = estfun(model), bread = bread(model))
 converged <- function(formula, family) {
   glm(formula, family, d, start = coef(glm(formula, family, d, control = list(epsilon = 1e-16, maxit = 200))))
@@ -212,7 +212,7 @@ late <- coxph(Surv(entry, life, event) ~ x1 + x2, d, weights = w, cluster = g, e
 case("models.coxph", c(list(X = X[, -1], coef = coef(late), weights = d$w, entry = d$entry), lives), none,
      list(estfun = resid(late, "score", weighted = TRUE), bread = n * late$naive.var))
 
-# Cosines and space, from their definitions around sandwich's parts
+# The cosine and Conley estimators, from their definitions and sandwich's estfun and bread
 cosines <- crossprod(sqrt(2 / n) * cos(outer(1:5, 1:n - 0.5) * pi / n) %*% estfun(m)) / 5
 ewc <- sandwich(m, meat. = cosines)
 case("meat_ewc", scores, list(terms = 5), cosines)
@@ -227,7 +227,7 @@ case("meat_conley", c(scores, places), plane, near)
 case("vcov_conley", c(fit, places), plane, sandwich(m, meat. = near))
 case("vcov_conley", c(fit, list(coords = cbind(d$g * 10, 0))), list(cutoff = 500), vcovCL(m, d$g, type = "HC0", cadjust = FALSE))
 
-# Derived quantities, and models as a whole
+# Functions of the coefficients, infer, extract and stack
 cubed <- function(name) car::deltaMethod(setNames(coef(m), c("a", "b", "c")), name, V$vcov)$SE
 case("delta_method", V, none, list(vcov = cov2cor(V$vcov) * tcrossprod(c(cubed("a^3"), cubed("b^3"), cubed("c^3")) / coef(m)^2)))
 case("simultaneous_test", c(V, list(contrast = rbind(c(0, 1, 0), c(0, 0, 1)))), list(df = n - 3, rng = 0), list(statistic = coeftest(m, vcovHC)[2:3, 3]))

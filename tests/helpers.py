@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from robustcov_conformance._arguments import distance
+from robustcov_conformance._arguments import largest_error
 
 ROOT = Path(__file__).parents[1]
 
@@ -60,13 +60,13 @@ def assert_close(got, expected, tolerance=1e-10):
     assert got.shape == expected.shape
     assert not np.isnan(expected).any()
     if expected.ndim == 2 and expected.shape[0] == expected.shape[1]:
-        assert distance({"vcov": got}, {"vcov": expected})[0] <= tolerance
+        assert largest_error({"vcov": got}, {"vcov": expected})[0] <= tolerance
     else:
         np.testing.assert_allclose(got, expected, rtol=tolerance)
 
 
 def assert_fields(got, expected, tolerance=1e-9):
-    error, field = distance(got._asdict(), expected if isinstance(expected, dict) else expected._asdict())
+    error, field = largest_error(got._asdict(), expected if isinstance(expected, dict) else expected._asdict())
     assert error <= tolerance, field
 
 

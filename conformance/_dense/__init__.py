@@ -1,4 +1,4 @@
-"""Every public function again, as its plain textbook formula: NumPy, float64, n x n matrices, no batches.
+"""Every public function as its textbook formula: NumPy, float64, n x n matrices, no batches.
 
 Nothing here imports robustcov. A function has the name and the arguments of the one that it checks.
 """
@@ -6,7 +6,7 @@ Nothing here imports robustcov. A function has the name and the arguments of the
 from collections.abc import Callable
 from typing import Any
 
-from . import derived, inference, linear, long_run, models, series, space, terms
+from . import derived, effects_and_instruments, inference, linear, long_run, models, series, space
 
 
 def formula(name: str) -> Callable[..., Any]:
@@ -24,7 +24,11 @@ def expected(name: str, given: dict[str, Any]) -> Any:
     """Return what a public function should give for these arguments."""
     if "frequencies" in given:
         copies = given["frequencies"].astype(int)
-        result = expected(name, terms.repeated(given, copies))
+        result = expected(name, effects_and_instruments.with_repeated_rows(given, copies))
         return result | {"residuals": result["residuals"][copies.cumsum() - 1]} if name == "least_squares" else result
-    has_terms = "fixed_effects" in given or "instruments" in given
-    return terms.with_terms(name, formula, given) if has_terms and "." not in name else formula(name)(**given)
+    has_effects_or_instruments = "fixed_effects" in given or "instruments" in given
+    return (
+        effects_and_instruments.expected(name, formula, given)
+        if has_effects_or_instruments and "." not in name
+        else formula(name)(**given)
+    )

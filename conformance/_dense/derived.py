@@ -26,8 +26,8 @@ def simultaneous_test(
     eigenvalues, vectors = np.linalg.eigh(C @ vcov @ C.T / np.outer(se, se))
     largest = np.abs(normal.standard_normal((draws, len(C))) @ (vectors * np.sqrt(eigenvalues) @ vectors.T)).max(axis=1)
     largest = largest if df == np.inf else largest / np.sqrt(chi.chisquare(df, draws) / df)
-    (p, alone), bonferroni = student(df, 1 - level), student(df, (1 - level) / len(C))[1]
-    critical = np.clip(np.sort(largest)[-1 - int((1 - level) * draws + 1e-9)], alone, bonferroni)
+    (p, unadjusted), bonferroni = student(df, 1 - level), student(df, (1 - level) / len(C))[1]
+    critical = np.clip(np.sort(largest)[-1 - int((1 - level) * draws + 1e-9)], unadjusted, bonferroni)
     adjusted = [np.clip(np.mean(largest >= t), p(t), len(C) * p(t)) for t in np.abs(C @ coef - values) / se]
     return to_table(
         [(c @ coef, s, df, p_value, critical, critical) for c, s, p_value in zip(C, se, adjusted, strict=True)], null

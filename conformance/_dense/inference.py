@@ -14,15 +14,15 @@ from .linear import (
     cluster_codes,
     cluster_factor,
     error_variances,
+    hat_matrix,
     hc_omega,
     multipliers,
-    projector,
-    solver,
+    pseudoinverse,
     whiten,
 )
 
-Law = tuple[Callable[[float], float], float]
-"""The p-value as a function of |T|, and the critical value."""
+Reference = tuple[Callable[[float], float], float]
+"""A reference distribution: the p-value as a function of |T|, and the critical value."""
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -30,7 +30,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 
 def to_table(rows: list[A], null: A) -> dict[str, A]:
-    """Complete rows of the estimate, standard error, df, p-value and the interval's reach below and above."""
+    """Make a table. A row is (estimate, standard error, df, p-value, lower and upper critical value)."""
     estimate, std_error, df, p_value, below, above = np.array(rows).T
     return {
         "estimate": estimate,
@@ -48,18 +48,18 @@ def each_hypothesis(coef: A, contrast: A, null: A) -> list[tuple[A, float]]:
     return list(zip(contrast, np.broadcast_to(null, len(contrast)), strict=True))
 
 
-def student(df: float, alpha: float) -> Law:
+def student(df: float, alpha: float) -> Reference:
     if df == np.inf:
         return lambda t: 2 * special.ndtr(-t), -special.ndtri(alpha / 2)
     return lambda t: special.betainc(df / 2, 0.5, df / (df + t * t)), -special.stdtrit(df, alpha / 2)
 
 
-def law_from_p(p: Callable[[float], float], alpha: float) -> Law:
+def reference_from_p(p: Callable[[float], float], alpha: float) -> Reference:
     return p, _root(lambda t: p(t) - alpha, 0.2, 1e3 / alpha)
 
 
-def _from_critical(critical: Callable[[float], float], alpha: float) -> Law:
-    """p is that of the smallest z at which the critical value reaches |T|."""
+def _reference_from_critical(critical: Callable[[float], float], alpha: float) -> Reference:
+    """`critical` maps a normal quantile z to a critical value. p is 2Φ(−z) at the smallest z where that is |T|."""
     grid = np.linspace(0, 30, 601)
     values = np.array([critical(z) for z in grid])
 
@@ -70,8 +70,8 @@ def _from_critical(critical: Callable[[float], float], alpha: float) -> Law:
         return float(2 * special.ndtr(-_root(lambda z: critical(z) - t, grid[first - 1], grid[first])))
 
     z = -special.ndtri(alpha / 2)
-    turned = critical(z) < critical(z - 1e-6) and values[-1] < values[-2]
-    return p, np.nan if turned else max(critical(z), 0)
+    is_past_maximum = critical(z) < critical(z - 1e-6) and values[-1] < values[-2]
+    return p, np.nan if is_past_maximum else max(critical(z), 0)
 
 
 def saddlepoint_p(t: float, eigenvalues: A) -> float:
@@ -80,7 +80,7 @@ def saddlepoint_p(t: float, eigenvalues: A) -> float:
     if abs(s) < 1e-9:
         return float(0.5 - np.sum(gamma**3) / (3 * np.sqrt(np.pi) * np.sum(gamma**2) ** 1.5))
     y = -2 * gamma * s
-    r = np.sign(s) * np.sqrt(np.sum(np.log1p(y) - y / (1 + y)))  # the second terms sum to zero
+    r = np.sign(s) * np.sqrt(np.sum(np.log1p(y) - y / (1 + y)))  # y / (1 + y) sums to zero at the saddlepoint
     q = s * np.sqrt(2 * np.sum((gamma / (1 + y)) ** 2))
     return float(special.ndtr(-r) - np.exp(-(r**2) / 2) / np.sqrt(2 * np.pi) * (1 / r - 1 / q))
 
@@ -88,27 +88,31 @@ def saddlepoint_p(t: float, eigenvalues: A) -> float:
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _EDGES = np.pi / 2 * np.concatenate([[0], 2.0 ** np.arange(-24, -1), np.linspace(0.5, 1, 9)])
 _ANGLES = (_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * (_NODES + 1) / 2).ravel()
-_SHARES = (np.diff(_EDGES)[:, None] * _WEIGHTS / np.pi).ravel()
+_ANGLE_WEIGHTS = (np.diff(_EDGES)[:, None] * _WEIGHTS / np.pi).ravel()
 
 
 def exact_p(t: float, eigenvalues: A) -> float:
-    """The eigenvalues are relative to g'g."""
-    return float(_SHARES @ np.exp(-np.log1p(np.outer((t / np.sin(_ANGLES)) ** 2, eigenvalues)).sum(axis=1) / 2))
+    """Return P(|T| > t) for T = Z / √(Σ λχ²₁). The eigenvalues λ are already divided by the estimate's variance."""
+    return float(_ANGLE_WEIGHTS @ np.exp(-np.log1p(np.outer((t / np.sin(_ANGLES)) ** 2, eigenvalues)).sum(axis=1) / 2))
 
 
-def _law(method: str, alpha: float, df: float, residual_df: float, form: A, g: A) -> tuple[float, Law]:
+def _reference(method: str, alpha: float, df: float, residual_df: float, form: A, g: A) -> tuple[float, Reference]:
     if method in ("normal", "t", "satterthwaite"):
         df = {"normal": np.inf, "t": residual_df}.get(method, df)
         return df, student(df, alpha)
     if method == "kauermann-carroll":
-        bell = 1 / np.sqrt(2 * np.pi) / (2 * df)
-        return df, law_from_p(lambda t: min(2 * special.ndtr(-t) + bell * np.exp(-t * t / 2) * (t**3 + t), 1), alpha)
+        coefficient = 1 / np.sqrt(2 * np.pi) / (2 * df)
+        return df, reference_from_p(
+            lambda t: min(2 * special.ndtr(-t) + coefficient * np.exp(-t * t / 2) * (t**3 + t), 1), alpha
+        )
     if method == "kauermann-carroll-ci":
         shift = (1 / df - 1 / residual_df) / 4
-        return df, _from_critical(lambda z: -special.stdtrit(residual_df, special.ndtr(-z)) + (z**3 + z) * shift, alpha)
+        return df, _reference_from_critical(
+            lambda z: -special.stdtrit(residual_df, special.ndtr(-z)) + (z**3 + z) * shift, alpha
+        )
     eigenvalues = np.linalg.eigvalsh(form) / (g @ g)
     eigenvalues = eigenvalues[eigenvalues > 1e-14 * eigenvalues.max()]
-    return df, law_from_p(lambda t: (exact_p if method == "exact" else saddlepoint_p)(t, eigenvalues), alpha)
+    return df, reference_from_p(lambda t: (exact_p if method == "exact" else saddlepoint_p)(t, eigenvalues), alpha)
 
 
 def coef_test(coef: A, vcov: A, df: A = None, contrast: A = None, null: A = 0, level: float = 0.95) -> dict[str, A]:
@@ -121,8 +125,8 @@ def coef_test(coef: A, vcov: A, df: A = None, contrast: A = None, null: A = 0, l
 
 
 def wald_test(coef: A, vcov: A, restrictions: A, null: A = 0, df: A = None) -> dict[str, A]:
-    distance, q = restrictions @ coef - null, len(restrictions)
-    w = distance @ np.linalg.solve(restrictions @ vcov @ restrictions.T, distance)
+    difference, q = restrictions @ coef - null, len(restrictions)
+    w = difference @ np.linalg.solve(restrictions @ vcov @ restrictions.T, difference)
     if df is None:
         return {"statistic": w, "df_num": q, "df_den": np.inf, "p_value": special.gammaincc(q / 2, w / 2)}
     return {"statistic": w / q, "df_num": q, "df_den": df, "p_value": special.betainc(df / 2, q / 2, df / (df + w))}
@@ -141,10 +145,10 @@ def hc_test(
     level: float = 0.95,
 ) -> dict[str, A]:
     X, e = whiten(X, residuals, weights)
-    (n, k), H, omega, rows = X.shape, projector(X), hc_omega(X, kind), []
+    (n, k), H, omega, rows = X.shape, hat_matrix(X), hc_omega(X, kind), []
     M, s2 = np.eye(n) - H, e**2 if variance == "empirical" else np.ones(n)
     for c, value in each_hypothesis(coef, contrast, null):
-        g = c @ solver(X)
+        g = c @ pseudoinverse(X)
         a = np.full(n, g @ g / (n - k)) if kind == "const" else omega * g**2
         B, V = M * a @ M, a @ e**2
         df = np.trace(B) ** 2 / np.sum(B**2)
@@ -154,9 +158,9 @@ def hc_test(
             df = V**2 / np.sum(B**2 * S)
         if method == "rothenberg":
             v, f = g**2 @ s2, M @ (g * s2)
-            p, critical = _from_critical(_rothenberg(df, a @ f**2 / v**2, np.diag(B) @ s2 / v - 1), 1 - level)
+            p, critical = _reference_from_critical(_rothenberg(df, a @ f**2 / v**2, np.diag(B) @ s2 / v - 1), 1 - level)
         else:
-            df, (p, critical) = _law(method, 1 - level, df, n - k, B * np.sqrt(np.outer(s2, s2)), g)
+            df, (p, critical) = _reference(method, 1 - level, df, n - k, B * np.sqrt(np.outer(s2, s2)), g)
         rows.append((c @ coef, np.sqrt(V), df, p(abs(c @ coef - value) / np.sqrt(V)), critical, critical))
     return to_table(rows, null)
 
@@ -165,12 +169,12 @@ def _rothenberg(df: float, a: float, b: float) -> Callable[[float], float]:
     return lambda z: z * (1 + (z**2 + 1) / (4 * df) - (a * (z**2 - 1) + b) / 2)
 
 
-def _padded(X: A, groups: A, kind: str, contrast: A, variances: A) -> A:
-    """Return each cluster's a_g as a column of length n."""
+def _cluster_vectors(X: A, groups: A, kind: str, contrast: A, variances: A) -> A:
+    """Return the n x G matrix whose columns a_g, zero outside cluster g, give the variance estimate Σ (a_g'e)²."""
     codes = cluster_codes(groups, len(X))
-    member = codes[:, None] == np.arange(codes.max() + 1)
-    a = cluster_adjustment(X, codes[:, None] == codes, kind, variances).T @ (contrast @ solver(X))
-    return member * a[:, None] * np.sqrt(cluster_factor(kind, member.shape[1], *X.shape))
+    membership = codes[:, None] == np.arange(codes.max() + 1)
+    a = cluster_adjustment(X, codes[:, None] == codes, kind, variances).T @ (contrast @ pseudoinverse(X))
+    return membership * a[:, None] * np.sqrt(cluster_factor(kind, membership.shape[1], *X.shape))
 
 
 def cluster_test(
@@ -189,11 +193,13 @@ def cluster_test(
     X, e, groups = whiten(X, residuals, weights, groups)
     rows, variances = [], error_variances(weights, working_model) * np.ones(len(X))
     for c, value in each_hypothesis(coef, contrast, null):
-        a = _padded(X, groups, kind, c, variances)
-        moved = a - projector(X) @ a
-        form, se = moved.T * variances @ moved, np.linalg.norm(e @ a)
+        a = _cluster_vectors(X, groups, kind, c, variances)
+        residualised = a - hat_matrix(X) @ a
+        form, se = residualised.T * variances @ residualised, np.linalg.norm(e @ a)
         df = np.trace(form) ** 2 / np.sum(form**2)
-        df, (p, critical) = _law(method, 1 - level, df, len(form) - 1, form, c @ solver(X) * np.sqrt(variances))
+        df, (p, critical) = _reference(
+            method, 1 - level, df, len(form) - 1, form, c @ pseudoinverse(X) * np.sqrt(variances)
+        )
         rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
     return to_table(rows, null)
 
@@ -210,8 +216,8 @@ def cluster_wald_test(
 ) -> dict[str, A]:
     X, e, groups = whiten(X, residuals, weights, groups)
     variances = error_variances(weights, working_model) * np.ones(len(X))
-    q, a = len(restrictions), np.array([_padded(X, groups, "CR2", c, variances) for c in restrictions])
-    p = (a - projector(X) @ a) * np.sqrt(variances)[:, None]
+    q, a = len(restrictions), np.array([_cluster_vectors(X, groups, "CR2", c, variances) for c in restrictions])
+    p = (a - hat_matrix(X) @ a) * np.sqrt(variances)[:, None]
     p = np.einsum("st,tig->sig", np.linalg.inv(np.linalg.cholesky(np.einsum("sig,tig->st", p, p))), p)
     gamma = p.mT[:, None] @ p[None]
     eta = q * (q + 1) / (np.einsum("stgh,sthg->", gamma, gamma) + np.einsum("ssgh,tthg->", gamma, gamma))
@@ -223,18 +229,18 @@ class _WildTest:
     """The test of c'β = value, by refitting every draw."""
 
     def __init__(self, X: A, y: A, codes: A, c: A, draws: A, studentize: str) -> None:
-        self.X, self.y, self.fit, self.g, self.studentize = X, y, solver(X), c @ solver(X), studentize
-        self.member = scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
+        self.X, self.y, self.fit, self.g, self.studentize = X, y, pseudoinverse(X), c @ pseudoinverse(X), studentize
+        self.membership = scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
         self.multipliers, self.factor = draws[:, codes], cluster_factor("CR1S", draws.shape[1], *X.shape)
 
     def residuals(self, samples: A, value: float | None) -> A:
-        """Return those of the fit under a null, or under none."""
+        """Return the residuals of the fit restricted to c'β = value, or of the unrestricted fit if that is None."""
         excess = 0 if value is None else (samples @ self.g - value)[..., None] / (self.g @ self.g)
         return samples - samples @ self.fit.T @ self.X.T + excess * self.g
 
     def std_errors(self, samples: A, value: float | None = None) -> A:
         e = self.residuals(samples, value if self.studentize == "restricted" else None)
-        return np.sqrt(self.factor) * np.linalg.norm(e * self.g @ self.member, axis=-1)
+        return np.sqrt(self.factor) * np.linalg.norm(e * self.g @ self.membership, axis=-1)
 
     def p_value(self, value: float) -> float:
         e = self.residuals(self.y, value)
@@ -244,14 +250,17 @@ class _WildTest:
 
 
 _STEPS = np.concatenate([np.arange(33) / 8, 4 * 1.25 ** np.arange(1, 13), 64 * 4.0 ** np.arange(10)])
-"""A bootstrap's p need not fall steadily, so the steps of the search, in CR0 standard errors, define the end."""
+"""The distances from the estimate, in CR0 standard errors, at which to look for a confidence limit.
+
+A bootstrap p-value need not be monotone, so the limit is taken to lie just before the first of these that rejects.
+"""
 
 
-def _first_rejection(p_value: Callable[[float], float], estimate: float, unit: float, alpha: float) -> float:
-    """Return how many units from the estimate the test first rejects."""
+def _first_rejection(p_value: Callable[[float], float], estimate: float, cr0_error: float, alpha: float) -> float:
+    """Return the distance from the estimate, in multiples of `cr0_error`, at which the test first rejects."""
 
-    def rejects(distance: float) -> bool:
-        return p_value(estimate + distance * unit) <= alpha * (1 + 1e-15)
+    def rejects(multiple: float) -> bool:
+        return p_value(estimate + multiple * cr0_error) <= alpha * (1 + 1e-15)
 
     low, high = next(((a, b) for a, b in itertools.pairwise(_STEPS) if rejects(b)), (np.inf, np.inf))
     while low < high * (1 - 1e-13):
@@ -284,7 +293,7 @@ def wild_bootstrap_test(
     inflation = np.sqrt(cluster_factor("CR1S", size, *X.shape))
     for c, value in each_hypothesis(coef, contrast, null):
         test = _WildTest(X, X @ coef + e, codes, c, drawn, studentize)
-        p, se, unit = test.p_value, test.std_errors(test.y, value), test.std_errors(test.y) / inflation
-        ends = [_first_rejection(p, c @ coef, side * unit, 1 - level) * unit / se for side in (-1, 1)]
-        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p(value), *ends))
+        p, se, cr0_error = test.p_value, test.std_errors(test.y, value), test.std_errors(test.y) / inflation
+        critical = [_first_rejection(p, c @ coef, side * cr0_error, 1 - level) * cr0_error / se for side in (-1, 1)]
+        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p(value), *critical))
     return to_table(rows, null)

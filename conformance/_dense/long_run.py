@@ -1,4 +1,4 @@
-"""Cosine estimates, and the tests on one series, from n x n matrices of weights."""
+"""The equal-weighted cosine estimator, and the tests on one series, from n x n matrices of weights."""
 
 import math
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.special as special
 
-from .inference import each_hypothesis, exact_p, law_from_p, student, to_table, wald_test
+from .inference import each_hypothesis, exact_p, reference_from_p, student, to_table, wald_test
 from .linear import A, whiten
-from .series import complete, kernel_weights, to_periods
+from .series import kernel_weights, to_periods, vcov_from_meat
 
 
 def _cosine_weights(periods: A, terms: A) -> tuple[A, int]:
@@ -24,7 +24,7 @@ def meat_ewc(estfun: A, terms: A = None, time: A = None) -> A:
 
 def vcov_ewc(X: A, residuals: A, terms: A = None, weights: A = None, time: A = None) -> A:
     X, e, time = whiten(X, residuals, weights, time)
-    return complete(X, meat_ewc(X * e[:, None], terms, time))
+    return vcov_from_meat(X, meat_ewc(X * e[:, None], terms, time))
 
 
 def _estimate(
@@ -37,7 +37,10 @@ def _estimate(
     weights: A = None,
     time: A = None,
 ) -> tuple[A, A, float]:
-    """Return the covariance, the descending eigenvalues of CKC/n, and the degrees of freedom."""
+    """Return the covariance, the descending eigenvalues of CKC/n, and the degrees of freedom.
+
+    K holds the weight of each pair of rows, and C is the centring matrix.
+    """
     X, e, time = whiten(X, residuals, weights, time)
     n, scores = len(X), X * e[:, None]
     periods = to_periods(time, None, n)
@@ -48,7 +51,7 @@ def _estimate(
     C = np.eye(n) - 1 / n
     values = np.linalg.eigvalsh(C @ K @ C / n)[::-1]
     values = values[values > 1e-14 * values[0]]
-    return complete(X, scores.T @ K @ scores / n), values, values.sum() ** 2 / (values @ values)
+    return vcov_from_meat(X, scores.T @ K @ scores / n), values, values.sum() ** 2 / (values @ values)
 
 
 def hac_test(
@@ -62,7 +65,9 @@ def hac_test(
     **options: Any,
 ) -> dict[str, A]:
     (vcov, values, df), rows = _estimate(X, residuals, method, **options), []
-    p, critical = student(df, 1 - level) if method == "ewc" else law_from_p(lambda t: exact_p(t, values), 1 - level)
+    p, critical = (
+        student(df, 1 - level) if method == "ewc" else reference_from_p(lambda t: exact_p(t, values), 1 - level)
+    )
     for c, value in each_hypothesis(coef, contrast, null):
         se = np.sqrt(c @ vcov @ c)
         rows.append((c @ coef, se, df, p(abs(c @ coef - value) / se), critical, critical))
@@ -70,16 +75,21 @@ def hac_test(
 
 
 def _simulated_tail(wald: float, q: int, values: A, draws: int, rng: A) -> float:
-    """Take the same draws as robustcov: the leading terms one by one, and a Wishart matrix for the others."""
-    first, below, on = np.random.default_rng(rng).spawn(3)
+    """Return P(Z'S⁻¹Z > wald) for S = Σ λzz', with robustcov's approximation and its random numbers.
+
+    The largest eigenvalues λ each get their own z. The sum over the others is replaced by a Wishart matrix with the
+    same mean and variance. Sharing the draws lets the suite compare to rounding, but cannot check the approximation.
+    """
+    for_leading, for_lower_triangle, for_diagonal = np.random.default_rng(rng).spawn(3)
     rest = values[32 + 2 * q :]
     df = rest.sum() ** 2 / (rest @ rest) if len(rest) else 0
     leading, tails = values if df < q else values[: 32 + 2 * q], []
     for _ in range(draws):
-        z = first.standard_normal((len(leading), q))
+        z = for_leading.standard_normal((len(leading), q))
         total = z.T * leading @ z
         if df >= q:
-            root = np.tril(below.standard_normal((q, q)), -1) + np.diag(np.sqrt(on.chisquare(df - np.arange(q))))
+            root = np.tril(for_lower_triangle.standard_normal((q, q)), -1)
+            root += np.diag(np.sqrt(for_diagonal.chisquare(df - np.arange(q))))
             total = total + rest.sum() / df * root @ root.T
         tails.append(special.chdtrc(q, wald / np.diag(np.linalg.inv(total))))
     return float(np.mean(tails))

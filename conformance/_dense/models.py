@@ -6,10 +6,10 @@ import numpy as np
 import scipy.special as special
 
 from . import linear
-from .linear import A, solver
+from .linear import A, pseudoinverse
 
 
-def _slope(function: Callable[[A], A], x: A) -> A:
+def _derivative(function: Callable[[A], A], x: A) -> A:
     return function(x + 1e-30j).imag / 1e-30
 
 
@@ -22,7 +22,7 @@ def _from_scores(scores: Callable[[A], A], params: A) -> dict[str, A]:
     return {"estfun": estfun, "bread": len(estfun) * np.linalg.inv(-_jacobian(lambda p: scores(p).sum(axis=0), params))}
 
 
-MEANS: dict[str, Callable[[A], A]] = {
+INVERSE_LINKS: dict[str, Callable[[A], A]] = {
     "identity": lambda eta: eta,
     "log": np.exp,
     "logit": lambda eta: 1 / (1 + np.exp(-eta)),
@@ -41,9 +41,9 @@ DEFAULT_LINKS = {
 }
 
 
-def _regression(X: A, residuals: A, weights: A, dispersed: bool) -> dict[str, A]:
-    dispersion = weights @ residuals**2 / (np.sum(weights > 0) - X.shape[1]) if dispersed else 1
-    inverse = solver(X * np.sqrt(weights)[:, None])
+def _regression(X: A, residuals: A, weights: A, estimates_dispersion: bool) -> dict[str, A]:
+    dispersion = weights @ residuals**2 / (np.sum(weights > 0) - X.shape[1]) if estimates_dispersion else 1
+    inverse = pseudoinverse(X * np.sqrt(weights)[:, None])
     return {
         "estfun": X * (weights * residuals)[:, None] / dispersion,
         "bread": len(X) * dispersion * inverse @ inverse.T,
@@ -55,12 +55,12 @@ def _regression(X: A, residuals: A, weights: A, dispersed: bool) -> dict[str, A]
 def glm(
     X: A, y: A, coef: A, family: str, link: A = None, weights: A = 1, offset: A = 0, theta: A = np.inf
 ) -> dict[str, A]:
-    mean, eta = MEANS[link or DEFAULT_LINKS.get(family, "log")], X @ coef + offset
-    mu, slope = mean(eta), _slope(mean, eta)
+    mean, eta = INVERSE_LINKS[link or DEFAULT_LINKS.get(family, "log")], X @ coef + offset
+    mu, slope = mean(eta), _derivative(mean, eta)
     variances = {"gaussian": 1, "binomial": mu * (1 - mu), "gamma": mu**2, "inverse-gaussian": mu**3}
     variance = variances.get(family.removeprefix("quasi"), mu + mu**2 / theta)
-    dispersed = family not in ("binomial", "poisson", "negative-binomial")
-    return _regression(X, (y - mu) / slope, weights * slope**2 / variance, dispersed)
+    estimates_dispersion = family not in ("binomial", "poisson", "negative-binomial")
+    return _regression(X, (y - mu) / slope, weights * slope**2 / variance, estimates_dispersion)
 
 
 def nls(jacobian: A, residuals: A, weights: A = 1) -> dict[str, A]:
@@ -115,11 +115,11 @@ def coxph(
 ) -> dict[str, A]:
     n, k = X.shape
     w, strata, risk = weights * np.ones(n), np.broadcast_to(strata, n), np.exp(X @ coef + offset)
-    dead, residuals, information = (event == 1) & (w > 0), np.zeros((n, k)), np.zeros((k, k))
-    for stratum, moment in set(zip(strata[dead], time[dead], strict=True)):
-        tied = dead & (strata == stratum) & (time == moment)
+    has_event, residuals, information = (event == 1) & (w > 0), np.zeros((n, k)), np.zeros((k, k))
+    for stratum, event_time in set(zip(strata[has_event], time[has_event], strict=True)):
+        tied = has_event & (strata == stratum) & (time == event_time)
         for j in range(tied.sum()):
-            at_risk = (strata == stratum) & (entry < moment) & (moment <= time)
+            at_risk = (strata == stratum) & (entry < event_time) & (event_time <= time)
             exposed = risk * at_risk * (1 - tied * (ties == "efron") * j / tied.sum())
             share = w * exposed / (w @ exposed)
             centred = X - share @ X
@@ -154,7 +154,7 @@ def from_estimating_function(X: A, instruments: A, y: A, params: A) -> dict[str,
 
 def from_statsmodels(X: A, y: A) -> dict[str, A]:
     """The suite's fit is by ordinary least squares."""
-    return glm(X, y, solver(X) @ y, "gaussian")
+    return glm(X, y, pseudoinverse(X) @ y, "gaussian")
 
 
 def extract(X: A, y: A) -> dict[str, A]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .linear import A, clip_eigenvalues, solver, whiten
+from .linear import A, clip_eigenvalues, pseudoinverse, whiten
 
-_CONSTANTS = {
+_BANDWIDTH_CONSTANTS = {
     "truncated": 0.6611,
     "bartlett": 1.1447,
     "parzen": 2.6614,
@@ -36,21 +36,21 @@ def to_periods(time: A, step: A, n: int) -> A:
     return np.unique(time, return_inverse=True)[1] if step is None else np.rint((time - time.min()) / step).astype(int)
 
 
-def _with_zeros(psi: A, periods: A) -> A:
+def _with_gaps_as_zeros(psi: A, periods: A) -> A:
     full = np.zeros((np.ptp(periods) + 1, psi.shape[1]))
     full[periods - periods.min()] = psi
     return full
 
 
 def _prewhiten(psi: A, periods: A, order: int) -> tuple[A, A, A]:
-    """Return the VAR's residuals, their periods and the recolouring matrix, with gaps as zero scores."""
+    """Return the VAR's residuals, their periods and the recolouring matrix, with zero scores in missing periods."""
     if not order:
         return psi[np.argsort(periods)], np.sort(periods), np.eye(psi.shape[1])
-    full = _with_zeros(psi, periods)
-    past = np.hstack([full[order - lag : len(full) - lag] for lag in range(1, order + 1)])
-    slopes = solver(past) @ full[order:]
+    full = _with_gaps_as_zeros(psi, periods)
+    lagged = np.hstack([full[order - lag : len(full) - lag] for lag in range(1, order + 1)])
+    slopes = pseudoinverse(lagged) @ full[order:]
     total = np.sum(np.split(slopes, order), axis=0).T
-    return full[order:] - past @ slopes, np.arange(order, len(full)), np.linalg.inv(np.eye(psi.shape[1]) - total)
+    return full[order:] - lagged @ slopes, np.arange(order, len(full)), np.linalg.inv(np.eye(psi.shape[1]) - total)
 
 
 def _bandwidth(rule: str, u: A, kernel: str, order: int, n: int, c: A) -> float:
@@ -59,14 +59,14 @@ def _bandwidth(rule: str, u: A, kernel: str, order: int, n: int, c: A) -> float:
         fits = [np.polynomial.Polynomial.fit(column[:-1], column[1:], 1) for column in u.T]
         rho = np.array([fit.deriv()(0) for fit in fits])
         s4 = np.array([np.mean((a[1:] - fit(a[:-1])) ** 2) for fit, a in zip(fits, u.T, strict=True)]) ** 2
-        below = (1 - rho) ** 6 * (1 + rho) ** 2 if q == 1 else (1 - rho) ** 8
-        size = (n - order) * np.sum(4 * c * rho**2 * s4 / below) / np.sum(c * s4 / (1 - rho) ** 4)
+        denominator = (1 - rho) ** 6 * (1 + rho) ** 2 if q == 1 else (1 - rho) ** 8
+        size = (n - order) * np.sum(4 * c * rho**2 * s4 / denominator) / np.sum(c * s4 / (1 - rho) ** 4)
     else:
         rate = {"bartlett": 2 / 9, "parzen": 4 / 25, "quadratic-spectral": 2 / 25}[kernel]
         lags, v = np.arange(1, int((3 if order else 4) * (n / 100) ** rate) + 1), u @ c
         sigma = np.array([v[j:] @ v[:-j] for j in lags])
         size = n * (2 * np.sum(lags**q * sigma) / (v @ v + 2 * sigma.sum())) ** 2
-    return float(_CONSTANTS[kernel] * size ** (1 / (2 * q + 1)))
+    return float(_BANDWIDTH_CONSTANTS[kernel] * size ** (1 / (2 * q + 1)))
 
 
 def bandwidth_andrews(
@@ -101,14 +101,14 @@ def meat_hac(
         weights = np.append(lag_weights, 0)[np.minimum(lags, len(lag_weights))]
     else:
         if isinstance(bandwidth, str):
-            full = _with_zeros(u, periods)
+            full = _with_gaps_as_zeros(u, periods)
             bandwidth = _bandwidth(bandwidth, full, kernel, prewhite, len(full) + prewhite, column_weights)
         weights = kernel_weights(lags / bandwidth, kernel)
     return recolour @ u.T @ weights @ u @ recolour.T / (n - adjust * k)
 
 
-def complete(X: A, meat: A) -> A:
-    inverse = solver(X) @ solver(X).T
+def vcov_from_meat(X: A, meat: A) -> A:
+    inverse = pseudoinverse(X) @ pseudoinverse(X).T
     return len(X) * inverse @ meat @ inverse
 
 
@@ -119,7 +119,7 @@ def _column_weights(X: A, weights: A) -> A:
 def vcov_hac(X: A, residuals: A, weights: A = None, time: A = None, **options: Any) -> A:
     options.setdefault("column_weights", _column_weights(X, weights))
     X, e, time = whiten(X, residuals, weights, time)
-    return complete(X, meat_hac(X * e[:, None], time=time, **options))
+    return vcov_from_meat(X, meat_hac(X * e[:, None], time=time, **options))
 
 
 def vcov_newey_west(
@@ -135,7 +135,7 @@ def vcov_newey_west(
     prewhite = int(lags is None) if prewhite is None else prewhite
     if lags is None:
         Xw, e, kept = whiten(X, residuals, weights, time)
-        scores = _with_zeros(Xw * e[:, None], to_periods(kept, time_step, len(e)))
+        scores = _with_gaps_as_zeros(Xw * e[:, None], to_periods(kept, time_step, len(e)))
         lags = int(bandwidth_newey_west(scores, "bartlett", prewhite, _column_weights(X, weights)))
     options = {"prewhite": prewhite, "adjust": adjust, "time_step": time_step}
     return vcov_hac(X, residuals, weights, time, lag_weights=1 - np.arange(lags + 1) / (lags + 1), **options)
@@ -153,10 +153,10 @@ def weights_lumley(residuals: A, method: str = "truncate", constant: A = None, t
         pools.append([value])
         while len(pools) > 1 and np.mean(pools[-2]) < np.mean(pools[-1]):
             pools[-2:] = [pools[-2] + pools[-1]]
-    strength = n * np.concatenate([[1], *(np.full(len(pool), np.mean(pool)) for pool in pools)]) ** 2
+    n_rho_squared = n * np.concatenate([[1], *(np.full(len(pool), np.mean(pool)) for pool in pools)]) ** 2
     if method == "smooth":
-        return np.minimum(1, (constant or 1) * strength)
-    return np.ones(np.flatnonzero(strength > (constant or 4))[-1] + 1)
+        return np.minimum(1, (constant or 1) * n_rho_squared)
+    return np.ones(np.flatnonzero(n_rho_squared > (constant or 4))[-1] + 1)
 
 
 def vcov_weave(X: A, residuals: A, adjust: bool = False, weights: A = None, time: A = None, **options: Any) -> A:
@@ -179,7 +179,7 @@ def meat_driscoll_kraay(estfun: A, time: A, **options: Any) -> A:
 
 def vcov_panel_hac(X: A, residuals: A, groups: A, time: A, weights: A = None, **options: Any) -> A:
     X, e, groups, time = whiten(X, residuals, weights, groups, time)
-    return complete(X, meat_panel_hac(X * e[:, None], groups, time, **options))
+    return vcov_from_meat(X, meat_panel_hac(X * e[:, None], groups, time, **options))
 
 
 def vcov_driscoll_kraay(X: A, residuals: A, time: A, **options: Any) -> A:
@@ -197,5 +197,5 @@ def meat_pcse(X: A, residuals: A, groups: A, time: A, pairwise: bool = False, we
 
 
 def vcov_pcse(X: A, residuals: A, weights: A = None, fix: bool = False, **options: Any) -> A:
-    result = complete(whiten(X, residuals, weights)[0], meat_pcse(X, residuals, weights=weights, **options))
+    result = vcov_from_meat(whiten(X, residuals, weights)[0], meat_pcse(X, residuals, weights=weights, **options))
     return clip_eigenvalues(result) if fix else result

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .linear import A, clip_eigenvalues, whiten
-from .series import complete, kernel_weights, to_periods
+from .series import kernel_weights, to_periods, vcov_from_meat
 
 
 def _haversine(coords: A) -> A:
@@ -28,13 +28,13 @@ def meat_conley(
     lags: int = 0,
     time_step: A = None,
 ) -> A:
-    apart = np.linalg.norm(coords[:, None] - coords, axis=-1) if distance == "euclidean" else _haversine(coords)
-    weights = kernel_weights(apart / cutoff, kernel)
+    distances = np.linalg.norm(coords[:, None] - coords, axis=-1) if distance == "euclidean" else _haversine(coords)
+    weights = kernel_weights(distances / cutoff, kernel)
     if time is not None:
         periods = to_periods(time, time_step, len(time))
         lag = np.abs(periods[:, None] - periods)
-        own = (groups[:, None] == groups) * kernel_weights(lag / (lags + 1), "bartlett") if lags else 0
-        weights = np.where(lag == 0, weights, own)
+        within_unit = (groups[:, None] == groups) * kernel_weights(lag / (lags + 1), "bartlett") if lags else 0
+        weights = np.where(lag == 0, weights, within_unit)
     return estfun.T @ weights @ estfun / (len(estfun) - adjust * estfun.shape[1])
 
 
@@ -49,5 +49,5 @@ def vcov_conley(
     **options: Any,
 ) -> A:
     X, e, coords, groups, time = whiten(X, residuals, weights, coords, groups, time)
-    result = complete(X, meat_conley(X * e[:, None], coords, groups=groups, time=time, **options))
+    result = vcov_from_meat(X, meat_conley(X * e[:, None], coords, groups=groups, time=time, **options))
     return clip_eigenvalues(result) if fix else result

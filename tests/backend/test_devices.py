@@ -19,7 +19,7 @@ def variants(entries):
     for entry in entries:
         rest = {name: value for options in entry.options[1:] for name, value in options[0].items()}
         for i, first in enumerate(entry.options[0] if entry.options else [{}]):
-            yield pytest.param(entry, first | rest | entry.terms[0], id=f"{entry.name}-{i}")
+            yield pytest.param(entry, first | rest | entry.specifications[0], id=f"{entry.name}-{i}")
 
 
 def example(entry, options, n=30):

@@ -1,4 +1,4 @@
-"""Arguments that a problem's data do not hold as they are. Each function gives them for one batch member."""
+"""The arguments of a call, made from the data of one batch member."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,8 @@ from ._dense import expected, linear, models
 from ._problems import Data
 
 
-def derived(name: str, data: Data) -> Any:
-    """Return the argument of that name, for any function."""
+def argument(name: str, data: Data) -> Any:
+    """Return the value that every function gets for its argument of this name."""
     X, (n, k) = data["X"], data["X"].shape
     scores = linear.estfun(X, data["residuals"], data["weights"])
     contrast = (np.eye(k) + np.eye(k, k=1) / 2)[-2:] * data["column_sizes"]
@@ -32,29 +32,34 @@ def derived(name: str, data: Data) -> Any:
 
 
 def named(*names: str) -> Callable[[Data, Data], Data]:
-    return lambda data, _: {name: derived(name, data) for name in names}
+    return lambda data, _: {name: argument(name, data) for name in names}
 
 
-def with_terms(data: Data, options: Data) -> tuple[Data, Data]:
-    """Refit as the options `effects`, `instrumented` and `repeated` ask. Return the data, and those arguments."""
-    effects, X, terms = options.pop("effects", ()), data["X"], {}
+def refitted(data: Data, options: Data) -> tuple[Data, Data]:
+    """Refit the data as the options `effects`, `instrumented` and `with_frequencies` ask, and remove those options.
+
+    Return the new data, and the arguments `fixed_effects`, `instruments` and `frequencies` of that fit.
+    """
+    effects, X, specification = options.pop("effects", ()), data["X"], {}
     if effects:
         X = X[:, 1:] if X.shape[1] > 1 else X  # no constant
-        terms["fixed_effects"] = np.column_stack([data[name] for name in effects])
+        specification["fixed_effects"] = np.column_stack([data[name] for name in effects])
     if options.pop("instrumented", False):
         noise = np.cos(np.outer(data["uniform"], [97, 211])) * X[:, -1].std()
-        terms["instruments"] = np.column_stack([X[:, :-1], X[:, -1:] + noise / 2])
-    if options.pop("repeated", False):
-        terms["frequencies"] = 1.0 + np.argsort(data["uniform"]) % 5 // 2
-    if not terms:
-        return data, terms
-    given = {"X": X, "y": data["y"], **terms} | ({} if data["weights"] is None else {"weights": data["weights"]})
+        specification["instruments"] = np.column_stack([X[:, :-1], X[:, -1:] + noise / 2])
+    if options.pop("with_frequencies", False):
+        specification["frequencies"] = 1.0 + np.argsort(data["uniform"]) % 5 // 2
+    if not specification:
+        return data, specification
+    given = {"X": X, "y": data["y"], **specification} | (
+        {} if data["weights"] is None else {"weights": data["weights"]}
+    )
     fit = expected("least_squares", given)
-    return data | fit | {"X": X, "column_sizes": np.abs(X).max(axis=0)}, terms
+    return data | fit | {"X": X, "column_sizes": np.abs(X).max(axis=0)}, specification
 
 
 def clustered(data: Data, options: Data) -> Data:
-    """The option `ways` asks for no labels, one labelling or two."""
+    """The option `ways` is the number of ways of clustering: 0, 1 or 2."""
     ways = options.pop("ways", 1)
     return {"groups": [None, data["groups"], np.column_stack([data["groups"], data["second_way"]])][ways]}
 
@@ -72,22 +77,22 @@ def panel(data: Data, options: Data) -> Data:
 
 
 def spatial(data: Data, options: Data) -> Data:
-    """Places lie around the pole, and some rows share one. The option `panel` gives each unit a place."""
+    """Locations lie around the North Pole, and some rows share one. With the option `panel`, each unit has one."""
     labels = panel(data, options) if options.pop("panel", False) else {}
-    place = labels.get("groups", data["time"] * 3 // 4)
-    return labels | {"coords": np.column_stack([89.9 - place * 18.54 % 30, place * 137.51 % 360 - 180])}
+    location = labels.get("groups", data["time"] * 3 // 4)
+    return labels | {"coords": np.column_stack([89.9 - location * 18.54 % 30, location * 137.51 % 360 - 180])}
 
 
-def _mild_coefficients(data: Data) -> Any:
+def _small_coefficients(data: Data) -> Any:
     """Return coefficients that keep the linear predictor within ±0.4."""
     return np.tanh(data["coef"] * data["column_sizes"]) / data["column_sizes"] * 0.4 / len(data["coef"])
 
 
 def glm(data: Data, options: Data) -> Data:
-    coef, family, uniform = _mild_coefficients(data), options["family"], data["uniform"]
+    coef, family, uniform = _small_coefficients(data), options["family"], data["uniform"]
     link = options.get("link") or models.DEFAULT_LINKS.get(family, "log")
     offset = np.linspace(0.9, 1.1, len(uniform)) * (1 if family.endswith("binomial") and link != "log" else 1.5)
-    mean = models.MEANS[link](data["X"] @ coef + offset)
+    mean = models.INVERSE_LINKS[link](data["X"] @ coef + offset)
     y = mean * (0.5 + uniform)
     if family in ("binomial", "quasibinomial"):
         y = (uniform < mean) * 1.0
@@ -95,36 +100,36 @@ def glm(data: Data, options: Data) -> Data:
 
 
 def censored(data: Data, options: Data) -> Data:
-    coef = _mild_coefficients(data)
+    coef = _small_coefficients(data)
     return {"y": data["X"] @ coef + data["residuals"], "coef": coef}
 
 
 def survival(data: Data, options: Data) -> Data:
-    coef = _mild_coefficients(data)
+    coef = _small_coefficients(data)
     time = np.exp(data["X"] @ coef + 1.25 * np.tanh(data["residuals"]) * 1.5)
     return {"time": time, "event": (data["uniform"] < 0.75) * 1.0, "coef": coef}
 
 
-def hazards(data: Data, options: Data) -> Data:
+def cox(data: Data, options: Data) -> Data:
     keep = slice(1 if len(data["coef"]) > 1 else 0, None)  # no constant
-    sample = survival(data, options)
+    lifetimes = survival(data, options)
     strata = data["second_way"] % 2 if options.pop("stratified", False) else None
-    time = np.ceil(3 * np.log(sample["time"]))
+    time = np.ceil(3 * np.log(lifetimes["time"]))
     entry = time - np.ceil(60 * data["uniform"] % 9) - 1 if options.pop("delayed", False) else None
-    return sample | {
+    return lifetimes | {
         "X": data["X"][:, keep],
-        "coef": sample["coef"][keep],
+        "coef": lifetimes["coef"][keep],
         "time": time,
         "strata": strata,
         "entry": entry,
     }
 
 
-def counts(data: Data, options: Data) -> Data:
-    return {"X": data["X"], "y": np.floor(4 * data["uniform"]), "params": _mild_coefficients(data)}
+def poisson(data: Data, options: Data) -> Data:
+    return {"X": data["X"], "y": np.floor(4 * data["uniform"]), "params": _small_coefficients(data)}
 
 
-def instrumented(data: Data, options: Data) -> Data:
+def instrumental_variables(data: Data, options: Data) -> Data:
     # Centred: in float32, finite differences cannot tell an off-centre design's Jacobian from a singular one.
     X = data["X"] - data["X"].mean(axis=0) * (np.ptp(data["X"], axis=0) > 0)
     return {"X": X, "instruments": X + np.roll(X, 1, axis=0) / 4, "y": data["y"], "params": data["coef"]}

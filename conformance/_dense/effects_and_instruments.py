@@ -1,4 +1,4 @@
-"""Fixed effects as explicit dummies, and instruments as an explicit first stage, around the other formulas."""
+"""Extends the other formulas to fixed effects, by explicit dummies, and to instruments, by an explicit first stage."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,8 @@ from .linear import A
 _BY_ROW = ("X", "y", "residuals", "weights", "groups", "time", "coords", "fixed_effects", "instruments")
 
 
-def repeated(given: dict[str, A], copies: A) -> dict[str, A]:
-    """Return the arguments with each row repeated, in the place of `frequencies`."""
+def with_repeated_rows(given: dict[str, A], copies: A) -> dict[str, A]:
+    """Return the arguments without `frequencies`, and with each row repeated `copies` times."""
     return {
         key: np.repeat(value, copies, axis=0) if key in _BY_ROW else value
         for key, value in given.items()
@@ -21,7 +21,7 @@ def repeated(given: dict[str, A], copies: A) -> dict[str, A]:
     }
 
 
-def _ways(labels: A) -> list[A]:
+def _label_columns(labels: A) -> list[A]:
     return [] if labels is None else list(labels.reshape(len(labels), -1).T)
 
 
@@ -29,20 +29,20 @@ def _dummies(factors: list[A], n: int) -> A:
     return np.column_stack([np.empty((n, 0)), *(factor[:, None] == np.unique(factor) for factor in factors)])
 
 
-def _independent(columns: A) -> A:
+def _independent_columns(columns: A) -> A:
     if not columns.shape[1]:
         return columns
     return columns[:, scipy.linalg.qr(columns, pivoting=True)[2][: np.linalg.matrix_rank(columns)]]
 
 
 def counted_rows(fixed_effects: A, weights: A) -> A:
-    """Mark the rows that have a weight and, again and again, are not alone in a level."""
+    """Mark the rows of positive weight that remain after singletons are dropped, repeatedly until there are none."""
     kept = weights > 0
     while True:
-        alone = [(factor[:, None] == factor[kept]).sum(axis=1) == 1 for factor in _ways(fixed_effects)]
-        if not (alone := kept & np.any(alone, axis=0)).any():
+        is_singleton = [(factor[:, None] == factor[kept]).sum(axis=1) == 1 for factor in _label_columns(fixed_effects)]
+        if not (singletons := kept & np.any(is_singleton, axis=0)).any():
             return kept
-        kept = kept & ~alone
+        kept = kept & ~singletons
 
 
 def _residuals_on(columns: A, v: A, w: A) -> A:
@@ -53,8 +53,8 @@ def _residuals_on(columns: A, v: A, w: A) -> A:
 
 
 def _partialled(X: A, w: A, fixed_effects: A, instruments: A) -> tuple[A, A, A]:
-    """Return the dummies, X less its fit on them, and what the instruments predict of that."""
-    dummies = _dummies(_ways(fixed_effects), len(X))
+    """Return the dummies, the residuals of X on them, and the first stage's fitted values of those residuals."""
+    dummies = _dummies(_label_columns(fixed_effects), len(X))
     within = _residuals_on(dummies, X, w)
     if instruments is None:
         return dummies, within, within
@@ -79,24 +79,24 @@ def least_squares(X: A, y: A, weights: A = None, fixed_effects: A = None, instru
     return {"coef": coef, "residuals": (rest if fixed_effects is None else demean(rest, fixed_effects, w))[:, 0]}
 
 
-def _cluster_rank(given: dict[str, A]) -> int:
-    """Count the effects that are nested in no labelling of clusters, or one for the constant."""
-    factors, ways = _ways(given.get("fixed_effects")), _ways(given.get("groups"))
+def _rank_not_nested(given: dict[str, A]) -> int:
+    """Return the rank of the fixed effects that are not nested in clusters; 1, for the constant, if all are."""
+    factors, ways = _label_columns(given.get("fixed_effects")), _label_columns(given.get("groups"))
     remaining = [f for f in factors if not any(len(set(zip(f, way, strict=True))) == len(set(f)) for way in ways)]
     return int(np.linalg.matrix_rank(_dummies(remaining, len(given["X"])))) if remaining else int(bool(factors))
 
 
 def _refitted(name: str, given: dict[str, A]) -> A:
-    """The jackknife, and the bootstraps that reweight, refit both stages and the dummies."""
+    """Return the jackknife, or a pairs or fractional bootstrap, by refitting both stages and the dummies each time."""
     X, e, w = given["X"], given["residuals"], given["weights"]
-    codes, terms = (
-        linear.cluster_codes(given.get("groups"), len(X)),
-        (given.get("fixed_effects"), given.get("instruments")),
-    )
+    codes = linear.cluster_codes(given.get("groups"), len(X))
+    specification = given.get("fixed_effects"), given.get("instruments")
     size, rng = codes.max() + 1, np.random.default_rng(given.get("rng"))
     if name == "vcov_jackknife":
-        refits = np.array([_coefficients(X, e, w * (codes != g), *terms) for g in range(size)])
-        refits = refits - (refits.mean(axis=0) if given.get("center") == "mean" else _coefficients(X, e, w, *terms))
+        refits = np.array([_coefficients(X, e, w * (codes != g), *specification) for g in range(size)])
+        refits = refits - (
+            refits.mean(axis=0) if given.get("center") == "mean" else _coefficients(X, e, w, *specification)
+        )
         return (size - 1) / size * refits.T @ refits
     draws = [
         rng.standard_exponential(size)
@@ -104,53 +104,55 @@ def _refitted(name: str, given: dict[str, A]) -> A:
         else np.bincount(rng.integers(size, size=size), minlength=size)
         for _ in range(given["draws"])
     ]
-    return np.atleast_2d(np.cov([_coefficients(X, e, w * drawn[codes], *terms) for drawn in draws], rowvar=False))
+    return np.atleast_2d(
+        np.cov([_coefficients(X, e, w * drawn[codes], *specification) for drawn in draws], rowvar=False)
+    )
 
 
 def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], given: dict[str, A]) -> Any:
-    """Return the result of a function whose result has no rows."""
+    """Return a covariance, a meat or a test, for arguments from which the rows that do not count are removed."""
     if name == "vcov_jackknife" or (name == "vcov_bootstrap" and given.get("method") != "wild"):
         return _refitted(name, given)
-    (n, k), cluster_rank = given["X"].shape, _cluster_rank(given)
+    (n, k), rank_not_nested = given["X"].shape, _rank_not_nested(given)
     given = dict(given)
     dummies, _, X = _partialled(
         given["X"], given["weights"], given.pop("fixed_effects", None), given.pop("instruments", None)
     )
-    whole = np.column_stack([X, _independent(dummies)])
-    extra = whole.shape[1] - k
+    with_dummies = np.column_stack([X, _independent_columns(dummies)])
+    dummy_rank = with_dummies.shape[1] - k
     if name in ("vcov_hac", "vcov_newey_west"):  # a bandwidth, or a VAR, is chosen from the scores of X alone
         adjust = given.pop("adjust", name == "vcov_hac")
-        return formula(name)(**given | {"X": X}, adjust=False) * (n / (n - k - extra) if adjust else 1)
+        return formula(name)(**given | {"X": X}, adjust=False) * (n / (n - k - dummy_rank) if adjust else 1)
     for matrix in {"coef", "contrast", "restrictions"} & set(given):
-        given[matrix] = np.concatenate([given[matrix], np.zeros((*given[matrix].shape[:-1], extra))], axis=-1)
+        given[matrix] = np.concatenate([given[matrix], np.zeros((*given[matrix].shape[:-1], dummy_rank))], axis=-1)
     if name == "vcov_cluster":
-        given["absorbed"] = given.get("absorbed", 0) + cluster_rank - extra
+        given["absorbed"] = given.get("absorbed", 0) + rank_not_nested - dummy_rank
     fix = given.pop("fix", False)
-    result = formula(name.replace("meat", "vcov"))(**given | {"X": whole})
+    result = formula(name.replace("meat", "vcov"))(**given | {"X": with_dummies})
     if isinstance(result, dict):
         if name == "wild_bootstrap_test" or given.get("kind") == "CR1S":
             assert name == "wild_bootstrap_test", "only the scale of this test's statistic is corrected"
-            factor = np.sqrt((n - k - extra) / (n - k - cluster_rank))
+            factor = np.sqrt((n - k - dummy_rank) / (n - k - rank_not_nested))
             result |= {"std_error": result["std_error"] * factor, "statistic": result["statistic"] / factor}
         return result
     if name.startswith("meat"):
-        crossed = X.T * given["weights"] @ X
-        return crossed @ result[:k, :k] @ crossed / n
+        gram = X.T * given["weights"] @ X
+        return gram @ result[:k, :k] @ gram / n
     return linear.clip_eigenvalues(result[:k, :k]) if fix else result[:k, :k]
 
 
-def with_terms(name: str, formula: Callable[[str], Callable[..., Any]], given: dict[str, A]) -> Any:
-    """Return what a function gives with `fixed_effects` or `instruments`, from the `formula` of each name."""
+def expected(name: str, formula: Callable[[str], Callable[..., Any]], given: dict[str, A]) -> Any:
+    """Return what a function gives with `fixed_effects` or `instruments`. `formula` looks up the plain formulas."""
     if name in ("demean", "least_squares"):
         return (demean if name == "demean" else least_squares)(**given)
     w = given.get("weights", np.ones(len(given["X"])))
     kept = counted_rows(given.get("fixed_effects"), w)
-    terms = given.get("fixed_effects"), given.get("instruments")
-    dummies, _, X = _partialled(given["X"], w * kept, *terms)
+    specification = given.get("fixed_effects"), given.get("instruments")
+    dummies, _, X = _partialled(given["X"], w * kept, *specification)
     if name == "estfun":
         return linear.estfun(X, given["residuals"], w * kept)
     if name == "hat_values":
-        whole = np.column_stack([X, _independent(dummies * kept[:, None])])
-        return np.where(kept | (w == 0), linear.hat_values(whole, w * kept), 1)
+        with_dummies = np.column_stack([X, _independent_columns(dummies * kept[:, None])])
+        return np.where(kept | (w == 0), linear.hat_values(with_dummies, w * kept), 1)
     given = {key: value[kept] if key in _BY_ROW else value for key, value in (given | {"weights": w}).items()}
     return _on_counted_rows(name, formula, given)
