@@ -16,6 +16,8 @@ from ._entries import Entry
 from ._examples import Example, Mismatch
 from ._problems import Data
 
+_AUTOMATIC_BANDWIDTH = ("meat_hac", "vcov_hac", "vcov_newey_west")
+
 
 def compare(got: list[Data], expected: list[Data], tolerances: list[float], reference: str) -> None:
     for found, wanted, tolerance in zip(got, expected, tolerances, strict=True):
@@ -102,11 +104,8 @@ def check_invariances(example: Example, backend: Backend) -> None:
     columns = [value.shape[-1] for name, value in first.items() if dimensions_of(name).scale_power]
     if columns:
         # Automatic bandwidths and `fix` are invariant only if all columns are rescaled by the same factor.
-        has_automatic_bandwidth = entry.name.startswith("bandwidth") or entry.name in (
-            "meat_hac",
-            "vcov_hac",
-            "vcov_newey_west",
-        )
+        function = first.get("estimator", entry.name)
+        has_automatic_bandwidth = function.startswith("bandwidth") or function in _AUTOMATIC_BANDWIDTH
         k = min(columns)  # the instruments, or a model's parameters, can outnumber the columns of X
         scales = np.full(k, 3.0) if has_automatic_bandwidth or first.get("fix") else 3.0 * 10.0 ** -np.arange(k)
         check_under(

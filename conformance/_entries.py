@@ -2,8 +2,10 @@
 
 Required arguments, and `weights` and `contrast`, come from `_inputs.argument`. The expected value comes from
 the formula of the same name in `_dense`, and from the cases of that name in `known_answers.json`.
+The entry for `infer`, at the end, is made from those of the estimators.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -46,6 +48,8 @@ class Entry(NamedTuple):
     """Whether the result is positive semi-definite, unless the options say otherwise."""
     on_dask: Callable[[Data], bool] = _never
     """Whether a call with these arguments must work on Dask arrays. If not, it must refuse them."""
+    unchecked_on_dask: Callable[[Data], bool] = _never
+    """The exceptions to that: calls that need neither work on Dask arrays nor refuse them."""
     batches: bool = True
     specifications: Sequence[Data] = ({},)
     """Alternative fixed effects, instruments and frequencies. The first is the default. They override `options`."""
@@ -81,10 +85,6 @@ def _statsmodels_fit(function: Any, X: Any, y: Any) -> Any:
 
 def _model(X: Any, residuals: Any, coef: Any, weights: Any = None) -> Any:
     return robustcov.models.Model(coef=coef, X=X, residuals=residuals, weights=weights)
-
-
-def _inferred(function: Any, groups: Any, contrast: Any, kind: str, **fit: Any) -> Any:
-    return function(_model(**fit), "cluster", groups=groups, kind=kind).test(contrast)
 
 
 def _extracted(function: Any, X: Any, y: Any) -> Any:
@@ -370,14 +370,6 @@ ENTRIES = [
     ),
     Entry("delta_method", inputs=inputs.named("coef", "vcov"), call=_delta_method_of_cubes, digits=10),
     Entry("simultaneous_test", options=[_HYPOTHESES, one_of(df=[None, 7.5]), [{"draws": 999, "rng": 1}]], digits=12),
-    Entry(
-        "infer",
-        options=[one_of(kind=["CR2", "CR1S"])],
-        inputs=inputs.named("X", "residuals", "coef", "weights", "groups", "contrast"),
-        call=_inferred,
-        on_dask=_without_leverage,
-        digits=12,
-    ),
     Entry("models.extract", inputs=inputs.named("X", "y"), call=_extracted, on_dask=_always),
     Entry("models.stack", inputs=inputs.named("X", "residuals", "coef"), call=_stacked, on_dask=_always),
     Entry("models.glm", options=[_GLMS], inputs=inputs.glm),
@@ -409,3 +401,82 @@ ENTRIES = [
         digits=11,
     ),
 ]
+
+_ESTIMATORS = {
+    entry.name: entry
+    for entry in ENTRIES
+    if entry.name.startswith("vcov_")
+    or (entry.name.startswith("meat") and "estfun" in inputs.required_by(getattr(robustcov, entry.name)))
+}
+"""The entries that `infer` is checked through: on a model with X if they take X, or else with estfun and bread."""
+
+_OPTIONS_THROUGH_INFER = 3
+"""How many of an estimator's alternative options to pass through `infer`. Its own entry checks them all."""
+
+_NOT_THROUGH_INFER: dict[str, tuple[str, ...]] = {"meat": ("adjust",), "vcov_weave": ("method",)}
+"""Options that `infer` does not take: it has `kind` for the first, and reads the second as the name of a test."""
+
+
+def _through_infer(entry: Entry, index: int) -> Data:
+    """Ask for an estimator with one alternative from each of its lists. The first leaves `kind` to `infer`."""
+    options = {name: value for each in entry.options for name, value in each[index % len(each)].items()}
+    left_out = _NOT_THROUGH_INFER.get(entry.name, ()) + (() if index else ("kind",))
+    left_out += () if options.get("absorbed") else ("absorbed",)
+    options = {name: value for name, value in options.items() if name not in left_out}
+    return {"estimator": entry.name, "estimator_options": options}
+
+
+def _inputs_of_infer(data: Data, options: Data) -> Data:
+    entry = _ESTIMATORS[options["estimator"]]
+    for name, value in options.pop("estimator_options").items():
+        options.setdefault(name, value)  # a specification overrides them
+    given = entry.inputs(data, options) if entry.inputs else {}
+    names = [*inputs.required_by(getattr(robustcov, entry.name)), "coef", "contrast"]
+    names += ["bread"] if "estfun" in names else []
+    return given | {name: inputs.argument(name, data) for name in names if name not in given | options}
+
+
+def _inferred(function: Any, estimator: str, contrast: Any, **options: Any) -> Data:
+    in_model = [field.name for field in dataclasses.fields(robustcov.models.Model) if field.name in options]
+    model = robustcov.models.Model(**{name: options.pop(name) for name in in_model})
+    result = function(model, estimator.partition("_")[2] or "hc", **options)
+    return result.test(contrast)._asdict() | {"vcov": result.vcov}
+
+
+def _infer_works_on_dask(given: Data) -> bool:
+    """Satterthwaite's test, which is the default for HC2 and CR2, does not."""
+    estimator = given["estimator"]
+    if estimator in ("vcov_hc", "vcov_cluster") and given.get("kind", "HC2") in ("HC2", "CR2"):
+        return False
+    return _ESTIMATORS[estimator].on_dask(given)
+
+
+ENTRIES.append(
+    Entry(
+        "infer",
+        options=[
+            [
+                _through_infer(entry, index)
+                for index in range(_OPTIONS_THROUGH_INFER)
+                for entry in _ESTIMATORS.values()
+                if index < max(map(len, entry.options), default=1)
+            ],
+            [{}, {"level": 0.9}],
+        ],
+        specifications=[
+            {},
+            *(
+                _through_infer(entry, 0) | entry.specifications[index]
+                for entry in _ESTIMATORS.values()
+                if len(entry.specifications) > 1
+                for index in (1, -1)
+            ),
+        ],
+        inputs=_inputs_of_infer,
+        call=_inferred,
+        on_dask=_infer_works_on_dask,
+        # infer accepts the first, although meat_ewc refuses it, and refuses the second with another message.
+        unchecked_on_dask=lambda given: given["estimator"] == "meat_ewc" or "frequencies" in given,
+        digits=12,
+    )
+)

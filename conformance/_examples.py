@@ -1,7 +1,6 @@
 """One call of one function: its arguments, its expected result, and the error that rounding explains."""
 
 import functools
-import inspect
 import operator
 import unittest.mock
 import warnings
@@ -18,7 +17,7 @@ from ._arguments import dimensions_of, is_float_array, is_label_array, largest_e
 from ._backends import Backend
 from ._dense import linear
 from ._entries import Entry
-from ._inputs import argument, refitted
+from ._inputs import argument, refitted, required_by
 from ._problems import Data, Layout, Problem, members
 
 
@@ -39,8 +38,7 @@ def fields(entry: Entry, result: Any) -> Data:
 
 def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
     """Return the arguments of each batch member."""
-    parameters = {} if entry.call else inspect.signature(function_of(entry)).parameters
-    named = [name for name, p in parameters.items() if p.default is p.empty or name in ("weights", "contrast")]
+    named = [] if entry.call else required_by(function_of(entry))
     result = []
     for data in members(problem):
         chosen = dict(options)

@@ -1,5 +1,6 @@
 """The arguments of a call, made from the data of one batch member."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,12 @@ def argument(name: str, data: Data) -> Any:
         "scale": lambda: 1.25,
     }
     return makers[name]() if name in makers else data[name]
+
+
+def required_by(function: Callable[..., Any]) -> list[str]:
+    """Return the names of the arguments that every example passes: those without a default, weights and contrast."""
+    parameters = inspect.signature(function).parameters
+    return [name for name, p in parameters.items() if p.default is p.empty or name in ("weights", "contrast")]
 
 
 def named(*names: str) -> Callable[[Data, Data], Data]:

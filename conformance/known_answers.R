@@ -231,7 +231,11 @@ case("vcov_conley", c(fit, list(coords = cbind(d$g * 10, 0))), list(cutoff = 500
 cubed <- function(name) car::deltaMethod(setNames(coef(m), c("a", "b", "c")), name, V$vcov)$SE
 case("delta_method", V, none, list(vcov = cov2cor(V$vcov) * tcrossprod(c(cubed("a^3"), cubed("b^3"), cubed("c^3")) / coef(m)^2)))
 case("simultaneous_test", c(V, list(contrast = rbind(c(0, 1, 0), c(0, 0, 1)))), list(df = n - 3, rng = 0), list(statistic = coeftest(m, vcovHC)[2:3, 3]))
-case("infer", c(tested, g, list(contrast = diag(3))), list(kind = "CR2"), with(club(d$g, "Satterthwaite"), list(p_value = p_Satt)))
+each <- c(tested, list(contrast = diag(3)))
+case("infer", c(each, g), list(estimator = "vcov_cluster"), with(club(d$g, "Satterthwaite"), list(p_value = p_Satt)))
+case("infer", each, list(estimator = "vcov_hc"), with(club(1:n, "Satterthwaite"), list(p_value = p_Satt)))
+case("infer", each, list(estimator = "vcov_newey_west", lags = 3), list(p_value = coeftest(m, NeweyWest(m, lag = 3, prewhite = FALSE))[, 4]))
+case("infer", c(each, g), list(estimator = "vcov_jackknife"), list(p_value = coeftest(m, 7 / 8 * tcrossprod(sapply(1:8, function(i) refit(d$g != i) - coef(m))), df = 7)[, 4]))
 case("models.extract", list(X = X, y = d$y), none, list(coef = coef(m), residuals = resid(m)))
 pair <- lm(cbind(y, twice = 2 * y) ~ x1 + x2, d)
 case("models.stack", tested, none, list(estfun = estfun(pair)[, 4:6], bread = sandwich:::bread.mlm(pair)[4:6, 4:6]))

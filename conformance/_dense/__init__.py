@@ -6,7 +6,7 @@ Nothing here imports robustcov. A function has the name and the arguments of the
 from collections.abc import Callable
 from typing import Any
 
-from . import derived, effects_and_instruments, inference, linear, long_run, models, series, space
+from . import derived, effects_and_instruments, infer, inference, linear, long_run, models, series, space
 
 
 def formula(name: str) -> Callable[..., Any]:
@@ -26,9 +26,8 @@ def expected(name: str, given: dict[str, Any]) -> Any:
         copies = given["frequencies"].astype(int)
         result = expected(name, effects_and_instruments.with_repeated_rows(given, copies))
         return result | {"residuals": result["residuals"][copies.cumsum() - 1]} if name == "least_squares" else result
-    has_effects_or_instruments = "fixed_effects" in given or "instruments" in given
-    return (
-        effects_and_instruments.expected(name, formula, given)
-        if has_effects_or_instruments and "." not in name
-        else formula(name)(**given)
-    )
+    if name == "infer":
+        return infer.infer(expected, **given)
+    if ("fixed_effects" in given or "instruments" in given) and "." not in name:
+        return effects_and_instruments.expected(name, formula, given)
+    return formula(name)(**given)

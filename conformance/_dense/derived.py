@@ -1,8 +1,8 @@
-"""Functions of the coefficients, simultaneous tests, and `infer`."""
+"""Functions of the coefficients, and simultaneous tests."""
 
 import numpy as np
 
-from .inference import cluster_test, each_hypothesis, student, to_table
+from .inference import each_hypothesis, student, to_table
 from .linear import A
 
 
@@ -32,8 +32,3 @@ def simultaneous_test(
     return to_table(
         [(c @ coef, s, df, p_value, critical, critical) for c, s, p_value in zip(C, se, adjusted, strict=True)], null
     )
-
-
-def infer(X: A, residuals: A, coef: A, groups: A, contrast: A, kind: str, weights: A = None) -> dict[str, A]:
-    """The suite asks for clusters."""
-    return cluster_test(X, residuals, coef, groups, kind, "satterthwaite" if kind == "CR2" else "t", weights, contrast)

@@ -35,6 +35,10 @@ def _independent_columns(columns: A) -> A:
     return columns[:, scipy.linalg.qr(columns, pivoting=True)[2][: np.linalg.matrix_rank(columns)]]
 
 
+def rank_of_effects(fixed_effects: A) -> int:
+    return int(np.linalg.matrix_rank(_dummies(_label_columns(fixed_effects), len(fixed_effects))))
+
+
 def counted_rows(fixed_effects: A, weights: A) -> A:
     """Mark the rows of positive weight that remain after singletons are dropped, repeatedly until there are none."""
     kept = weights > 0

@@ -113,7 +113,9 @@ def vcov_from_meat(X: A, meat: A) -> A:
 
 
 def _column_weights(X: A, weights: A) -> A:
-    return (np.ptp(X if weights is None else X[weights > 0], axis=0) > 0) * 1.0 if X.shape[1] > 1 else None
+    """Give the constant no weight. After a first stage it is constant only to rounding."""
+    X = X if weights is None else X[weights > 0]
+    return (np.ptp(X, axis=0) > 1e-10 * np.abs(X).max(axis=0)) * 1.0 if X.shape[1] > 1 else None
 
 
 def vcov_hac(X: A, residuals: A, weights: A = None, time: A = None, **options: Any) -> A:

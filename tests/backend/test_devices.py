@@ -19,7 +19,8 @@ def variants(entries):
     for entry in entries:
         rest = {name: value for options in entry.options[1:] for name, value in options[0].items()}
         for i, first in enumerate(entry.options[0] if entry.options else [{}]):
-            yield pytest.param(entry, first | rest | entry.specifications[0], id=f"{entry.name}-{i}")
+            if first.get("estimator") not in VISIT_THE_HOST:
+                yield pytest.param(entry, first | rest | entry.specifications[0], id=f"{entry.name}-{i}")
 
 
 def example(entry, options, n=30):
