@@ -216,3 +216,12 @@ def test_a_glms_far_tail_is_not_taken_for_a_zero_variance():
     parts = told(lambda: rc.models.glm(X, y, [0, 0], family="binomial", offset=offset))[0]
     expected = rc.sandwich(parts.bread, rc.meat(parts.estfun), 240)
     assert_close(rc.vcov_hc(X, parts.residuals, weights=parts.weights, kind="HC0"), expected)
+
+
+@pytest.mark.parametrize(("controls", "warns"), [(16, False), (24, True), (80, True)])
+def test_the_warning_starts_where_a_tenth_of_the_variance_rests_on_one_cluster(controls, warns):
+    # The treated rows are one cluster. Their mean has the share controls / 200 of the variance of the difference.
+    is_treated = np.arange(200) >= controls
+    X, groups = np.column_stack([np.ones(200), is_treated]), np.where(is_treated, 8, np.arange(200) % 8)
+    _, messages = told(lambda: rc.vcov_cluster(X, residuals(X, NOISE[0, :200]), groups))
+    assert ["coefficient 1 rests on a cluster" in message for message in messages] == [True] * warns

@@ -5,7 +5,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import robustcov as rc
 from robustcov_conformance._dense import expected
-from tests.helpers import assert_close
+from tests.helpers import assert_close, with_dummies
 
 RNG = np.random.default_rng(0)
 Z = np.column_stack([np.ones(90), RNG.integers(1990, 2020, 90), RNG.standard_normal((90, 2))])
@@ -63,6 +63,33 @@ def test_bad_instruments(instruments, message):
 def test_an_instrument_that_the_effects_absorb():
     with pytest.raises(ValueError, match="fixed effects absorb column 1 of instruments"):
         rc.least_squares(X[:, 2], Y, instruments=np.column_stack([Z[:, 2], np.sqrt(GROUPS)]), fixed_effects=GROUPS)
+
+
+def test_a_regressor_that_the_effects_absorb():
+    # Demeaning leaves only rounding errors, and the instruments predict a part of those.
+    absorbed = np.sqrt(GROUPS + 2) + np.log(np.arange(90) % 7 + 2)
+    with pytest.raises(ValueError, match="fixed effects absorb"):
+        rc.least_squares(
+            np.column_stack([X[:, 2], absorbed]), Y, instruments=Z[:, 1:], fixed_effects=(GROUPS, np.arange(90) % 7)
+        )
+
+
+@with_dummies
+def test_the_bootstrap_leaves_out_draws_that_only_the_second_stage_cannot_fit():
+    # The endogenous column is zero outside cluster 0. A draw without that cluster still has all its instruments.
+    regressors = np.column_stack([X[:, 0], X[:, 2] * (GROUPS == 0)])
+    instruments = Z[:, [0, 2, 3]]
+
+    def two_stages(rows):
+        predicted = instruments[rows] @ np.linalg.lstsq(instruments[rows], regressors[rows])[0]
+        return np.linalg.lstsq(predicted, Y[rows])[0]
+
+    draws = np.random.default_rng(0).integers(15, size=(99, 15))
+    refits = [two_stages(np.concatenate([np.flatnonzero(g == GROUPS) for g in draw])) for draw in draws if 0 in draw]
+    e = Y - regressors @ two_stages(slice(None))
+    with pytest.warns(rc.RobustCovWarning, match=f"^{99 - len(refits)} of the 99 draws leave a coefficient"):
+        found = rc.vcov_bootstrap(regressors, e, GROUPS, instruments=instruments, draws=99, rng=0)
+    assert_close(found, np.cov(refits, rowvar=False), 1e-8)
 
 
 def test_the_wild_bootstraps_refuse():

@@ -34,6 +34,21 @@ def test_panel_errors_are_linearmodels_own(name):
         pd.testing.assert_series_equal(found, expected, check_names=False, check_index_type=False, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::linearmodels.shared.exceptions.SingletonWarning")
+def test_labels_skip_the_singletons_that_the_fitter_dropped():
+    firm, year = (PANEL.index.get_level_values(name) for name in ("firm", "year"))
+    data = PANEL[~firm.isin([4, 17]) | (year == 2003)]
+    model = lm.PanelOLS.from_formula("y ~ x + z + EntityEffects", data, singletons=False)
+    kept = data.loc[model.dependent.dataframe.index]
+    assert len(kept) == len(data.dropna()) - 2
+    options = PLAIN | {"auto_df": False, "count_effects": False}
+    fit, expected = model.fit(), lm.PanelOLS.from_formula(model.formula, kept).fit(**options, clusters=kept.state).cov
+    for groups in (data.state.to_numpy(), data.state.sort_index(), kept.state.to_numpy()):
+        result = rc.infer(fit, "cluster", groups=groups, kind="CR0")
+        assert_close(result.vcov, expected, 1e-8)
+        assert "5 rows left out" in str(result)
+
+
 def test_driscoll_kraay_by_the_name_of_a_level():
     fit = PANELS["entities"]().fit(cov_type="kernel", bandwidth=2, debiased=False, auto_df=False, count_effects=False)
     result = rc.infer(fit, "driscoll_kraay", time="year", lags=2, adjust=False)

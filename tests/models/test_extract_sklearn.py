@@ -27,6 +27,7 @@ ANSWER = USED.yes.map({0: "no", 1: "yes"})
         (sk.LogisticRegression(C=np.inf, **EXACT), ANSWER, sm.families.Binomial()),
         (sk.PoissonRegressor(alpha=0, **EXACT), USED["count"], sm.families.Poisson()),
         (sk.TweedieRegressor(power=1, alpha=0, **EXACT), USED["count"], sm.families.Poisson()),
+        (sk.TweedieRegressor(power=0, alpha=0, **EXACT), USED.y, sm.families.Gaussian()),
     ],
 )
 def test_errors_are_those_of_statsmodels(estimator, y, family, weights):
