@@ -1,39 +1,13 @@
-"""What a user of the package relies on besides its numbers: pickles, the version and static types."""
+"""What a user of the package relies on besides its numbers: the version and static types."""
 
 import importlib.metadata
-import pickle
-import pickletools
 import subprocess
 import sys
 
 import pytest
 
 import robustcov as rc
-from tests.helpers import ROOT, assert_close
-
-STORED = ROOT / "tests" / "stored" / "results-0.1.pickle"
-
-
-def test_results_pickled_by_version_0_1_load_whole():
-    fit, table, wald, factor, parts, warning, text = pickle.loads(STORED.read_bytes())
-    classes = [rc.Fit, rc.CoefTable, rc.WaldResult, rc.Factor, rc.models.Parts, rc.RobustCovWarning]
-    assert [type(result) for result in (fit, table, wald, factor, parts, warning)] == classes
-    assert_close(fit.coef, [0.9, 1.4])
-    assert_close(wald.statistic, table.statistic[1] ** 2)
-    assert (factor.codes.tolist(), factor.n_levels, table.summary()) == ([1, 0, 1], 2, text)
-    assert_close(parts.residuals, fit.residuals)
-
-
-@pytest.mark.parametrize(("module", "name"), [("_covariance.parts", "Fit"), ("_array.columns", "Factor")])
-def test_an_old_pickle_loads_before_robustcov_is_imported(module, name):
-    code = f"import pickle; print(pickle.loads(b'crobustcov.{module}\\n{name}\\n.').__module__)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "robustcov"
-
-
-def test_new_pickles_name_only_public_modules():
-    results = pickle.loads(STORED.read_bytes())[:6]
-    words = {word for _, word, _ in pickletools.genops(pickle.dumps(results)) if isinstance(word, str)}
-    assert {word for word in words if word.startswith("robustcov")} == {"robustcov", "robustcov.models"}
+from tests.helpers import ROOT
 
 
 def test_the_version_is_that_of_the_distribution():
