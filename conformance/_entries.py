@@ -48,8 +48,6 @@ class Entry(NamedTuple):
     """Whether the result is positive semi-definite, unless the options say otherwise."""
     on_dask: Callable[[Data], bool] = _never
     """Whether a call with these arguments must work on Dask arrays. If not, it must refuse them."""
-    unchecked_on_dask: Callable[[Data], bool] = _never
-    """The exceptions to that: calls that need neither work on Dask arrays nor refuse them."""
     batches: bool = True
     specifications: Sequence[Data] = ({},)
     """Alternative fixed effects, instruments and frequencies. The first is the default. They override `options`."""
@@ -475,8 +473,6 @@ ENTRIES.append(
         inputs=_inputs_of_infer,
         call=_inferred,
         on_dask=_infer_works_on_dask,
-        # infer accepts the first, although meat_ewc refuses it, and refuses the second with another message.
-        unchecked_on_dask=lambda given: given["estimator"] == "meat_ewc" or "frequencies" in given,
         digits=12,
     )
 )

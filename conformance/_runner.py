@@ -123,7 +123,7 @@ class Check:
                 check(example, self._backend)
                 compared += 1
                 return
-            if isinstance(example, Example) and not self._entry.unchecked_on_dask(given):
+            if isinstance(example, Example):
                 _checks.check_refusal(example, self._backend)
             refused += 1
 

@@ -56,5 +56,5 @@ def without_negative_eigenvalues(a: Array) -> Array:
     positive, _ = matrix_function(a, lambda v: (xp.where(v > 0, v, 0.0), xp.astype(v >= 0, a.dtype)))
     cancels = (diagonal(a) < 0)[..., None]
     repaired = symmetric(xp.where(cancels | transpose(cancels), positive, a - negative))
-    fixed = xp.where(per_matrix(lowest >= -a.shape[-1] * epsilon(a)), a, repaired)
+    fixed = xp.where(per_matrix(lowest >= -tolerances.eigenvalue_error(epsilon(a), a.shape[-1])), a, repaired)
     return xp.where((eye(a.shape[-1], a) > 0) & (fixed < 0), 0.0, fixed)

@@ -170,7 +170,7 @@ def imprecise_variance(eps: float) -> float:
 
 def singular_covariance(eps: float, size: int) -> float:
     """Return the eigenvalue, on the scale of the standard errors, at or below which a covariance is singular."""
-    return max(eps**0.8, 8 * size * eps)
+    return max(eps**0.8, eigenvalue_error(eps, size))
 
 
 def redundant_restrictions(eps: float) -> float:
@@ -202,6 +202,11 @@ def tied_statistics(eps: float) -> float:
 
 SINGULAR_CANCELLATION = 1 / 32
 """The relative error of an inverse beyond which its matrix counts as singular."""
+
+
+def eigenvalue_error(eps: float, size: int) -> float:
+    """Return how far below zero rounding can put an eigenvalue of a singular correlation matrix."""
+    return 8 * size * eps
 
 
 def equal_eigenvalues(eps: float) -> float:

@@ -7,6 +7,7 @@ from .._covariance.estimator import ByRow, ClusterLabels, Estimator
 from .._data.columns import split
 from .._data.options import choice, whole_number
 from .._inference.testing import Test
+from .._inference.wald import Student
 from .estimators import ESTIMATORS, METHODS, Kinds, Method
 
 Options = dict[str, Any]
@@ -34,7 +35,8 @@ class Choice(NamedTuple):
 
     @property
     def line(self) -> Method:
-        return METHODS.get(self.method) or Method(ESTIMATORS[self.vcov].student, self.method)
+        student = ESTIMATORS[self.vcov].student if self.method == "t" else Student
+        return METHODS.get(self.method) or Method(student, self.method)
 
     @property
     def estimator_type(self) -> type[Estimator]:
