@@ -79,7 +79,9 @@ def traced_constant(values: Any) -> Array:
 
 
 def _find_namespace(x: Array) -> Any:
-    if is_torch(x):  # array_namespace makes torch.compile warn
+    if is_numpy(x):  # array_namespace would make torch.compile warn
+        return numpy_namespace
+    if is_torch(x):
         import array_api_compat.torch as torch_namespace
 
         return torch_namespace

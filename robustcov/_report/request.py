@@ -8,6 +8,7 @@ import numpy as np
 from .._backend.kernels import read
 from .._data.convert import to_array
 from .._design.regression import Specification
+from ..models._alignment import aligned, names_in
 from ..models._model import Extracted, Model, sample_of
 from .choice import Options, row_options
 from .heading import RowNotes
@@ -37,10 +38,9 @@ def to_request(model: Model, vcov: str, given: Options) -> Request:
     sample, options = sample_of(model), {name: value for name, value in given.items() if value is not None}
     by_row = row_options(vcov)
     clusters = next((options[name] for name in options if by_row.get(name)), None)
-    names = clusters if sample.are_names(clusters) else getattr(clusters, "name", None)
-    names = [names] if isinstance(names, str) else list(names) if isinstance(names, (list, tuple)) else []
+    names = names_in(sample, clusters)
     options |= {
-        name: sample.aligned(name, options[name]) for name in (*by_row, *Specification._fields) if name in options
+        name: aligned(sample, name, options[name]) for name in (*by_row, *Specification._fields) if name in options
     }
     model = _with_specification(model, {name: options.pop(name) for name in Specification._fields if name in options})
     if vcov in ("hc", "cluster") and "groups" not in options and getattr(model, "groups", None) is not None:

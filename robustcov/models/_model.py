@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backend.optional import extra, instance_of
 from .._data.convert import as_table, is_frame, is_pandas, to_array
@@ -114,10 +114,30 @@ class Extracted(Model):
     sample: Sample
     listed_names: Sequence[str] | None = None
     """The names with those of the columns that the fitter dropped, if it did."""
+    estimated: Sequence[int] | None = None
+    """The position among those of each coefficient. It goes with `listed_names`, which may repeat."""
     prior_weights: Any = None
-    """The weights that the fitter was given."""
+    """The weights that the fitter was given. Only these make a row absent."""
     groups: Any = None
-    """The clusters of a fit whose rows are not independent by its own account."""
+    """The labels of a fit whose rows are not independent by its own account, such as a GEE or a mixed model."""
+    prefers_scores: bool = False
+    """Whether `X` and `residuals` serve only the estimators and tests that cannot do with `estfun` and `bread`."""
+    is_panel: bool = False
+    """Whether the fit has units, so that its rows are not one series."""
+    own_covariance: "OwnCovariance | None" = None
+    absorbed: Sequence[Any] = ()
+    """For a stack, the `AbsorbedEffects` of each model that had any."""
+
+
+class OwnCovariance(NamedTuple):
+    """The dependence between rows that the fitter itself was asked to allow for."""
+
+    description: str
+    """It completes "the fit was given", as "clusters" and "a HAC covariance with 4 lags" do."""
+    clusters: Any = None
+    """For clusters: the labels of the model's rows, or a tuple of them."""
+    names: Sequence[str] = ()
+    """Those of the clusters' columns, if they have any."""
 
 
 def rows_of(matrix: Any) -> int:
@@ -135,6 +155,21 @@ def names_of(model: Model) -> tuple[str, ...]:
 
 def listed_names_of(model: Model) -> tuple[str, ...]:
     return tuple(getattr(model, "listed_names", None) or names_of(model))
+
+
+def estimated_columns(model: Model) -> tuple[int, ...]:
+    """Return the position of each coefficient among the listed names."""
+    if (positions := getattr(model, "estimated", None)) is not None:
+        return tuple(map(int, positions))
+    return positions_among(names_of(model), listed_names_of(model))
+
+
+def positions_among(names: Sequence[str], listed: Sequence[str]) -> tuple[int, ...]:
+    """Find names in a list that has them in the same order, for what was stored without their positions."""
+    if len(names) == len(listed):
+        return tuple(range(len(names)))
+    remaining = iter(enumerate(listed))
+    return tuple(next(j for j, other in remaining if other == name) for name in names)
 
 
 def sample_of(model: Model) -> Sample:

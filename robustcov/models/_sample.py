@@ -1,6 +1,5 @@
-"""The rows that a fit kept, and how to bring a caller's labels into step with them."""
+"""The rows that a fit kept, and the columns of its data."""
 
-import collections
 import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,11 +9,7 @@ import numpy as np
 from .._backend.arrays import indices, is_array, take
 from .._backend.optional import instance_of
 from .._data.columns import Factor, split
-from .._data.convert import as_table, is_pandas
-from .._data.messages import listing
-
-_MOST_NAMES = 8
-"""A longer list of text is labels, and not names of columns."""
+from .._data.convert import as_table, is_frame, is_pandas
 
 
 def take_labels(labels: Any, rows: Any) -> Any:
@@ -36,30 +31,48 @@ def take_labels(labels: Any, rows: Any) -> Any:
 def columns_of(table: Any) -> Mapping[Any, Any]:
     if isinstance(table, Mapping) or instance_of(table, "pandas", "DataFrame"):
         return table
-    return {table.name: table} if is_pandas(table) else {c.name: c.to_native() for c in as_table(table).iter_columns()}
+    if is_pandas(table):
+        return {table.name: table}
+    view = as_table(table)
+    return {column.name: column.to_native() for column in (view.iter_columns() if is_frame(table) else [view])}
+
+
+def as_objects(labels: Any) -> Any:
+    """Return labels on the host as an array of Python objects, with None for all that are missing."""
+    values = np.asarray(labels if (table := as_table(labels)) is None else table.to_numpy(), dtype=object)
+    return np.where(sys.modules["pandas"].isna(values), None, values) if "pandas" in sys.modules else values
 
 
 def same_labels(a: Any, b: Any) -> bool:
     """Whether two columns on the host hold the same values, or are missing alike."""
-    a, b = (np.asarray(labels, dtype=object) for labels in (a, b))
-    if "pandas" in sys.modules:
-        a, b = (np.where(sys.modules["pandas"].isna(labels), None, labels) for labels in (a, b))
+    a, b = as_objects(a), as_objects(b)
     return a.shape == b.shape and bool((a == b).all())
 
 
-def _holds_all(given: Any, own: Any) -> bool:
-    """Whether a series has each of some values as often, and so is not a function of them under the same name."""
-    return not collections.Counter(np.asarray(own).tolist()) - collections.Counter(given.tolist())
+class ChangedFrame(NamedTuple):
+    """A frame that the fitter only refers to, and that no longer agrees with the fit's own arrays."""
+
+    columns: tuple[Any, ...]
+    cause: str
 
 
 class Sample(NamedTuple):
+    """The identity of a model's rows. Pickles hold the fields by position, so new ones go last."""
+
     total: int
-    """The rows that the fitter was given."""
+    """The number of rows that the fitter was given."""
     kept: Any
-    """The positions among those of the model's rows."""
+    """The ascending positions among those of the model's rows."""
     tables: tuple[Any, ...] = ()
     """Frames or dicts with the model's rows."""
     index: Any = None
+    """The caller's own pandas index for the model's rows, and never one that the fitter made up."""
+    changed_frame: ChangedFrame | None = None
+    """Its columns give a warning if it is among the `tables`, and otherwise an error."""
+    has_order: bool = True
+    """False for a stack whose models do not show in which order the data had their rows."""
+    averaged: Any = None
+    """Where each of the model's rows is a mean: the `Sample` of the rows behind them, and the mean that each is in."""
 
     @classmethod
     def of(cls, total: int, kept: Any = None, *tables: Any) -> "Sample":
@@ -69,14 +82,13 @@ class Sample(NamedTuple):
     def left_out(self) -> int:
         return self.total - len(self.kept)
 
-    def part(self, rows: Any) -> "Sample":
+    def subset(self, rows: Any) -> "Sample":
         """Keep some of the model's rows."""
         if len(rows) == len(self.kept):
             return self
         tables = tuple({name: take_labels(column, rows) for name, column in columns_of(t).items()} for t in self.tables)
-        return Sample(
-            self.total, self.kept[rows], tables, None if self.index is None else take_labels(self.index, rows)
-        )
+        index = None if self.index is None else take_labels(self.index, rows)
+        return self._replace(kept=self.kept[rows], tables=tables, index=index)
 
     def find(self, name: Any) -> Any:
         """Return the column or the level of the index that has a name; None if none has."""
@@ -90,69 +102,3 @@ class Sample(NamedTuple):
     def column_names(self) -> list[Any]:
         levels = [name for name in getattr(self.index, "names", ()) if name is not None]
         return list(dict.fromkeys([*(name for table in self.tables for name in columns_of(table)), *levels]))
-
-    def are_names(self, value: Any) -> bool:
-        """Whether a value is the name of a column, or a few of them."""
-        is_short = isinstance(value, (list, tuple)) and 0 < len(value) <= _MOST_NAMES and len(value) != len(self.kept)
-        return isinstance(value, str) or (is_short and all(isinstance(part, str) for part in value))
-
-    def aligned(self, argument: str, value: Any) -> Any:
-        """Return labels, or several labellings as a tuple, for the model's rows."""
-        if isinstance(value, str):
-            return self._stripped(self._column(argument, value))
-        is_short = type(value) in (list, tuple) and 0 < len(value) <= _MOST_NAMES and len(value) != len(self.kept)
-        if self.are_names(value) or (is_short and not all(map(np.isscalar, value))):
-            return tuple(self.aligned(argument, part) for part in value)
-        if is_pandas(value):
-            return self._stripped(value.iloc[self._rows_of(argument, value)])
-        rows = value.codes if isinstance(value, Factor) else value
-        is_whole = self.left_out and hasattr(rows, "__len__") and len(rows) == self.total
-        return take_labels(value, self.kept) if is_whole else value
-
-    def _stripped(self, labels: Any) -> Any:
-        """Give an aligned pandas object the index that all others have."""
-        if not is_pandas(labels):
-            return labels
-        return labels.reset_index(drop=True) if self.index is None else labels.set_axis(self.index, axis=0)
-
-    def _column(self, argument: str, name: str) -> Any:
-        if (found := self.find(name)) is None:
-            known = f"has {listing(self.column_names(), most=30)}" if self.column_names() else "has no named columns"
-            raise ValueError(f"{argument} is {name!r}, and the fit's data {known}: pass the column itself")
-        return found
-
-    def _rows_of(self, argument: str, value: Any) -> Any:
-        if self.index is None:
-            return self._rows_without_index(argument, value)
-        index = self.index
-        if value.index.equals(index):
-            return slice(None)
-        if len(value) == self.total and value.index[self.kept].equals(index):
-            return self.kept
-        if not value.index.is_unique:
-            raise ValueError(f"{argument} has a repeated index that is not the fit's, so it cannot be aligned")
-        rows = value.index.get_indexer(index) if value.index.nlevels == index.nlevels else np.full(len(index), -1)
-        if (rows < 0).any():
-            raise ValueError(
-                f"{argument} lacks the row {index[np.argmax(rows < 0)]!r} of the fit in its index: give it the index "
-                "of the fit's data, or pass .to_numpy() to match by position"
-            )
-        return rows
-
-    def _rows_without_index(self, argument: str, value: Any) -> Any:
-        """The fit has only positions. They may be the object's index, or its order, and its values can tell which."""
-        by_order = [self.kept] if len(value) == self.total else [np.arange(len(value))] * (len(value) == len(self.kept))
-        by_index = value.index.get_indexer(self.kept) if value.index.is_unique and value.index.nlevels == 1 else [-1]
-        readings = by_order + ([by_index] if min(by_index) >= 0 else [])
-        columns = [(column, self.find(name)) for name, column in columns_of(value).items()]
-        known = [(column, own) for column, own in columns if own is not None]
-        fitting = [rows for rows in readings if all(same_labels(column.iloc[rows], own) for column, own in known)]
-        if known and fitting:
-            return fitting[0]
-        is_reordered = any(_holds_all(column, own) for column, own in known)
-        if by_order and np.array_equal(readings[0], readings[-1]) and not is_reordered:
-            return readings[0]
-        raise ValueError(
-            f"{argument} cannot be aligned, because the fit has kept no index for the {len(self.kept)} rows that it "
-            f"used of {self.total}: pass the name of a column, or .to_numpy() in the order of the fit's data"
-        )

@@ -131,7 +131,7 @@ def stack(*models: Any) -> Model:
         raise TypeError("stack needs at least one model")
     found = [extract(model) for model in models]
     parts = [scored(model) for model in found]
-    samples = [sample_of(model).part(part.rows) for model, part in zip(found, parts, strict=True)]
+    samples = [sample_of(model).subset(part.rows) for model, part in zip(found, parts, strict=True)]
     places, sample = _places(samples)
     n, groups = len(sample.kept), [getattr(model, "groups", None) for model in found]
     counts = [np.ones(len(part.rows)) if part.frequencies is None else read(part.frequencies) for part in parts]
