@@ -116,6 +116,9 @@ class JaxKernels(Kernels):
             a = factors.reshape(*a.shape[:-2], shards * a.shape[-1], a.shape[-1])
         return super().triangular_factor(a)
 
+    def copy_of(self, x: Array) -> Array:
+        return x  # it cannot be changed
+
     def has_values(self, x: Array) -> bool:
         return not _is_tracer(self.detach(x))
 

@@ -29,6 +29,9 @@ _MANY_OUTCOMES = 8
 class NumpyKernels(Kernels):
     adds_groups_in_sequence = True
 
+    def copy_of(self, x: Array) -> Array:
+        return x.copy(order="K")
+
     def has_values(self, x: Array) -> bool:
         return True
 

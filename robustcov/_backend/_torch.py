@@ -54,6 +54,9 @@ class TorchKernels(Kernels):
         if x.layout != _torch().strided:
             raise TypeError(f"{name} is a sparse tensor: convert it with .to_dense()")
 
+    def copy_of(self, x: Array) -> Array:
+        return x.clone()
+
     def has_values(self, x: Array) -> bool:
         return not (compiling() or x.is_meta or _torch()._C._functorch.is_functorch_wrapped_tensor(x))
 

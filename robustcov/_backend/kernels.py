@@ -110,6 +110,7 @@ read_largest = _dispatched(Kernels.read_largest)
 any_not_finite = _dispatched(Kernels.any_not_finite)
 on_host = _dispatched(Kernels.on_host)
 
+copy_of = _dispatched(Kernels.copy_of)
 detach = _dispatched(Kernels.detach)
 may_carry_gradient = _dispatched(Kernels.may_carry_gradient)
 autodiff = _dispatched(Kernels.autodiff)

@@ -94,6 +94,11 @@ def unit_leverage(eps: float) -> float:
     return 512 * eps
 
 
+def dummy_in_span(eps: float) -> float:
+    """Return the part of a dummy's squared length that may lie outside the span of columns which contain it."""
+    return math.sqrt(eps)
+
+
 def imprecise_leverage(eps: float) -> float:
     """Return the distance from 1 within which the few roundings in a hat value spoil 1 − h."""
     return 8 * eps / PROMISED_ERROR

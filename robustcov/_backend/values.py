@@ -67,6 +67,10 @@ class Values:
             )
         return constant(in_float64(function, arrays[0])(*values), arrays[0])
 
+    def copy_of(self, x: Array) -> Array:
+        """Return an array that later changes to `x` leave alone, and that carries its gradient."""
+        return namespace(x).asarray(x, copy=True)
+
     # Gradients
 
     def detach(self, x: Array) -> Array:

@@ -87,6 +87,9 @@ class Bootstrap(Estimator):
     def needs(self) -> Needs:
         return Needs(repeated_rows=self.groups is None, leverage=self.method != "wild")
 
+    def unused_options(self) -> tuple[str, ...]:
+        return () if self.method == "wild" else ("distribution",)
+
     def bind(self, design: Columns) -> Estimate:
         call, clusters, size = design.call, None, design.call.n
         if self.groups is not None:

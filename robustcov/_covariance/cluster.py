@@ -16,7 +16,7 @@ from .._backend.products import long_sum
 from .._backend.rows import Scores
 from .._backend.tiles import pass_tiles
 from .._data.call import Call
-from .._data.labels import Labels, all_ways, each_row
+from .._data.labels import Labels, all_ways
 from .._data.options import choice, whole_number
 from .._design.design import Design, Needs
 from .._design.given_scores import given_scores
@@ -34,7 +34,7 @@ Multiway: TypeAlias = Literal["each", "min"]
 WorkingModel: TypeAlias = Literal["inverse-variance", "identity"]
 CLUSTER_KINDS, _MULTIWAY = get_args(ClusterKind), get_args(Multiway)
 
-_WORKING_MODELS = {"inverse-variance": adjust_clusters, "identity": adjust_unscaled_clusters}
+WORKING_MODELS = {"inverse-variance": adjust_clusters, "identity": adjust_unscaled_clusters}
 
 _POWERS = {"CR2": -0.5, "CR3": -1.0}
 """The power of I − H_gg by which a kind multiplies each cluster's residuals."""
@@ -63,32 +63,21 @@ class Cluster(Estimator):
             kind=choice("kind", self.kind, CLUSTER_KINDS),
             multiway=choice("multiway", self.multiway, _MULTIWAY),
             absorbed=whole_number("absorbed", self.absorbed),
-            working_model=choice("working_model", self.working_model, _WORKING_MODELS),
+            working_model=choice("working_model", self.working_model, WORKING_MODELS),
         )
 
     @property
     def needs(self) -> Needs:
         return Needs(all_rows=self.kind in _POWERS, only_present_rows=False, leverage=self.kind in _POWERS)
 
+    def unused_options(self) -> tuple[str, ...]:
+        unused = () if self.kind == "CR2" else ("working_model",)
+        return unused + (("absorbed",) if self.kind in ("CR0", "CR1") else ())
+
     def bind(self, design: Design) -> "ClusterEstimate":
         if self.absorbed and self.kind in _POWERS:
             warn_of_absorbed(design.call, self.kind, ". Only effects that are nested in the clusters can be left out")
         return ClusterEstimate(self, design, all_ways(design.call, self.groups))
-
-
-@dataclasses.dataclass(frozen=True)
-class RowsAsClusters(Cluster):
-    """HC2 as CR2 with a cluster for each row, which gives it the joint test and the working models of CR2."""
-
-    groups: None = None
-    kind: str = "CR2"
-
-    @property
-    def needs(self) -> Needs:
-        return Needs(only_present_rows=False, repeated_rows=True, leverage=True)
-
-    def bind(self, design: Design) -> "ClusterEstimate":
-        return ClusterEstimate(self, design, [each_row(design.call)])
 
 
 class ClusterEstimate(Estimate):
@@ -147,7 +136,7 @@ class ClusterEstimate(Estimate):
 
     def _adjust(self, scores: Scores, groups: Groups, directions: Array, inner: Any) -> Adjusted:
         adjustment = Adjustment(_POWERS.get(self.estimator.kind, 0), directions, inner)
-        adjust, whitened = _WORKING_MODELS[self.estimator.working_model], self.design.whitened_residuals(scores)
+        adjust, whitened = WORKING_MODELS[self.estimator.working_model], self.design.whitened_residuals(scores)
         adjusted = adjust(self.design.hat_matrix, whitened, groups, adjustment)
         if scores.scale is self.design.scores.scale and len(self.ways) == 1:
             self._known_sums = adjusted.scores

@@ -68,6 +68,9 @@ class Conley(Estimator):
         if self.lags and self.groups is None:
             raise ValueError("lags needs groups, the units whose own errors are correlated over time")
 
+    def unused_options(self) -> tuple[str, ...]:
+        return () if self.lags else ("groups", "time_step")
+
     def bind(self, design: Design) -> Estimate:
         call = design.call
         periods = None if self.time is None else counted_groups(call, "time", checked_column(call, "time", self.time))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from .._backend import tolerances
 from .._backend.arrays import Array, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, read_any, squared_norms, sum_rows
-from .._backend.ops import at_least, at_most, column, diagonal
+from .._backend.kernels import detach, group_sums, read_any, squared_norms, sum_rows
+from .._backend.ops import at_least, at_most, column, diagonal, divide_or_zero
 from .._backend.products import long_sum, score_gram
 from .._backend.rows import Scores
 from .._data.call import Call
@@ -47,11 +47,7 @@ INDEPENDENT_ROWS = Units("row", 'take such a variance from vcov_hc with kind="co
 
 
 def clusters_of(ways: Sequence[Groups]) -> Units:
-    instead = (
-        "cluster at a finer level or use a permutation test; the coefficients of dummies for the clusters "
-        "can be ignored, or the dummies replaced by fixed_effects"
-    )
-    return Units("cluster", instead, lambda: ways)
+    return Units("cluster", "cluster at a finer level, or use a permutation test", lambda: ways)
 
 
 def rows_or_clusters(groups: Groups | None) -> Units:
@@ -90,23 +86,24 @@ def warn_if_degenerate(
 
     `variances_of` estimates them again, from other scores.
     """
-    is_perfect, unit = column(is_perfect_fit(design)), units.noun or "row"
+    call, is_perfect, unit = design.call, column(is_perfect_fit(design)), units.noun or "row"
     is_zero = _zero_by_construction(design, contrasts, variances, variances_of) | is_perfect
     contrasts.warn_at(
-        design.call,
+        call,
         is_zero & is_perfect,
         "the fit is perfect, so the residuals hold no information on the variance of {}, and "
         f"{contrasts.consequence}: check that y varies, and is not a function of X",
     )
+    is_unexplained = is_zero & ~is_perfect
+    if units.noun is not None:
+        is_unexplained = is_unexplained & ~_warn_of_unit_leverage(design, units, contrasts, is_zero, is_perfect)
     contrasts.warn_at(
-        design.call,
-        is_zero & ~is_perfect,
+        call,
+        is_unexplained,
         f"the residuals hold no information on the variance of {{}}, and {contrasts.consequence}: it is zero by "
         f"construction, because the fit makes its scores vanish in every {unit}, as when a coefficient belongs to "
         f"one {unit}, or to rows whose y does not vary" + (f". Instead, {units.instead}" if units.instead else ""),
     )
-    if units.noun is not None:
-        _warn_of_unit_leverage(design, units, contrasts, is_zero)
     return is_zero
 
 
@@ -165,27 +162,52 @@ def _unit_leverage_shares(design: Columns, units: Units, directions: Array) -> t
     return shares, f"a row that is fitted exactly (the hat value is 1 in {rows})"
 
 
-def _warn_of_unit_leverage(design: Columns, units: Units, contrasts: Contrasts, is_zero: Array) -> None:
-    """Warn of the contrasts, other than those that are zero, which rest on errors that no residual shows."""
-    directions = detach(design.qr.directions(contrasts.matrix)[0])
+def _shares_of_dummies(design: Columns, ways: Sequence[Groups] | None, directions: Array) -> Array:
+    """Return the part of each direction that lies in the span of a dummy for every group, where X has those."""
+    xp, qr, weights = design.call.xp, design.qr, design.weighting.weights
+    shares, rows = [xp.zeros_like(directions[..., 0])], qr.rows().scaled(design.weighting.root)
+    for way in ways or ():
+        sizes = group_sums(Scores(xp.ones_like(qr.X[..., :1]), column(weights)), way)
+        dummies = detach(divide_or_zero(group_sums(rows, way), xp.sqrt(sizes)))  # in the coordinates of Q
+        is_in_span = (squared_norms(dummies) > 1 - tolerances.dummy_in_span(design.call.eps)) | (sizes[..., 0] == 0)
+        shares.append(xp.where(xp.all(is_in_span, axis=-1, keepdims=True), squared_norms(directions @ dummies.mT), 0.0))
+    return xp.max(xp.stack(xp.broadcast_arrays(*shares)), axis=0)
+
+
+def _warn_of_unit_leverage(
+    design: Columns, units: Units, contrasts: Contrasts, is_zero: Array, is_perfect: Array
+) -> Array:
+    """Warn of the contrasts that rest on errors which no residual shows. Mark those that dummies for groups explain."""
+    call, directions = design.call, detach(design.qr.directions(contrasts.matrix)[0])
     try:
         shares, cause = _unit_leverage_shares(design, units, directions)
     except PastLimit:  # then it is taken to hold for a contrast of which one unit has most of the partial leverage
         shares, cause = largest_partial_leverage(design.qr, units.partitions(), directions), f"a single {units.noun}"
-        shares = namespace(shares).where(shares > 1 / 2, shares, 0.0)
-    shares, (least, most) = detach(shares), tolerances.near_unit_leverage_share(design.call.eps)
+        shares = call.xp.where(shares > 1 / 2, shares, 0.0)
+    shares, (least, most) = detach(shares), tolerances.near_unit_leverage_share(call.eps)
+    is_affected = shares > MAX_UNIT_LEVERAGE_SHARE
+    of_dummies = _shares_of_dummies(design, units.partitions(), directions)
+    is_dummy = is_affected & (of_dummies > 0) & (shares - of_dummies <= MAX_UNIT_LEVERAGE_SHARE) & ~is_perfect
+    others_are_sound = not read_any([(is_affected | is_zero) & ~is_dummy])
     contrasts.warn_at(
-        design.call,
-        (shares > MAX_UNIT_LEVERAGE_SHARE) & ~is_zero,
+        call,
+        is_dummy,
+        f"X has a dummy for each {units.noun}, so the standard errors of {{}} are too small: ignore them."
+        + f" The other {contrasts.noun}s are sound" * others_are_sound,
+    )
+    contrasts.warn_at(
+        call,
+        is_affected & ~is_zero & ~is_dummy,
         f"the variance of {{}} rests on {cause}. No residual shows the errors there, so it is understated, "
         f"and its test rejects too often: {units.instead}",
     )
     contrasts.warn_at(
-        design.call,
-        (shares > least) & (shares < most) & ~is_zero,
+        call,
+        (shares > least) & (shares < most) & (of_dummies == 0) & ~is_zero,
         f"the variance of {{}} may have lost digits: the leverage of a {units.noun} is 1 to rounding, and its "
         "residuals are lost. Look for an outlier in X, or pass float64",
     )
+    return is_dummy
 
 
 def without_vanished_sums(call: Call, estfun: Array, total: Array, noun: str) -> Array:

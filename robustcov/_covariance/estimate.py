@@ -64,6 +64,8 @@ class Estimate:
         self.design, self.call, self.meat, self.units = design, design.call, meat, units
         self.title, self.df, self.counts, self.settings = title, df, counts or {}, settings or {}
         self._remedy, self._fix = None if fix else remedy, fix
+        self.zero_variances: Array = None
+        """The coefficients that `covariance` has found to have none, and has warned of."""
         self._covariance: Array = None
         self._sum: tuple[Array, Array] | None = None
         self._needs_care: bool | None = None
@@ -123,7 +125,7 @@ class Estimate:
             return result
         result = self.contrast_covariance(to_coef)
         each = Contrasts(eye(self.call.k, to_coef), "coefficient", self.call.column_name, "it is returned as zero")
-        is_zero = self._examine(each, diagonal(result), suspicions)
+        is_zero = self.zero_variances = self._examine(each, diagonal(result), suspicions)
         return self._checked(result if is_zero is None else zeroed(result, is_zero))
 
     def _sum_in_q(self) -> tuple[Array, Array]:

@@ -37,6 +37,10 @@ class Estimator(Options):
     def needs(self) -> Needs:
         return Needs()
 
+    def unused_options(self) -> tuple[str, ...]:
+        """Return the options that the others leave without effect on the covariance. `infer` warns if one is given."""
+        return ()
+
     def with_arrays(self, call: Call) -> Self:
         """Add the options that are numeric arrays, and so may have batch axes, to the whole call."""
         return self

@@ -135,6 +135,11 @@ class HAC(Estimator):
     def needs(self) -> Needs:
         return Needs(all_rows=False)
 
+    def unused_options(self) -> tuple[str, ...]:
+        if self.lag_weights is not None:
+            return "kernel", "column_weights"
+        return () if isinstance(self.bandwidth, str) else ("column_weights",)
+
     def with_arrays(self, call: Call) -> Self:
         bandwidth = self.bandwidth
         if self.lag_weights is not None:

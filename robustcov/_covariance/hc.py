@@ -84,6 +84,11 @@ class HC(Estimator):
         is_plain = self.omega is None and self.kind in ("HC0", "HC1")
         return Needs(all_rows=False, only_present_rows=False, leverage=self.uses_own_hat, score_products=is_plain)
 
+    def unused_options(self) -> tuple[str, ...]:
+        if self.omega is not None:
+            return () if callable(self.omega) else ("hat",)
+        return () if self.kind in _ROOT_OMEGA else ("hat",)
+
     def with_arrays(self, call: Call) -> Self:
         if self.hat is None and self.omega is None:
             return self

@@ -22,6 +22,7 @@ from .._backend.arrays import (
 )
 from .._backend.kernels import has_values, reduced_precision
 from .._backend.ops import broadcast_shape
+from .._backend.optional import instance_of
 from .arguments import NOUNS, Argument, in_standard_shape, per_member, vector
 from .convert import as_table, column_precisions, is_frame, is_pandas, is_table, to_array
 from .diagnostics import Diagnostics
@@ -175,6 +176,8 @@ class Call:
         if is_pandas(value):
             for axis, labels in zip(axes[-1] if axes == "qk" and value.ndim == 1 else axes, value.axes, strict=False):
                 self._match_labels(name, axis, labels)
+        elif instance_of(value, "xarray", "DataArray"):
+            self._match_coordinates(name, axes, value)
         elif axes in ("nk", "nm") and is_frame(value):
             self._names[axes[1]] = (as_table(value).columns, name)
 
@@ -206,6 +209,18 @@ class Call:
                 )
             self.diagnostics.batch = broadcast_shape([batch, self.batch])
         return array
+
+    def _match_coordinates(self, name: str, axes: str, value: Any) -> None:
+        """An xarray's coordinates need not be those of the other arguments, as a lagged one's are not."""
+        dimensions = value.dims[-len(axes) :] if axes else ()
+        for axis, dimension in zip(axes[-1:] if axes == "qk" and value.ndim == 1 else axes, dimensions, strict=False):
+            if dimension in value.indexes and len(labels := value.indexes[dimension]) == self._sizes[axis]:
+                seen, source = self._names.setdefault(axis, (labels, name))
+                if list(seen) != list(labels) and set(seen) == set(labels):
+                    raise ValueError(
+                        f"{source} and {name} have their {NOUNS[axis]} in different orders: align them with .sel or "
+                        "xarray.align, or pass .to_numpy() to match by position"
+                    )
 
     def _match_labels(self, name: str, axis: str, labels: Any) -> None:
         seen, source = self._names.setdefault(axis, (labels, name))

@@ -1,14 +1,13 @@
 """The names of coefficients: hypotheses written with them, and labels for the rows of a table."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import compiling, is_host_data
-from .._backend.optional import extra, instance_of
-from .messages import listing
+from .._backend.optional import instance_of
+from .equations import Names, read_equations
 
 
 class LinearEquations(NamedTuple):
@@ -35,38 +34,9 @@ def from_text(argument: str, given: Any, names: Sequence[str] | None) -> LinearE
             f"{argument} is text, and the coefficients have no names: pass X as a frame or coef as a series, "
             f"or {argument} as a matrix"
         )
-    parts = [_parsed(argument, text, names) for text in ([given] if isinstance(given, str) else given)]
+    known = Names(names)
+    parts = [read_equations(argument, text, known) for text in ([given] if isinstance(given, str) else given)]
     return LinearEquations(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _parsed(argument: str, text: str, names: Sequence[str]) -> LinearEquations:
-    for name in names:
-        if names.count(name) > 1 and name in text:
-            raise ValueError(f"{argument} has {name!r}, which is the name of several coefficients: pass a matrix")
-    if text in names:
-        return LinearEquations(np.eye(1, len(names), names.index(text)), np.zeros(1))
-    constraints = extra(
-        "formulaic.utils.constraints", f"{text!r} is not one of the names {listing(names)}, and reading it"
-    )
-    try:
-        found = constraints.LinearConstraints.from_spec(_quoted(text, names), variable_names=list(names))
-    except Exception as error:  # formulaic raises errors of many kinds
-        cause = f"there is no coefficient {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
-        raise ValueError(
-            f"{argument} {text!r} is no linear equation in the coefficients {listing(names, most=30)}: {cause}"
-        ) from None
-    if not len(found.constraint_matrix):
-        raise ValueError(f"{argument} is empty text")
-    return LinearEquations(np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float))
-
-
-def _quoted(text: str, names: Sequence[str]) -> str:
-    """Put names such as a:b and C(g)[T.x] in backticks, so that they are not read as expressions."""
-    odd = sorted([name for name in names if name.strip() and not re.fullmatch(r"[\w.]+", name)], key=len, reverse=True)
-    if not odd:
-        return text
-    pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, odd))})(?![\w.])"
-    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
 
 
 def _combination(row: Any, names: Sequence[str]) -> str:

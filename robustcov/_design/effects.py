@@ -1,7 +1,5 @@
 """The hat matrix of a regression that has a dummy for each level of some factors."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -66,22 +64,7 @@ class HatMatrixWithEffects(HatMatrix):
         self._factors = effects.levels.factors
 
     def absorbed_rank(self, clusters: Sequence[Groups] = ()) -> Array:
-        nested = [[self._levels.is_nested(factor, way) for way in clusters] for factor in self._factors]
-        if all(isinstance(flag, bool) for flags in nested for flag in flags):
-            return self._rank_of([not any(flags) for flags in nested])
-        # It cannot be read which factors are nested, so add up all cases, each times the indicator that it holds.
-        xp, dtype = self.call.xp, self.call.dtype
-        remains = [math.prod([1 - xp.astype(self.call.scalar(flag), dtype) for flag in flags]) for flags in nested]
-        total = 0
-        for case in itertools.product([False, True], repeat=len(remains)):
-            holds = math.prod([flag if is_in else 1 - flag for is_in, flag in zip(case, remains, strict=True)])
-            total = total + holds * self._rank_of(case)
-        return total
-
-    def _rank_of(self, is_counted: Sequence[bool]) -> Array:
-        """Return the rank of some of the factors. If none is counted, the constant still is."""
-        factors = [factor for factor, flag in zip(self._factors, is_counted, strict=True) if flag]
-        return self._rank if all(is_counted) else self._levels.rank(factors) if factors else 1
+        return self._levels.rank_outside(clusters, self._rank) if clusters else self._rank
 
     def of_effects(self) -> Array:
         return self._projection.hat()

@@ -1,6 +1,8 @@
 """The one model that robustcov fits itself."""
 
-from typing import Generic, NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Generic, NamedTuple, Self
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
@@ -15,8 +17,16 @@ from .qr import QR
 from .regression import Projected, Specification, to_regression
 
 
-class Fit(NamedTuple, Generic[ArrayT]):
-    """The result of `least_squares`.
+class _Fields(NamedTuple, Generic[ArrayT]):
+    coef: ArrayT
+    residuals: ArrayT
+
+
+class Fit(_Fields[ArrayT]):
+    """The result of `least_squares`: a named tuple of two arrays.
+
+    It also refers to the weights, fixed effects, instruments and frequencies that it was given, for `infer`. A
+    pickle or a copy keeps only which of them there were, so they must then be passed again.
 
     Attributes
     ----------
@@ -25,8 +35,19 @@ class Fit(NamedTuple, Generic[ArrayT]):
         y − X·coef, not scaled by the weights.
     """
 
-    coef: ArrayT
-    residuals: ArrayT
+    _specification: Mapping[str, Any] = MappingProxyType({})
+    """The arguments that the fit had, by name; None for one that is no longer at hand."""
+
+    def _remembering(self, specification: Mapping[str, Any]) -> Self:
+        if specification:
+            self._specification = specification
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes)._remembering(self._specification)
+
+    def __getstate__(self) -> dict[str, Any] | None:
+        return {"_specification": dict.fromkeys(self._specification)} if self._specification else None
 
 
 @entry_point
@@ -75,7 +96,9 @@ def least_squares(
     coef, residuals = _solve(design, projected.y.values[..., 0], projected.y.noise)
     if fit.singletons is not None:
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)
-    return Fit(diagnostics.finish(coef, 1), diagnostics.as_result(residuals, 1))
+    result = Fit(diagnostics.finish(coef, 1), diagnostics.as_result(residuals, 1))
+    given = zip(Specification._fields, specification, strict=True)
+    return result._remembering({name: value for name, value in given if value is not None})
 
 
 def _solve(design: Columns, y: Array, noise: Array) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """Which rows and levels of fixed effects count: singletons, connected components and nesting."""
 
 import functools
+import itertools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -55,6 +57,25 @@ class Levels(NamedTuple):
         for i, factor in enumerate(factors[1:], start=1):
             total = total + functools.reduce(self._least, [self._added_rank(larger, factor) for larger in factors[:i]])
         return total
+
+    def rank_outside(self, clusters: Sequence[Groups], rank: Array) -> Array:
+        """Count the parameters of the factors that are nested in none of some partitions. `rank` is that of all."""
+        nested = [[self.is_nested(factor, way) for way in clusters] for factor in self.factors]
+        if all(isinstance(flag, bool) for flags in nested for flag in flags):
+            return self._rank_of([not any(flags) for flags in nested], rank)
+        # It cannot be read which factors are nested, so add up all cases, each times the indicator that it holds.
+        xp, dtype = self.call.xp, self.call.dtype
+        remains = [math.prod([1 - xp.astype(self.call.scalar(flag), dtype) for flag in flags]) for flags in nested]
+        total = 0
+        for case in itertools.product([False, True], repeat=len(remains)):
+            holds = math.prod([flag if is_in else 1 - flag for is_in, flag in zip(case, remains, strict=True)])
+            total = total + holds * self._rank_of(case, rank)
+        return total
+
+    def _rank_of(self, is_counted: Sequence[bool], rank_of_all: Array) -> Array:
+        """Return the rank of some of the factors. If none is counted, the constant still is."""
+        factors = [factor for factor, flag in zip(self.factors, is_counted, strict=True) if flag]
+        return rank_of_all if all(is_counted) else self.rank(factors) if factors else 1
 
     def is_nested(self, factor: Groups, clusters: Groups) -> Array:
         """Whether each level lies within one cluster: a plain bool where it is the same for all members, and known."""

@@ -27,14 +27,15 @@ def by_position_or_name(function: Function, names: Sequence[str] | None, coef: A
             raise
 
         def by_name(values: Array) -> Any:
-            return function({name: values[..., j] for j, name in enumerate(names)})
+            return function({name: values[..., j] for j, name in enumerate(names) if names.count(name) == 1})
 
         try:
             by_name(coef * 1)
         except KeyError as missing:
             if not isinstance(missing.args[0], str):
                 raise error from None
-            raise ValueError(f"the function asks for {missing}, and the coefficients are {', '.join(names)}") from None
+            known = "that name repeats" if missing.args[0] in names else f"the coefficients are {', '.join(names)}"
+            raise ValueError(f"the function asks for {missing}, and {known}") from None
         except (IndexError, TypeError):
             raise error from None
         return by_name

@@ -1,11 +1,12 @@
 """What the tests return, and how it prints."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 
 from .._backend.arrays import ArrayT
+from .._backend.computable import Computable
 from .._backend.kernels import read
 from .display import Display
 
@@ -27,7 +28,7 @@ class _Fields(NamedTuple, Generic[ArrayT]):
     ci_upper: ArrayT
 
 
-class CoefTable(_Fields[ArrayT]):
+class CoefTable(_Fields[ArrayT], Computable):
     """One two-sided test for each contrast: a named tuple of arrays of shape (..., q).
 
     It prints as a table, with the names that came in with X or coef, and shows as HTML in a notebook.
@@ -63,6 +64,9 @@ class CoefTable(_Fields[ArrayT]):
 
     def _replace(self, **changes: Any) -> Self:
         return super()._replace(**changes)._annotated(labels=self._labels, heading=self._heading, draws=self._draws)
+
+    def _map_arrays(self, function: Callable[[Any], Any]) -> Self:
+        return self._replace(**{name: function(field) for name, field in self._asdict().items()})
 
     def _display(self, names: Iterable[object] | None = None) -> Display:
         fields = [read(field) for field in self]

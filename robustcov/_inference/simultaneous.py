@@ -11,10 +11,9 @@ from .._backend.kernels import eigh, in_memory_entry_point, on_host
 from .._backend.ops import congruent, divide_or_zero
 from .._backend.tiles import elementwise_tiles, tiles
 from .._covariance.draws import Seed, generator
-from .._data.arguments import coefficients, square
-from .._data.call import validate_arrays
 from .._data.options import significance, whole_number
 from .distributions import t_critical, t_tails
+from .dropped import GivenEstimates, with_nan
 from .hypothesis import Contrast, contrasts
 from .results import CoefTable
 from .testing import Outcome, to_table
@@ -22,6 +21,10 @@ from .wald import contrast_errors, df_by_contrast
 
 _INDEFINITE = -0.01
 """The eigenvalue of a correlation matrix below which setting it to zero would change the answer."""
+
+
+_FEWEST_IN_TAIL = 10
+"""The draws beyond a statistic below which their share says too little about its p-value."""
 
 
 def _largest_statistics(correlations: Any, df: Any, draws: int, streams: list[np.random.Generator]) -> Any:
@@ -41,11 +44,13 @@ def _adjusted(t: Any, correlations: Any, df: Any, alpha: float, draws: int, stre
     largest = _largest_statistics(correlations, df, draws, streams)
     below = np.stack([np.count_nonzero(largest < t[:, j, None], axis=1) for j in range(t.shape[1])], axis=1)
     tests, df = np.maximum(np.isfinite(t).sum(axis=1, keepdims=True), 1), df[:, None]
-    p_value = np.clip(1 - below / draws, t_tails(t, df), np.minimum(tests * t_tails(t, df), 1))
+    alone, sidak = t_tails(t, df), -np.expm1(tests * np.log1p(-t_tails(t, df)))
+    simulated = np.where(draws - below < _FEWEST_IN_TAIL, np.minimum(sidak, _FEWEST_IN_TAIL / draws), 1 - below / draws)
     quantile = largest[:, draws - 1 - math.floor(alpha * draws + 1e-9), None]
-    return np.stack(
-        np.broadcast_arrays(p_value, np.clip(quantile, t_critical(alpha, df), t_critical(alpha / tests, df)))
-    )
+    if alpha * draws < _FEWEST_IN_TAIL:
+        quantile = t_critical(-np.expm1(np.log1p(-alpha) / tests), df)
+    critical = np.clip(quantile, t_critical(alpha, df), t_critical(alpha / tests, df))
+    return np.stack(np.broadcast_arrays(np.clip(simulated, alone, np.minimum(tests * alone, 1)), critical))
 
 
 @in_memory_entry_point
@@ -63,14 +68,15 @@ def simultaneous_test(
     """Test several contrasts so that the level holds for all at once, as for a band around an event study.
 
     The p-values and the critical value come from the simulated distribution of the largest |T| (Hothorn, Bretz and
-    Westfall 2008). They lie between those of `coef_test` and Bonferroni's.
+    Westfall 2008). They lie between those of `coef_test` and Bonferroni's. Where fewer than ten draws reach
+    as far, they are Šidák's bound.
 
     Parameters
     ----------
     coef : array, (..., k)
         The estimated coefficients.
     vcov : array, (..., k, k)
-        The covariance of the coefficients.
+        Their covariance. A coefficient that is NaN, with its row and column here, is left NaN.
     df : number, or array that broadcasts to (..., q), optional
         The degrees of freedom of a multivariate t; of one for each contrast, the least counts. The default
         is the normal distribution.
@@ -98,9 +104,12 @@ def simultaneous_test(
     array([2.2, 2.2])
     """
     alpha, draws, streams = significance(level), whole_number("draws", draws, 1), generator(rng).spawn(2)
-    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
-    xp, tested, degrees = call.xp, contrasts(call, beta, contrast, null), df_by_contrast(call, df)
-    std_error = contrast_errors(call, covariance, tested)
+    given = GivenEstimates(coef, vcov)
+    call, xp, covariance = given.call, given.call.xp, given.vcov
+    tested = contrasts(call, given.coef, contrast, null)
+    is_dropped = given.involved(tested)
+    degrees, std_error = df_by_contrast(call, df, is_dropped), contrast_errors(call, covariance, tested, is_dropped)
+    std_error = std_error if is_dropped is None else xp.where(is_dropped, 0.0, std_error)
     correlations = congruent(divide_or_zero(tested.matrix, std_error[..., None]), covariance)
     call.diagnostics.reject(
         ~xp.all(std_error >= 0, axis=-1) | (eigh(correlations)[0][..., 0] < _INDEFINITE),
@@ -118,4 +127,4 @@ def simultaneous_test(
 
     both = on_host([t, correlations, degrees], simulate, (2, *t.shape))
     found = Outcome(std_error, degrees, both[0, ...], both[1, ...], both[1, ...])
-    return to_table(call, tested, found.without(std_error == 0))
+    return with_nan(to_table(call, tested, found.without(std_error == 0)), is_dropped)

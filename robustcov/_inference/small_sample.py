@@ -8,10 +8,11 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.kernels import entry_point
 from .._backend.ops import column, divide_or_zero
 from .._backend.products import long_sum
-from .._covariance.cluster import Cluster, ClusterEstimate, ClusterKind, RowsAsClusters, WorkingModel
+from .._covariance.cluster import WORKING_MODELS, Cluster, ClusterEstimate, ClusterKind, WorkingModel
 from .._covariance.estimator import Estimator
 from .._covariance.hc import HC, HCEstimate, HCKind
 from .._covariance.quadratic_form import VarianceForm
+from .._covariance.rows_as_clusters import RowsAsClusters
 from .._data.labels import Labels
 from .._data.options import choice, significance
 from .._design.design import Columns, Needs
@@ -46,6 +47,8 @@ class SmallSample(Test):
             raise ValueError('method="exact" assumes equal error variances: pass variance="model"')
 
     def needs(self, estimator: Estimator) -> Needs:
+        if self.variance == "empirical" and not isinstance(estimator, HC):
+            raise ValueError('variance="empirical" takes the place of a working model: leave out working_model')
         repeats = isinstance(estimator, HC) or estimator.needs.repeated_rows
         return Needs(only_present_rows=False, repeated_rows=repeats, leverage=True)
 
@@ -85,7 +88,9 @@ class SmallSample(Test):
     def joint_estimator(self, estimator: Estimator) -> Estimator | None:
         if (self.method, self.variance) != ("satterthwaite", "model"):
             return None
-        return {"HC2": RowsAsClusters(), "CR2": estimator}.get(vars(estimator)["kind"])
+        if vars(estimator)["kind"] not in ("HC2", "CR2"):
+            return None
+        return RowsAsClusters() if isinstance(estimator, HC) else estimator
 
     def joint(self, estimate: ClusterEstimate, tested: Hypotheses) -> WaldResult[Any]:
         return htz_test(estimate, tested)
@@ -106,6 +111,7 @@ def hc_test(
     level: float = 0.95,
     fixed_effects: Labels | None = None,
     instruments: ArrayLike | None = None,
+    working_model: WorkingModel = "inverse-variance",
 ) -> CoefTable[ArrayT]:
     """Test coefficients with HC standard errors when there are few rows, or some have high leverage.
 
@@ -141,6 +147,9 @@ def hc_test(
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
         The instruments of two-stage least squares, with the exogenous columns of X among them.
+    working_model : {"inverse-variance", "identity"}
+        What the small-sample correction assumes of the errors' variances: that they are inversely proportional to
+        the weights, or equal. Choose "identity" for sampling weights; it takes the kinds HC0 to HC3.
 
     Returns
     -------
@@ -155,7 +164,9 @@ def hc_test(
     >>> rc.hc_test(X, fit.residuals, fit.coef).df.round(2)
     array([2.55, 1.42])
     """
-    estimator, test, alpha = HC(kind), SmallSample(choice("method", method, REFERENCES), variance), significance(level)
+    test, alpha, plain = SmallSample(choice("method", method, REFERENCES), variance), significance(level), HC(kind)
+    is_identity = choice("working_model", working_model, WORKING_MODELS) == "identity"
+    estimator = RowsAsClusters(plain.kind, "identity") if is_identity else plain
     fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)
 

@@ -9,20 +9,22 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.kernels import entry_point, row_dot
 from .._backend.ops import column, congruent, diagonal
 from .._covariance.sandwich import root_of_variance, size_of_terms
-from .._data.arguments import Argument, coefficients, per_member, square
-from .._data.call import Call, validate_arrays
+from .._data.arguments import Argument, per_member
+from .._data.call import Call
 from .._data.options import significance
 from .distributions import f_tail, t_test
+from .dropped import GivenEstimates, with_nan
 from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
 from .joint import wald_statistic
 from .results import CoefTable, WaldResult
 from .testing import Outcome, Test, to_table, to_wald_result
 
 
-def df_by_contrast(call: Call, given: Any) -> Array:
+def df_by_contrast(call: Call, given: Any, is_dropped: Array) -> Array:
     df = call.convert("df", math.inf if given is None else given)
     if df.ndim and df.shape[-1] != 1:
         call.match(Argument("df", None, "q"), tuple(df.shape))
+        df = df if is_dropped is None else call.xp.where(is_dropped, math.inf, df)  # a table has NaN for them
     call.diagnostics.reject(~(call.xp.all(df > 0, axis=-1) if df.ndim else df > 0), "df must be positive")
     if df.ndim > 1:
         call.add(per_member("df", df[..., 0]))
@@ -41,15 +43,15 @@ def _without_rounding_errors(call: Call, variance: Array, size: Array) -> Array:
     return call.xp.where(is_cancelled, 0.0, variance)
 
 
-def contrast_errors(call: Call, covariance: Array, tested: Hypotheses) -> Array:
-    """Return √(c'Vc) for each contrast, and warn of those that have none."""
+def contrast_errors(call: Call, covariance: Array, tested: Hypotheses, is_explained: Array = None) -> Array:
+    """Return √(c'Vc) for each contrast. Warn of those that are zero, unless a mask says that the cause is known."""
     variance = row_dot(tested.matrix @ covariance, tested.matrix)
     call.diagnostics.require_finite(tested.distance, 1)
     call.diagnostics.require_finite(variance, 1)
     if tested.noun == "contrast" and call.diagnostics.can_read:
         variance = _without_rounding_errors(call, variance, size_of_terms(tested.matrix, covariance))
     call.diagnostics.warn_at(
-        variance == 0,
+        variance == 0 if is_explained is None else (variance == 0) & ~is_explained,
         tested.noun,
         "the variance of {} is zero, or its terms cancel to rounding, so its test is NaN: the covariance holds no "
         "information on it, as after a perfect fit or with too few clusters",
@@ -64,13 +66,13 @@ class GivenCovariance(NamedTuple):
     call: Call
     vcov: Array
     df: Array
+    zero_variances: None = None
 
     def covariance(self) -> Array:
         return self.vcov
 
 
-def _t_tests(call: Call, covariance: Array, df: Array, tested: Hypotheses, alpha: float) -> Outcome:
-    std_error = contrast_errors(call, covariance, tested)
+def _t_tests(call: Call, std_error: Array, df: Array, tested: Hypotheses, alpha: float) -> Outcome:
     p_value, critical = t_test(call.diagnostics.with_batch_shape(tested.distance / std_error, 1), df, alpha)
     return Outcome(std_error, df + call.xp.zeros_like(p_value), p_value, critical, critical).without(std_error == 0)
 
@@ -87,7 +89,9 @@ class Student(Test):
         return df
 
     def each(self, estimate: Any, tested: Hypotheses, alpha: float) -> Outcome:
-        return _t_tests(estimate.call, estimate.covariance(), column(self._df(estimate)), tested, alpha)
+        covariance = estimate.covariance()
+        std_error = contrast_errors(estimate.call, covariance, tested, estimate.zero_variances)
+        return _t_tests(estimate.call, std_error, column(self._df(estimate)), tested, alpha)
 
     def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
         xp, df, q = estimate.call.xp, self._df(estimate), tested.matrix.shape[-2]
@@ -117,7 +121,7 @@ def coef_test(
     coef : array, (..., k)
         The estimated coefficients.
     vcov : array, (..., k, k)
-        The covariance of the coefficients.
+        Their covariance. A coefficient that is NaN, with its row and column here, is left NaN.
     df : number, or array that broadcasts to (..., q), optional
         The degrees of freedom of the t distribution: usually n − k, or G − 1 with clusters. The
         default is the normal distribution.
@@ -141,10 +145,12 @@ def coef_test(
     const    1.5000     0.50000    3.000  20   0.00708   0.45702    2.5430
     x      -0.20000     0.20000   -1.000  20     0.329  -0.61719   0.21719
     """
-    alpha = significance(level)
-    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
-    tested = contrasts(call, beta, contrast, null)
-    return to_table(call, tested, _t_tests(call, covariance, df_by_contrast(call, df), tested, alpha))
+    alpha, given = significance(level), GivenEstimates(coef, vcov)
+    call, tested = given.call, contrasts(given.call, given.coef, contrast, null)
+    is_dropped = given.involved(tested)
+    std_error = contrast_errors(call, given.vcov, tested, is_dropped)
+    found = _t_tests(call, std_error, df_by_contrast(call, df, is_dropped), tested, alpha)
+    return with_nan(to_table(call, tested, found), is_dropped)
 
 
 @entry_point
@@ -186,7 +192,8 @@ def wald_test(
     >>> print(rc.wald_test([1.5, -0.2], [[0.25, 0], [0, 0.04]], [[1, 0], [0, 1]]))
     chi2(2) = 10, p = 0.00674
     """
-    call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
-    tested = hypotheses(call, beta, "restrictions", restrictions, null)
-    estimate = GivenCovariance(call, covariance, call.add(per_member("df", math.inf if df is None else df)))
+    given = GivenEstimates(coef, vcov)
+    call, tested = given.call, hypotheses(given.call, given.coef, "restrictions", restrictions, null)
+    given.reject_if_involved(tested)
+    estimate = GivenCovariance(call, given.vcov, call.add(per_member("df", math.inf if df is None else df)))
     return to_wald_result(call, Student("t").joint(estimate, tested))

@@ -15,26 +15,26 @@ from .._inference.results import CoefTable, WaldResult
 from .._inference.testing import each_test, joint_test, outcome_of, to_table, to_wald_result
 from .._inference.wald import GivenCovariance
 from .choice import Choice
-from .heading import RowNotes, heading
+from .heading import ModelNotes, heading
 
 REGRESSION_FIELDS = ("X", "residuals", *Specification._fields)
-SCORE_FIELDS = ("estfun", "bread", "frequencies")
 
 
 def fit_data(coef: Any, names: Sequence[str], arrays: dict[str, Any]) -> FitData:
-    """Check a model's arrays, which are those of `REGRESSION_FIELDS` or of `SCORE_FIELDS`."""
+    """Check a model's arrays, which are those of `REGRESSION_FIELDS`, or else have estfun and bread."""
     data: FitData
     if "X" in arrays:
         specification = Specification(*map(arrays.get, Specification._fields))
         data = regression_with_coef(arrays["X"], arrays["residuals"], coef, specification)
     else:
-        call, (estfun, bread, beta, frequencies) = validate_arrays(
+        call, (estfun, bread, beta, weights, frequencies) = validate_arrays(
             matrix("estfun", arrays["estfun"]),
             square("bread", arrays["bread"]),
             coefficients("coef", coef),
+            optional_vector("weights", arrays.get("weights")),
             optional_vector("frequencies", arrays.get("frequencies")),
         )
-        data = GivenScores(call, estfun, bread / call.n, beta, frequencies=frequencies)
+        data = GivenScores(call, estfun, bread / call.n, beta, weights, frequencies)
     data.call.name_columns(names, "names")
     return data
 
@@ -49,7 +49,7 @@ class Analysis(NamedTuple):
 
 @entry_point
 def analyse(
-    chosen: Choice, alpha: float, names: Sequence[str], notes: RowNotes, *, coef: Any, **arrays: Any
+    chosen: Choice, alpha: float, names: Sequence[str], notes: ModelNotes, *, coef: Any, **arrays: Any
 ) -> Analysis:
     """Validate, factorise and estimate once, and test each coefficient."""
     chosen.check_options()
@@ -60,6 +60,7 @@ def analyse(
     pairs = zip(estimates.each, of_subsets, strict=True)
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
     table = to_table(data.call, tested, outcome, test)._annotated(heading=heading(chosen, estimates, data, notes))
+    chosen.warn_of_unused_options(estimator)
     return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)
 
 

@@ -3,8 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+from .._covariance.cluster import WORKING_MODELS
 from .._covariance.estimator import ByRow, ClusterLabels, Estimator
+from .._covariance.rows_as_clusters import RowsAsClusters
 from .._data.columns import split
+from .._data.messages import warn_now
 from .._data.options import choice, whole_number
 from .._inference.testing import Test
 from .._inference.wald import Student
@@ -40,6 +43,8 @@ class Choice(NamedTuple):
 
     @property
     def estimator_type(self) -> type[Estimator]:
+        if self.vcov == "hc" and self.options.get("working_model") == "identity":
+            return RowsAsClusters
         return self.line.estimator or ESTIMATORS[self.vcov].estimator
 
     def estimator(self) -> Estimator:
@@ -57,6 +62,7 @@ class Choice(NamedTuple):
         known = [
             name for name in option_names(self.estimator_type) + option_names(self.line.test) if name not in refused
         ]
+        known += ["working_model"] if self.vcov == "hc" and "working_model" not in (*refused, *known) else []
         if unknown := [name for name in self.options if name not in (*known, *self.line.ignores, "method")]:
             raise TypeError(
                 f'vcov="{self.vcov}" with method="{self.method}" has no option {", ".join(unknown)}: '
@@ -65,6 +71,30 @@ class Choice(NamedTuple):
         required = [f.name for f in dataclasses.fields(self.estimator_type) if f.default is dataclasses.MISSING]
         if missing := [name for name in required if name not in self.options]:
             raise TypeError(f'vcov="{self.vcov}" needs {" and ".join(missing)}')
+
+    def warn_of_unused_options(self, estimator: Estimator) -> None:
+        unused = {*self.line.ignores, *estimator.unused_options()}
+        if self.line.test.uses_design:  # its distribution depends on the working model under every kind
+            unused -= {"working_model"}
+        elif type(estimator) is RowsAsClusters and estimator.kind != "HC2":
+            unused |= {"working_model"}
+        if ignored := [name for name, value in self.options.items() if name in unused and value is not False]:
+            warn_now(
+                f'vcov="{self.vcov}" with method="{self.method}" and these options ignores {" and ".join(ignored)}: '
+                "leave it out, or choose the covariance or the test that it belongs to"
+            )
+
+
+def family_and_kind(vcov: Any, options: Options) -> tuple[str | None, Options]:
+    """Return the key of `ESTIMATORS` that `vcov` names, or None. A kind stands for its family with that kind."""
+    families = {kind: name for name, family in ESTIMATORS.items() if family.kinds for kind in family.kinds.all}
+    if vcov is None:
+        is_kind_of_cluster = families.get(str(options.get("kind")).upper()) == "cluster"
+        return "cluster" if "groups" in options or is_kind_of_cluster else None, options
+    name = choice("vcov", vcov.replace("-", "_") if isinstance(vcov, str) else vcov, [*ESTIMATORS, *families])
+    if name in families and str(options.get("kind", name)).lower() != name.lower():
+        raise ValueError(f'vcov="{name}" is a kind, and kind={options["kind"]!r} is another: pass only one of them')
+    return (families[name], options | {"kind": name}) if name in families else (name, options)
 
 
 def checked_method(vcov: str, method: str | None) -> str | None:
@@ -95,8 +125,11 @@ def choose(vcov: str, method: str | None, options: Options, rows: int) -> list[C
     if method in family.own_methods:
         return [Choice(vcov, family.default, options | {"method": method})]
     if (vcov, method) == ("newey_west", "fixed-b") and "lags" in options:
-        options = dict(options)
-        options["bandwidth"] = whole_number("lags", options.pop("lags")) + 1
+        options, bandwidth = dict(options), whole_number("lags", options["lags"]) + 1
+        if options.get("bandwidth", bandwidth) != bandwidth:
+            warn_now(f"bandwidth is ignored, since lags sets it to {bandwidth}: pass only one of them")
+        del options["lags"]
+        options["bandwidth"] = bandwidth
     return [Choice(vcov, method or family.default, options)]
 
 
@@ -110,8 +143,11 @@ def _by_kind(vcov: str, kinds: Kinds, method: str | None, options: Options) -> l
     kind = choice("kind", options.get("kind", kinds.plain if method == "wild" else kinds.unbiased), kinds.all)
     if method == "wild" and kind != kinds.plain:
         raise ValueError(f'method="wild" has {kinds.plain} standard errors: leave out kind')
+    if "working_model" in options:
+        options = options | {"working_model": choice("working_model", options["working_model"], WORKING_MODELS)}
     has_default_test = kind == kinds.unbiased and not options.keys() & METHODS["satterthwaite"].refuses
     first = Choice(vcov, method or ("satterthwaite" if has_default_test else "t"), options | {"kind": kind})
     if "kind" in options or method not in (None, *_STUDENT):
         return [first]
-    return [first, Choice(vcov, method or "t", options | {"kind": kinds.plain})]
+    without_model = {name: value for name, value in options.items() if name != "working_model"}
+    return [first, Choice(vcov, method or "t", without_model | {"kind": kinds.plain})]

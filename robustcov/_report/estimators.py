@@ -43,6 +43,7 @@ class Family(NamedTuple):
     own_methods: tuple[str, ...] = ()
     """Values of the estimator's own option `method`, for which `infer` has the same keyword."""
     student: type[Test] = Student
+    is_for_one_series: bool = False
 
 
 _CLUSTER_METHODS = ("satterthwaite", "saddlepoint", "exact", "wild")
@@ -54,10 +55,10 @@ ESTIMATORS = {
     "cluster": Family(Cluster, _CLUSTER_METHODS, kinds=Kinds(CLUSTER_KINDS, "CR2", "CR1S", ("CR1", "CR0", "CR1S"))),
     "jackknife": Family(Jackknife),
     "bootstrap": Family(Bootstrap, own_methods=("pairs", "wild", "fractional")),
-    "hac": Family(HAC, _SERIES_METHODS, default_without_X="normal"),
-    "newey_west": Family(NeweyWest, _SERIES_METHODS, default_without_X="normal"),
-    "ewc": Family(EWC, _SERIES_METHODS, default="ewc", student=CosineStudent),
-    "weave": Family(Weave, own_methods=("truncate", "smooth")),
+    "hac": Family(HAC, _SERIES_METHODS, default_without_X="normal", is_for_one_series=True),
+    "newey_west": Family(NeweyWest, _SERIES_METHODS, default_without_X="normal", is_for_one_series=True),
+    "ewc": Family(EWC, _SERIES_METHODS, default="ewc", student=CosineStudent, is_for_one_series=True),
+    "weave": Family(Weave, own_methods=("truncate", "smooth"), is_for_one_series=True),
     "driscoll_kraay": Family(DriscollKraay),
     "panel_hac": Family(PanelHAC, default_without_X="normal"),
     "pcse": Family(PCSE),
@@ -74,7 +75,7 @@ class Method(NamedTuple):
     refuses: tuple[str, ...] = ()
     """The estimator's options that it cannot take."""
     ignores: tuple[str, ...] = ()
-    """Options that are accepted, and change nothing."""
+    """Options that it ignores, with a warning."""
 
 
 def _small_sample(title: str) -> Method:

@@ -1,6 +1,7 @@
 """The line above a table that says how it was made."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,19 +9,26 @@ import numpy as np
 from .._backend.arrays import Array, is_array
 from .._backend.kernels import read
 from .._backend.ops import count
+from .._covariance.estimate import Estimate
 from .._covariance.estimator import Estimates, FitData
+from .._inference.small_sample import SmallSample
+from .._inference.testing import Test
 from .choice import Choice, option_names, row_options
 
-_NOT_SETTINGS = ("kind", "progress", "rng")
+_NOT_SETTINGS = ("kind", "progress", "rng", "working_model")
 
 
-class RowNotes(NamedTuple):
+class ModelNotes(NamedTuple):
     """What a heading says that the arrays do not."""
 
     left_out: int
     """The rows that the fitter dropped."""
     clustered_by: Sequence[Any]
     """The names of the columns that label the clusters, if they have any."""
+    is_weighted: bool
+    """Whether the caller gave weights. A GLM's working weights are none."""
+    corrects_for_effects: bool = False
+    """Whether the scores of a stack were scaled for its models' absorbed effects."""
 
 
 def _as_text(numbers: Sequence[Array]) -> str | None:
@@ -33,18 +41,28 @@ def _as_text(numbers: Sequence[Array]) -> str | None:
     return least if least == most else f"{least} to {most}"
 
 
-def _errors(chosen: Choice, estimates: Estimates, notes: RowNotes) -> str:
-    first, by_row = estimates.each[0], row_options(chosen.vcov)
-    given = {name: chosen.options[name] for name in option_names(chosen.estimator_type) if name in chosen.options}
+def _settings(chosen: Choice, kind: type[Any], own: Mapping[str, Any]) -> str:
+    """Write the options of an estimator or a test that were given, or that it chose itself."""
+    given = {name: chosen.options[name] for name in option_names(kind) if name in chosen.options}
     settings = [
         f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in (dict(first.settings) | given).items()
-        if isinstance(value, (str, int, float, np.number)) and name not in _NOT_SETTINGS
+        for name, value in {**own, **given}.items()
+        if isinstance(value, (str, int, float, np.number, np.timedelta64, datetime.timedelta))
+        and name not in (*_NOT_SETTINGS, *(["method"] if issubclass(kind, Test) else []))
     ]
-    text = f"{first.title} errors" + (f" ({', '.join(settings)})" if settings else "")
-    if any(by_row.get(name) for name in given):
+    return f" ({', '.join(settings)})" if settings else ""
+
+
+def _errors(chosen: Choice, estimate: Estimate, notes: ModelNotes) -> str:
+    text = f"{estimate.title} errors{_settings(chosen, chosen.estimator_type, estimate.settings)}"
+    if any(is_cluster and name in chosen.options for name, is_cluster in row_options(chosen.vcov).items()):
         text += ", clustered" + (f" by {' and '.join(map(str, notes.clustered_by))}" if notes.clustered_by else "")
-    return text
+    return text + (", corrected for absorbed effects" if notes.corrects_for_effects else "")
+
+
+def _weights(chosen: Choice, estimate: Estimate) -> str:
+    has_model = chosen.line.test is SmallSample or estimate.title in ("HC2", "CR2")
+    return "weighted" + (f", {chosen.options.get('working_model', 'inverse-variance')} working model" * has_model)
 
 
 def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
@@ -59,7 +77,8 @@ def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
     return ", ".join(facts)
 
 
-def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: RowNotes) -> str:
+def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes) -> str:
     df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
-    parts = _errors(chosen, estimates, notes), f"t({df}) tests" if df else f"{chosen.line.title} tests"
-    return "; ".join(filter(None, [*parts, _sizes(estimates, data, notes.left_out)]))
+    test = (f"t({df})" if df else chosen.line.title) + f" tests{_settings(chosen, chosen.line.test, {})}"
+    parts = [_errors(chosen, estimates.each[0], notes), test, _sizes(estimates, data, notes.left_out)]
+    return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else ""]))

@@ -2,29 +2,33 @@
 
 from typing import Any
 
+import numpy as np
+
+from .._backend.arrays import ArrayT, HostData
+from .._backend.ops import maybe_multiply
 from .._data.messages import PastLimit, warn_now
-from .._data.options import choice, significance
-from ..models._extract import extract
-from ..models._model import listed_names_of, names_of, row_count
-from ..models._stack import stack
-from .analysis import REGRESSION_FIELDS, SCORE_FIELDS, analyse
-from .choice import Choice, checked_method, choose, choose_without_X
-from .estimators import ESTIMATORS
+from .._data.options import significance
+from ..models._model import Model, estimated_columns, listed_names_of, names_of, row_count
+from ..models._stack import with_correction_for_effects
+from .analysis import REGRESSION_FIELDS, analyse
+from .choice import Choice, checked_method, choose, choose_without_X, family_and_kind, option_names, row_options
+from .estimators import ESTIMATORS, METHODS
 from .request import Request, to_request
 from .result import Inference
+from .snapshot import snapshot
 
 
 def infer(
     fit: Any,
-    vcov: str = "hc",
+    vcov: str | None = None,
     *,
     method: str | None = None,
     level: float = 0.95,
-    X: Any = None,
+    X: ArrayT | HostData | None = None,
     y: Any = None,
     weights: Any = None,
     **options: Any,
-) -> Inference:
+) -> Inference[ArrayT]:
     """Return the named table of a fitted model, with a robust covariance and a test that suits it.
 
     With X and residuals, "hc" is HC2 and "cluster" is CR2, each with Satterthwaite's degrees of freedom. With
@@ -34,8 +38,10 @@ def infer(
     ----------
     fit : object
         Anything that `models.extract` knows, or a list of such, which `models.stack` joins.
-    vcov : str
-        The name of a ``vcov_*`` function without that prefix, such as "cluster", "newey_west" or "conley".
+    vcov : str, optional
+        The name of a ``vcov_*`` function without that prefix, such as "cluster", "newey_west" or "conley"; or a
+        kind, such as "HC1" or "CR2". The default is "cluster" if `groups` is given or the fit has groups, as a
+        mixed model does, and otherwise "hc". Without `groups`, "cluster" takes the fit's own.
     method : str, optional
         Another test: "t", "normal", a method of `hc_test`, `cluster_test` or `hac_test`, or "wild" for
         `wild_bootstrap_test`. For "bootstrap" it may be the method of `vcov_bootstrap`.
@@ -46,7 +52,7 @@ def infer(
     y : array, (n,), optional
         Its outcome.
     weights : array, (n,), optional
-        Its weights.
+        Its weights, for scikit-learn.
     **options
         The other arguments of the covariance and of the test, such as `groups`, `lags` or `kind`. Labels
         may be names of columns in the fit's data. A pandas object is aligned by its index with the rows that
@@ -64,34 +70,62 @@ def infer(
     [0.13]
     """
     significance(level)
-    vcov = choice("vcov", vcov.replace("-", "_") if isinstance(vcov, str) else vcov, ESTIMATORS)
-    method = checked_method(vcov, method)
-    vcov = "cluster" if (vcov, method) == ("hc", "wild") and options.get("groups") is not None else vcov
-    models = [extract(each, X, y, weights=weights) for each in (fit if type(fit) in (list, tuple) else [fit])]
-    request = to_request(stack(*models) if type(fit) in (list, tuple) else models[0], vcov, options)
-    model, estimator = request.model, ESTIMATORS[request.vcov].estimator
-    if model.frequencies is not None and not estimator.takes_frequencies:
+    vcov, options = family_and_kind(vcov, {name: value for name, value in options.items() if value is not None})
+    if vcov == "hc" and "groups" in options and checked_method(vcov, method) == "wild":
+        vcov = "cluster"
+    request = to_request(fit, X, y, weights, vcov, options)
+    model, vcov, method = request.model, request.vcov, checked_method(request.vcov, method)
+    if model.frequencies is not None and not ESTIMATORS[vcov].estimator.takes_frequencies:
         others = ", ".join(name for name, family in ESTIMATORS.items() if family.estimator.takes_frequencies)
         raise ValueError(
             f'vcov="{vcov}" needs each row\'s own labels, and the fit has frequencies: choose one of {others}'
         )
-    if model.X is None or not estimator.takes_regression:
-        if model.estfun is None:
-            raise ValueError(f'vcov="{vcov}" needs the scores of a likelihood, and this model has no estfun')
-        return _run(request, choose_without_X(request.vcov, method, request.options), SCORE_FIELDS, level)
+    if _takes_scores(request, method):
+        return _from_scores(request, choose_without_X(vcov, method, request.options), level)
 
-    chosen, *plainer = choose(request.vcov, method, request.options, row_count(model))
+    arrays = {name: value for name in REGRESSION_FIELDS if (value := getattr(model, name)) is not None}
+    chosen, *plainer = choose(vcov, method, request.options, row_count(model))
     try:
-        return _run(request, chosen, REGRESSION_FIELDS, level)
+        return _run(request, chosen, arrays, level)
     except PastLimit as error:
         if not plainer:
             raise
         warn_now(f"the table has {plainer[0].options['kind']} instead of the default, because {error.cause}")
-        return _run(request, plainer[0], REGRESSION_FIELDS, level)
+        return _run(request, plainer[0], arrays, level)
 
 
-def _run(request: Request, chosen: Choice, fields: tuple[str, ...], level: float) -> Inference:
-    model, names = request.model, names_of(request.model)
-    arrays = {name: value for name in fields if (value := getattr(model, name)) is not None}
-    analysis = analyse(chosen, significance(level), names, request.notes, coef=model.coef, **arrays)
-    return Inference(analysis, chosen, arrays, names, listed_names_of(model), level)
+def _takes_scores(request: Request, method: str | None) -> bool:
+    """Whether to take the model's estfun and bread, and not its X and residuals."""
+    model, family = request.model, ESTIMATORS[request.vcov]
+    if model.X is None or not family.estimator.takes_regression:
+        return True
+    if not getattr(model, "prefers_scores", False) or not family.estimator.takes_given_scores:
+        return False
+    kind = str(request.options.get("kind")).upper()
+    return not (family.kinds and (method in METHODS or kind in set(family.kinds.all) - set(family.kinds.without_X)))
+
+
+def _from_scores(request: Request, chosen: Choice, level: float) -> Inference[Any]:
+    model: Model = request.model
+    if model.estfun is None:
+        raise ValueError(f'vcov="{chosen.vcov}" needs the scores of a likelihood, and this model has no estfun')
+    estfun, notes = model.estfun, request.notes
+    is_uncorrected = "kind" in request.options and chosen.options["kind"] not in ("HC1", "CR1S")
+    if getattr(model, "absorbed", ()) and not is_uncorrected and request.options.get("adjust", True):
+        clusters = chosen.options.get("groups") if row_options(chosen.vcov).get("groups") else None
+        estfun = with_correction_for_effects(model, clusters)
+        notes = notes._replace(corrects_for_effects=estfun is not model.estfun)
+    arrays = {"estfun": estfun, "bread": model.bread, "frequencies": model.frequencies}
+    if (prior_weights := getattr(model, "prior_weights", None)) is not None:
+        arrays["weights"] = maybe_multiply(prior_weights, model.frequencies)
+    return _run(request._replace(notes=notes), chosen, arrays, level)
+
+
+def _run(request: Request, chosen: Choice, arrays: dict[str, Any], level: float) -> Inference[Any]:
+    model, kept, kept_arrays = request.model, chosen._replace(options={}), None
+    if chosen.line.test.uses_design:  # later tests need the data and the draws as they are now
+        if "rng" in option_names(chosen.line.test) and "rng" not in chosen.options:
+            chosen = chosen._replace(options=chosen.options | {"rng": np.random.SeedSequence().entropy})
+        kept, kept_arrays = chosen._replace(options=snapshot(chosen.options)), snapshot(arrays)
+    analysis = analyse(chosen, significance(level), names_of(model), request.notes, coef=model.coef, **arrays)
+    return Inference(analysis, kept, kept_arrays, listed_names_of(model), estimated_columns(model), level)

@@ -1,17 +1,24 @@
 """What `infer` returns."""
 
+import copy
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple
 
-from .._backend.arrays import Array, indices, namespace, take
+import numpy as np
+
+from .._backend.arrays import Array, ArrayT, indices, namespace, take
+from .._backend.computable import Computable
+from .._backend.kernels import copy_of
 from .._backend.ops import column
 from .._data.arguments import Argument, coefficients, square
 from .._data.call import validate_arrays
+from .._data.messages import PastLimit, warn_now
 from .._data.names import from_text, is_text, row_labels
 from .._data.options import significance
 from .._inference.delta import by_position_or_name, linearised
 from .._inference.results import CoefTable, WaldResult
+from .._inference.wald import wald_test
 from .analysis import Analysis, each_test_again, joint_test_again
 from .choice import Choice
 from .plot import plot_intervals
@@ -28,10 +35,11 @@ class _Hypotheses(NamedTuple):
     """The values of a function, of which that is the linear approximation."""
 
 
-class Inference:
+class Inference(Computable, Generic[ArrayT]):
     """The result of `infer`. It prints as its table, and tests further hypotheses by the same method.
 
-    A column that the fitter dropped is NaN in `table`, `coef` and `vcov`.
+    A column that the fitter dropped is NaN in `table`, `coef` and `vcov`. Later tests use the data, the options and
+    the draws of the table. So a result, and its pickle, can hold a copy of the data; its `table` holds none.
 
     Attributes
     ----------
@@ -49,37 +57,45 @@ class Inference:
         self,
         analysis: Analysis,
         chosen: Choice,
-        arrays: dict[str, Any],
-        estimated: Sequence[str],
+        arrays: dict[str, Any] | None,
         names: Sequence[str],
+        columns: Sequence[int],
         level: float,
     ) -> None:
         # Pickles hold these attributes, so they are plain data. See `stored`.
-        self._coef, self._vcov, self._df, table = analysis
-        self._estimated, self.names, self._level, self._heading = tuple(estimated), tuple(names), level, table._heading
-        uses_design = chosen.line.test.uses_design
-        self._choice: Any = tuple(chosen if uses_design else chosen._replace(options={}))
-        self._arrays = arrays if uses_design else None
-        self.coef: Array = self._with_dropped(self._coef, -1)
-        self.vcov: Array = self._with_dropped(self._with_dropped(self._vcov, -1), -2)
-        self.table: CoefTable[Any] = table._replace(
-            **{name: self._with_dropped(field, -1) for name, field in table._asdict().items()}
-        )._annotated(labels=self.names)
+        self._coef, self._vcov, self._df = copy_of(analysis.coef), analysis.vcov, analysis.df
+        self._choice: Any = tuple(chosen)
+        self._arrays, self._level, self._heading = arrays, level, analysis.table._heading
+        self.names, self._columns = tuple(names), tuple(columns)
+        """The coefficients that were estimated are at these positions among the names."""
+        self.coef: ArrayT = copy_of(self._with_dropped(self._coef, -1))
+        self.vcov: ArrayT = copy_of(self._with_dropped(self._with_dropped(self._vcov, -1), -2))
+        table = analysis.table._map_arrays(lambda field: self._with_dropped(field, -1))
+        self.table: CoefTable[ArrayT] = table._annotated(labels=self.names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(state))
 
+    def _map_arrays(self, function: Callable[[Array], Array]) -> "Inference[Any]":
+        result = copy.copy(self)
+        vars(result).update({name: function(vars(self)[name]) for name in ("_coef", "_vcov", "_df", "coef", "vcov")})
+        result.table = self.table._map_arrays(function)
+        return result
+
     def _with_dropped(self, values: Array, axis: int) -> Array:
-        if self.names == self._estimated:
+        if len(self._columns) == len(self.names):
             return values
-        xp, count = namespace(values), len(self._estimated)
+        origin = np.full(len(self.names), len(self._columns))
+        origin[list(self._columns)] = range(len(self._columns))
+        xp = namespace(values)
         missing = xp.full_like(take(values, indices([0], values), axis), math.nan)
-        origin = [self._estimated.index(name) if name in self._estimated else count for name in self.names]
         return take(xp.concat([values, missing], axis=axis), indices(origin, values), axis)
 
     def _again(self, test: Any, *asked: Any) -> Any:
+        vcov, method, options = self._choice
+        chosen = Choice(vcov, method, options | ({"rng": copy.deepcopy(options["rng"])} if "rng" in options else {}))
         arrays = {"vcov": self._vcov, "df": self._df} if self._arrays is None else self._arrays
-        return test(Choice(*self._choice), self._estimated, *asked, coef=self._coef, **arrays)
+        return test(chosen, [self.names[j] for j in self._columns], *asked, coef=self._coef, **arrays)
 
     def _tested(self, matrix: Array, null: Array) -> CoefTable[Any]:
         return self._again(each_test_again, matrix, null, significance(self._level))._annotated(heading=self._heading)
@@ -87,7 +103,7 @@ class Inference:
     def _hypotheses(self, given: Any) -> _Hypotheses:
         call, (vcov, coef) = validate_arrays(square("vcov", self._vcov), coefficients("coef", self._coef))
         if callable(given):
-            function = by_position_or_name(given, self.names, self.coef)
+            function = by_position_or_name(given, self.names, self._with_dropped(coef, -1))
             estimate, jacobian = linearised(call, lambda b: function(self._with_dropped(b, -1)), coef, vcov)
             call.diagnostics.report()
             values = [f"function[{i}]" for i in range(estimate.shape[-1])] if estimate.shape[-1] > 1 else ["function"]
@@ -95,23 +111,19 @@ class Inference:
         null: Any = 0
         labels = None
         if is_text(given):
-            written = from_text("hypotheses", given, self.names)
-            given, null, labels = written.matrix, written.values, written.labels(self.names)
-        call, _ = validate_arrays(coefficients("coef", call.xp.zeros_like(self.coef)))
+            equations = from_text("hypotheses", given, self.names)
+            given, null, labels = equations.matrix, equations.values, equations.labels(self.names)
+        call, _ = validate_arrays(coefficients("coef", call.xp.zeros_like(self._with_dropped(coef, -1))))
         call.name_columns(self.names, "the model")
         matrix = call.add(Argument("hypotheses", given, "qk"))
-        labels = labels or row_labels(given, self.names)
-        for j, name in enumerate(self.names):
-            if name not in self._estimated:
-                call.diagnostics.reject(
-                    call.xp.any(matrix[..., j] != 0), f"hypotheses has {name}, which the fit could not estimate"
-                )
+        for j in sorted(set(range(len(self.names))) - set(self._columns)):
+            message = f"hypotheses has {self.names[j]}, which the fit could not estimate"
+            call.diagnostics.reject(call.xp.any(matrix[..., j] != 0), message)
         call.diagnostics.report()
-        if self.names != self._estimated:
-            matrix = take(matrix, indices([self.names.index(name) for name in self._estimated], matrix), -1)
-        return _Hypotheses(matrix, null, labels)
+        matrix = take(matrix, indices(list(self._columns), matrix), -1)
+        return _Hypotheses(matrix, null, labels or row_labels(given, self.names))
 
-    def test(self, hypotheses: Any) -> CoefTable[Any]:
+    def test(self, hypotheses: Any) -> CoefTable[ArrayT]:
         """Test hypotheses one by one.
 
         Parameters
@@ -132,7 +144,7 @@ class Inference:
             )
         return table._annotated(labels=None if labels is None else tuple(labels))
 
-    def wald(self, hypotheses: Any) -> WaldResult[Any]:
+    def wald(self, hypotheses: Any) -> WaldResult[ArrayT]:
         """Test hypotheses jointly. After Satterthwaite's tests that is the HTZ test of `cluster_wald_test`.
 
         Parameters
@@ -148,7 +160,11 @@ class Inference:
         if matrix.shape[-2] == 1 and self._arrays is not None:
             table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null)])
             return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
-        return self._again(joint_test_again, matrix, null)
+        try:
+            return self._again(joint_test_again, matrix, null)
+        except PastLimit as error:
+            warn_now(f"this is a plain F test on the table's covariance, and not the HTZ test, because {error.cause}")
+            return wald_test(self._coef, self._vcov, matrix, null=null, df=self._df)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame, whose methods write LaTeX, Markdown and CSV."""

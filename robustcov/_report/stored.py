@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..models._model import positions_among
 from .analysis import REGRESSION_FIELDS
 
 
@@ -12,6 +13,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         return state
     state = dict(state)
     recipe = state.pop("_recipe")
+    state["_columns"] = positions_among(state.pop("_estimated"), state["names"])
     state |= {"_level": recipe["level"], "_df": math.inf if recipe["df"] is None else recipe["df"], "_arrays": None}
     if recipe["test"] is None:
         vcov = "ewc" if recipe["is_hotelling"] else "hc"  # the only one whose t tests differ from the others'

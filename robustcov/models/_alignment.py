@@ -128,7 +128,7 @@ def _rows_of_table(sample: Sample, argument: str, value: Any) -> Any:
     return _without_index(sample, argument, value, by_position, by_number)
 
 
-def _in_order_of_levels(argument: str, given: Any, own: Any) -> Any:
+def in_order_of_levels(argument: str, given: Any, own: Any) -> Any:
     """Return an index with its levels in the order of the fit's, by their names."""
     shared = [name for name in given.names if name is not None and name in own.names]
     if given.nlevels != own.nlevels or all(given.names.index(name) == own.names.index(name) for name in shared):
@@ -142,7 +142,7 @@ def _in_order_of_levels(argument: str, given: Any, own: Any) -> Any:
 
 
 def _by_index(sample: Sample, argument: str, value: Any, by_position: Any) -> Any:
-    own, index = sample.index, _in_order_of_levels(argument, value.index, sample.index)
+    own, index = sample.index, in_order_of_levels(argument, value.index, sample.index)
     if by_position is not None and index[by_position].equals(own):
         return by_position if own.is_unique else _confirmed_despite_repeats(sample, argument, value, by_position)
     by_index = index.get_indexer(own) if index.is_unique and index.nlevels == own.nlevels else None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._data.messages import warn_now
 from .._design.least_squares import Fit
 from . import _linearmodels, _pyfixest, _sklearn
 from ._model import Model
@@ -13,6 +14,19 @@ _ADAPTERS = {
     "pyfixest": _pyfixest.from_fit,
     "linearmodels": _linearmodels.from_results,
 }
+
+
+def from_least_squares(fit: Fit[Any], X: Any, passed: dict[str, Any]) -> Model:
+    """What is passed again takes the place of what the fit remembers."""
+    if X is None:
+        raise TypeError("the result of least_squares does not keep its regressors: pass its X")
+    specification = {**fit._specification, **passed}
+    if missing := [name for name, value in specification.items() if value is None]:
+        warn_now(
+            f"the fit had {' and '.join(missing)}, which a pickled or copied result does not keep, and the standard "
+            "errors are wrong without them: pass them to infer again"
+        )
+    return Model(coef=fit.coef, X=X, residuals=fit.residuals, **specification)
 
 
 def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> Model:
@@ -29,7 +43,7 @@ def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> M
     y : array, (n,), optional
         The outcome, for scikit-learn.
     weights : array, (n,), optional
-        The weights of a fit that keeps no data.
+        The weights of scikit-learn's fit.
 
     Returns
     -------
@@ -45,9 +59,7 @@ def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> M
     libraries = [kind.__module__.split(".")[0] for kind in type(fit).__mro__]
     has_own = isinstance(fit, Model) or hasattr(fit, "__robustcov__")
     if isinstance(fit, Fit):
-        if X is None:
-            raise TypeError("the result of least_squares keeps no data: pass its X, and any weights")
-        return Model(coef=fit.coef, X=X, residuals=fit.residuals, weights=weights)
+        return from_least_squares(fit, X, {} if weights is None else {"weights": weights})
     if "sklearn" in libraries and not has_own:
         return _sklearn.from_estimator(fit, X, y, weights)
     adapter = next((_ADAPTERS[library] for library in libraries if library in _ADAPTERS), None)

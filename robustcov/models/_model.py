@@ -16,6 +16,13 @@ def column_names(value: Any) -> list[Any] | None:
     return as_table(value).columns if is_frame(value) else None
 
 
+def row_index(value: Any, core_ndim: int) -> Any:
+    """Return the labels of the rows of a pandas object, or of an xarray whose rows lead so many trailing axes."""
+    if instance_of(value, "xarray", "DataArray"):
+        return value.indexes.get(value.dims[-min(core_ndim, value.ndim)])
+    return value.index if is_pandas(value) else None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
     """A fitted model: its coefficients, with either `X` and `residuals`, or `estfun` and `bread`.
@@ -94,7 +101,8 @@ class Model:
             raise ValueError(f"names must have an entry for each of the {shape[-1]} coefficients; got {names!r}")
         index = self.index
         if index is None:
-            index = next((a.index for a in (self.X, self.residuals, self.estfun) if is_pandas(a)), None)
+            indexes = row_index(self.X, 2), row_index(self.residuals, 1), row_index(self.estfun, 2)
+            index = next((found for found in indexes if found is not None), None)
         elif len(index) != row_count(self):
             raise ValueError(f"index has {len(index)} entries, and the model has {row_count(self)} rows")
         if index is not None and not instance_of(index, "pandas", "Index"):

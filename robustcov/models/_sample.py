@@ -40,13 +40,21 @@ def columns_of(table: Any) -> Mapping[Any, Any]:
 def as_objects(labels: Any) -> Any:
     """Return labels on the host as an array of Python objects, with None for all that are missing."""
     values = np.asarray(labels if (table := as_table(labels)) is None else table.to_numpy(), dtype=object)
-    return np.where(sys.modules["pandas"].isna(values), None, values) if "pandas" in sys.modules else values
+    if "pandas" not in sys.modules:
+        return values
+    return np.where(sys.modules["pandas"].isna(values), np.array(None), values)
 
 
 def same_labels(a: Any, b: Any) -> bool:
     """Whether two columns on the host hold the same values, or are missing alike."""
     a, b = as_objects(a), as_objects(b)
     return a.shape == b.shape and bool((a == b).all())
+
+
+def is_nested(labels: Any, clusters: Any) -> bool:
+    """Whether the rows with the same label all lie in one cluster. A wrong length is refused later."""
+    own, theirs = (as_objects(way.codes if isinstance(way, Factor) else way).tolist() for way in (labels, clusters))
+    return len(own) != len(theirs) or len(set(zip(own, theirs, strict=True))) == len(set(own))
 
 
 class ChangedFrame(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend.arrays import Array, indices, take
 from .._backend.kernels import read
+from .._backend.ops import maybe_multiply
 from .._data.arguments import coefficients, matrix, optional_vector, square
 from .._data.call import validate_arrays
 from .._design.design import Needs
@@ -42,12 +43,13 @@ def own_scores(model: Model) -> Scored:
         coefficients("coef", model.coef),
         optional_vector("frequencies", model.frequencies),
     )
-    return _on_rows_with_weight(coef, estfun, bread / call.n, counts, counts)
+    weights = maybe_multiply(getattr(model, "prior_weights", None), counts)
+    return _on_rows_with_weight(coef, estfun, bread / call.n, counts, weights)
 
 
 def scored(model: Model) -> Scored:
     """Prefer X and residuals, which know the rows that are absent."""
-    if model.X is None:
+    if model.X is None or getattr(model, "prefers_scores", False):
         return own_scores(model)
     specification = Specification(model.weights, model.fixed_effects, model.instruments, model.frequencies)
     fit = regression_with_coef(model.X, model.residuals, model.coef, specification)

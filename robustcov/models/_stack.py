@@ -1,19 +1,24 @@
 """Several models as one, so that their coefficients have a joint covariance."""
 
 import functools
+import itertools
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, indices, zeros
+from .._backend.arrays import Array, constant, indices, zeros
 from .._backend.kernels import read
 from .._backend.ops import column, join, pad_rows, take_rows
-from .._data.arguments import Argument
+from .._data.arguments import Argument, matrix
 from .._data.call import validate_arrays
+from .._data.columns import Factor, split
+from .._data.labels import one_way
+from .._design.regression import Specification, to_regression
+from ._alignment import in_order_of_levels
 from ._extract import extract
-from ._model import Extracted, Model, listed_names_of, names_of, sample_of
-from ._sample import Sample, same_labels
+from ._model import Extracted, Model, OwnCovariance, estimated_columns, listed_names_of, names_of, row_count, sample_of
+from ._sample import Sample, same_labels, take_labels
 from ._scored import Scored, scored
 
 
@@ -21,6 +26,9 @@ def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
     """Return where each model's rows lie among those that any has, and the sample of those."""
     totals, given = {sample.total for sample in samples}, [sample.index for sample in samples]
     has_indexes = all(index is not None for index in given)
+    if has_indexes:
+        given = [in_order_of_levels("one of the models", index, given[0]) for index in given]
+        samples = [sample._replace(index=index) for sample, index in zip(samples, given, strict=True)]
     by_position = len(totals) == 1 and (not has_indexes or _agree(samples, given))
     if by_position:
         kept = functools.reduce(np.union1d, [sample.kept for sample in samples])
@@ -36,8 +44,25 @@ def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
         raise ValueError(
             "the models have different rows, and an index with repeats cannot match them: reset it, and refit"
         )
-    index = given[0].append(given[1:]).unique()
-    return [index.get_indexer(own) for own in given], Sample.of(len(index))._replace(index=index)
+    return _places_by_index(samples)
+
+
+def _places_by_index(samples: list[Sample]) -> tuple[list[Any], Sample]:
+    """Keep the order that the data had, as far as the models show it."""
+    indexes = [sample.index for sample in samples]
+    index = indexes[0].append(indexes[1:]).unique()
+    whole = [sample for sample in samples if len(sample.index) == len(index)]
+    if whole and all(other.index.equals(whole[0].index) for other in whole):
+        sample = max(whole, key=lambda sample: sample.total)
+        sample = Sample(sample.total, sample.kept, index=sample.index, has_order=sample.has_order)
+    else:
+        is_sorted = all(own.is_monotonic_increasing for own in indexes)
+        try:
+            index = index.sort_values()
+        except TypeError:  # labels of several types
+            index, is_sorted = index[np.argsort(index.map(repr))], False
+        sample = Sample.of(len(index))._replace(index=index, has_order=is_sorted)
+    return [sample.index.get_indexer(own) for own in indexes], sample
 
 
 def _agree(samples: list[Sample], indexes: list[Any]) -> bool:
@@ -87,6 +112,22 @@ def _common(name: str, values: list[Any], places: list[Any], rows: int) -> Any:
     raise ValueError(f"the models have different {name}, so their rows are not the same observations")
 
 
+def _own_covariance(models: list[Model], parts: list[Scored], places: list[Any], rows: int) -> OwnCovariance | None:
+    """Return what any of the fits was given, with its clusters if the fits agree on one for every row."""
+    given = [getattr(model, "own_covariance", None) for model in models]
+    if (first := next(filter(None, given), None)) is None:
+        return None
+    ways = [
+        [take_labels(way, part.rows) for way in split(own.clusters)] if own and own.clusters is not None else []
+        for own, part in zip(given, parts, strict=True)
+    ]
+    try:
+        clusters = tuple(_common("clusters", list(way), places, rows) for way in zip(*ways, strict=True))
+    except ValueError:
+        clusters = ()
+    return first._replace(clusters=clusters or None)
+
+
 def _joined(parts: list[Scored], places: list[Any], rows: int) -> dict[str, Array]:
     call, _ = validate_arrays(
         *[Argument(f"model {i}", part.estfun[..., :1, :1], "") for i, part in enumerate(parts, 1)]
@@ -103,11 +144,57 @@ def _joined(parts: list[Scored], places: list[Any], rows: int) -> dict[str, Arra
     return {"coef": join(coefs, axis=-2)[..., 0], "estfun": join(estfuns, axis=-1), "bread": join(breads, axis=-2)}
 
 
+class AbsorbedEffects(NamedTuple):
+    """The fixed effects of one model of a stack."""
+
+    columns: slice
+    """Where its coefficients are."""
+    places: Any
+    """Where its rows are."""
+    factors: tuple[Any, ...]
+    """The labels of those rows."""
+
+
+def _absorbed(models: list[Model], parts: list[Scored], places: list[Any]) -> tuple[AbsorbedEffects, ...]:
+    edges = [0, *itertools.accumulate(part.estfun.shape[-1] for part in parts)]
+    return tuple(
+        AbsorbedEffects(
+            slice(*ends),
+            own,
+            tuple(take_labels(way, part.rows) for way in split(model.fixed_effects, row_count(model))),
+        )
+        for model, part, own, ends in zip(models, parts, places, itertools.pairwise(edges), strict=True)
+        if model.fixed_effects is not None
+    )
+
+
+def with_correction_for_effects(model: Any, clusters: Any) -> Array:
+    """Return the estfun of a stack, with each model's own times √((n − k)/(n − K)).
+
+    Residuals are too small by that much, for the effects that are not nested in the clusters. The stack's small-sample
+    factor cannot know of them, since they differ from model to model.
+    """
+    ways = [] if clusters is None else split(clusters, row_count(model))
+    if any(len(way.codes if isinstance(way, Factor) else way) != row_count(model) for way in ways):
+        return model.estfun  # the estimator will refuse them
+    factors = np.ones(model.estfun.shape[-1])
+    for columns, places, effects in model.absorbed:
+        counts = None if model.frequencies is None else model.frequencies[places]
+        fit = to_regression(Specification(fixed_effects=effects, frequencies=counts), matrix("X", np.ones(len(places))))
+        assert fit.levels is not None
+        groups = [one_way(fit.call, take_labels(way, places)) for way in ways]
+        rank = fit.levels.rank_outside(groups, fit.levels.rank(fit.levels.factors))
+        df = (len(places) if counts is None else counts.sum()) - (columns.stop - columns.start)
+        factors[columns] = 1 if rank == 1 else np.sqrt(df / (df - rank))  # the constant alone is never corrected for
+    return model.estfun if (factors == 1).all() else model.estfun * constant(factors, model.estfun)
+
+
 def stack(*models: Any) -> Model:
     """Return several models as one, to compare or combine coefficients across them.
 
     Their estimating functions stand side by side, and are zero outside a model's own rows; the bread is block
-    diagonal. Rows are matched by their index, or without one by position.
+    diagonal. Rows are matched by their index, or without one by position, and keep the order of the data. `infer`
+    corrects each model's part for the fixed effects that it absorbed.
 
     Parameters
     ----------
@@ -136,12 +223,19 @@ def stack(*models: Any) -> Model:
     n, groups = len(sample.kept), [getattr(model, "groups", None) for model in found]
     counts = [np.ones(len(part.rows)) if part.frequencies is None else read(part.frequencies) for part in parts]
     has_frequencies = any(part.frequencies is not None for part in parts)
+    starts = itertools.accumulate([len(listed_names_of(model)) for model in found], initial=0)
+    changed = next((own.changed_frame for own in samples if own.changed_frame is not None), None)
     return Extracted(
         **_joined(parts, places, n),
         frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,
         groups=_common("groups", groups, places, n),
         names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in names_of(model)],
         listed_names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in listed_names_of(model)],
+        estimated=[start + j for start, model in zip(starts, found, strict=False) for j in estimated_columns(model)],
+        absorbed=_absorbed(found, parts, places),
+        prefers_scores=True,
+        is_panel=any(getattr(model, "is_panel", False) for model in found),
+        own_covariance=_own_covariance(found, parts, places, n),
         index=sample.index,
-        sample=sample._replace(tables=(_shared_columns(samples, places, n),)),
+        sample=sample._replace(tables=(_shared_columns(samples, places, n),), changed_frame=changed),
     )

@@ -64,6 +64,9 @@ class DaskKernels(Kernels):
     def require_all_rows(self, like: Array, what: str) -> NoReturn:
         _refuse(what)
 
+    def copy_of(self, x: Array) -> Array:
+        return x.copy()
+
     def has_values(self, x: Array) -> bool:
         return False
 
