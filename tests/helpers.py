@@ -50,7 +50,7 @@ def residuals(X, y, weights=1):
 # For tests of what holds for any residuals, and of designs with dummies for rows or clusters.
 any_residuals = pytest.mark.filterwarnings("ignore:the residuals are not those of this fit")
 with_dummies = pytest.mark.filterwarnings(
-    "ignore:the variance of .* rests on a", "ignore:the residuals hold no information"
+    "ignore:the variance of .* rests on a", "ignore:the residuals hold no information", "ignore:X has a dummy for each"
 )
 
 

@@ -45,6 +45,7 @@ def test_a_result_of_infer_from_version_0_2_prints_and_tests_as_it_did(name, pic
     assert found["text"] == stored["text"]
 
 
+@pytest.mark.filterwarnings("ignore:groups splits the fit's own groups")  # the stored GEE's clusters do
 @pytest.mark.parametrize("pickled_again", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_from_version_0_2_still_knows_its_rows_and_columns(name, pickled_again):

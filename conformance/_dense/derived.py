@@ -28,7 +28,13 @@ def simultaneous_test(
     largest = largest if df == np.inf else largest / np.sqrt(chi.chisquare(df, draws) / df)
     (p, unadjusted), bonferroni = student(df, 1 - level), student(df, (1 - level) / len(C))[1]
     critical = np.clip(np.sort(largest)[-1 - int((1 - level) * draws + 1e-9)], unadjusted, bonferroni)
-    adjusted = [np.clip(np.mean(largest >= t), p(t), len(C) * p(t)) for t in np.abs(C @ coef - values) / se]
+
+    def adjusted_p(t: float) -> float:
+        sidak = -np.expm1(len(C) * np.log1p(-p(t)))
+        simulated = np.mean(largest >= t) if np.sum(largest >= t) >= 10 else min(sidak, 10 / draws)
+        return np.clip(simulated, p(t), len(C) * p(t))
+
+    adjusted = [adjusted_p(t) for t in np.abs(C @ coef - values) / se]
     return to_table(
         [(c @ coef, s, df, p_value, critical, critical) for c, s, p_value in zip(C, se, adjusted, strict=True)], null
     )

@@ -20,10 +20,10 @@ _STENCIL = [(1 / 3, 9 / 4), (2 / 3, -9 / 20), (1.0, 1 / 20)]
 class Differentiator:
     """Differentiates at `params`, (..., k). The function `probe` of them sets the numerical steps."""
 
-    def __init__(self, params: Array, probe: Function) -> None:
+    def __init__(self, params: Array, probe: Function, shortest: float = 0) -> None:
         self._params = params
         self._autodiff = autodiff(params)
-        self._steps = [] if self._autodiff else [_step(probe, params, j) for j in range(params.shape[-1])]
+        self._steps = [] if self._autodiff else [_step(probe, params, j, shortest) for j in range(params.shape[-1])]
         self.precision = epsilon(params) if self._autodiff else tolerances.difference_error(epsilon(params))
         """The relative error of a derivative."""
 
@@ -38,6 +38,13 @@ class Differentiator:
             moves = [(offset * step * directions[j, :], weight / step) for offset, weight in _STENCIL]
             slopes.append(sum(weight * (function(params + move) - function(params - move)) for move, weight in moves))
         return namespace(params).stack(slopes, axis=-1)
+
+    def slope_changes(self, function: Function) -> Array:
+        """Return the forward difference quotients less the backward ones, (..., m, k), over the numerical steps."""
+        xp, params, centre = namespace(self._params), self._params, function(self._params)
+        moves = [step * eye(params.shape[-1], params)[j, :] for j, step in enumerate(self._steps)]
+        changes = [function(params + move) + function(params - move) - 2 * centre for move in moves]
+        return xp.stack([change / step for change, step in zip(changes, self._steps, strict=True)], axis=-1)
 
     def short_jacobian(self, function: Function, rows: int) -> Array:
         """Like `jacobian`, for a function with so many values. Up to k, it takes only backward derivatives.
@@ -80,7 +87,7 @@ class Differentiator:
         return inner.jacobian(lambda shift: sum_rows(inner.jacobian(along, shift))) * identified, basis
 
 
-def _step(probe: Function, params: Array, j: int) -> Array:
+def _step(probe: Function, params: Array, j: int, shortest: float) -> Array:
     """Return a step (..., 1) in parameter j over which the probe curves a little, whatever the units."""
     xp, direction, centre = namespace(params), eye(params.shape[-1], params)[j, :], probe(params)
     wanted = tolerances.difference_curvature(epsilon(params))
@@ -90,11 +97,12 @@ def _step(probe: Function, params: Array, j: int) -> Array:
     spread = xp.mean(xp.abs(centre - xp.mean(centre, axis=-1, keepdims=True)), axis=-1, keepdims=True)
     for _ in range(20):
         far, half, back = (probe(params + fraction * step * direction) - centre for fraction in (1, 0.5, -1))
-        curvature, change = (column(long_sum(xp.abs(a))) for a in (far - 2 * half + 0 * back, far))
+        ahead, across, change = (column(long_sum(xp.abs(a))) for a in (far - 2 * half, (far + back) / 4, far))
+        curvature = xp.maximum(ahead, across)  # they are equal for a parabola, and a kink behind shows in the second
         factor = wanted / at_least(divide_or_zero(curvature, change + spread), wanted / 100)
         factor = xp.where(xp.isnan(factor), 0.01, at_least(factor, 0.01))
         longest = xp.where(factor < 0.5, step / 2, longest)
         if known_to_hold((factor > 0.5) & ((factor < 2) | (step >= longest))):
             break
-        step = at_most(step * factor, longest)
+        step = at_least(at_most(step * factor, longest), shortest)
     return step

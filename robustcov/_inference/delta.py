@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, is_array, namespace
 from .._backend.derivatives import Differentiator
-from .._backend.kernels import detach, in_memory_entry_point
-from .._backend.ops import all_finite, congruent, diagonal
+from .._backend.kernels import autodiff, eigh, in_memory_entry_point, inverse, squared_norms
+from .._backend.ops import all_finite, at_least, column, congruent, diagonal, divide_or_zero
 from .._data.arguments import coefficients, square
 from .._data.call import Call, validate_arrays
 
@@ -14,6 +15,13 @@ Function = Callable[[Any], Any]
 
 _TRIAL_STEP = 0.01
 """The move, in standard errors, that shows on what scale each value changes."""
+
+
+_SHORTEST_STEP = 1e-5
+"""In standard errors. Below it a function's rounding errors would be taken for its curvature."""
+
+_MOST_SLOPE_CHANGE = 0.1
+"""The part of a slope by which it may differ on the two sides of coef, over a step."""
 
 
 def by_position_or_name(function: Function, names: Sequence[str] | None, coef: Array) -> Function:
@@ -67,23 +75,55 @@ def _with_rows(function: Function, coef: Array) -> Function:
     return values
 
 
+def _uncorrelated_directions(call: Call, coef: Array, vcov: Array) -> Array:
+    """Return columns L with LL' near the covariance, but regular. Along them the terms of JVJ' do not cancel."""
+    xp, vcov = call.xp, call.xp.where(call.xp.isfinite(vcov), vcov, 0.0)
+    if tuple(vcov.shape[:-2]) != tuple(coef.shape[:-1]):  # the function takes only the batch of coef
+        vcov = xp.mean(xp.reshape(vcov, (-1, call.k, call.k)), axis=0)
+    size = xp.sqrt(xp.abs(diagonal(vcov)))
+    values, vectors = eigh(divide_or_zero(vcov, column(size) * size[..., None, :]))
+    size = xp.where(size > 0, size, at_least(xp.abs(coef), 1.0))
+    return (
+        column(size) * vectors * xp.sqrt(at_least(values, tolerances.difference_error(call.working_eps)))[..., None, :]
+    )
+
+
+def _by_differences(call: Call, values: Function, estimate: Array, coef: Array, vcov: Array) -> Array:
+    xp, directions, identity = call.xp, _uncorrelated_directions(call, coef, vcov), eye(call.k, coef)
+
+    def shifted(shift: Array) -> Array:
+        return values(coef + (directions @ column(shift))[..., 0])
+
+    # Put all values on one scale, so that the steps suit each.
+    changes = xp.abs(xp.stack([shifted(_TRIAL_STEP * identity[j, :]) - estimate for j in range(call.k)]))
+    largest = xp.max(xp.where(xp.isfinite(changes), changes, 0.0), axis=0)
+    scale = xp.where(largest > 0, largest, 1.0)
+
+    def probe(shift: Array) -> Array:
+        """The last value changes as the steepest does, so that a flat direction is not searched for its curvature."""
+        return xp.concat(
+            [(shifted(shift) - estimate) / scale, xp.sum(shift, axis=-1, keepdims=True) / _TRIAL_STEP], axis=-1
+        )
+
+    differences = Differentiator(xp.zeros_like(coef), probe, _SHORTEST_STEP)
+    slopes = differences.jacobian(shifted)
+    call.diagnostics.warn_at(
+        squared_norms(differences.slope_changes(shifted)) > _MOST_SLOPE_CHANGE**2 * squared_norms(slopes),
+        "value",
+        "{} of the function has no reliable slope at coef, so its standard error does not hold: it has a kink or a "
+        "stationary point there, or is computed with few digits",
+    )
+    return slopes @ inverse(directions)
+
+
 def linearised(call: Call, function: Function, coef: Array, vcov: Array) -> tuple[Array, Array]:
     """Return a function's values, (..., q), and its Jacobian, (..., q, k)."""
-    xp, values = call.xp, _with_rows(function, coef)
+    values = _with_rows(function, coef)
     estimate = values(coef * 1)  # a copy: the function may write to its argument
-    scale: list[Array] = []
-
-    def probe(at: Array) -> Array:
-        """Put all values on one scale, so that the steps of finite differences suit each."""
-        if not scale:
-            moves = _TRIAL_STEP * xp.sqrt(xp.abs(diagonal(vcov)))[..., None] * eye(call.k, coef)
-            moves = xp.max(xp.reshape(xp.where(xp.isfinite(moves), moves, 0.0), (-1, call.k, call.k)), axis=0)
-            changes = xp.abs(xp.stack([values(coef + moves[j, :]) - estimate for j in range(call.k)]))
-            largest = xp.max(xp.where(xp.isfinite(changes), changes, 0.0), axis=0)
-            scale.append(detach(xp.where(largest > 0, largest, 1.0)))
-        return (values(at * 1) - estimate) / scale[0]
-
-    jacobian = Differentiator(coef, probe).short_jacobian(values, estimate.shape[-1])
+    if autodiff(coef) is None:
+        jacobian = _by_differences(call, values, estimate, coef, vcov)
+    else:
+        jacobian = Differentiator(coef, values).short_jacobian(values, estimate.shape[-1])
     call.diagnostics.reject(
         all_finite(coef, 1) & ~(all_finite(estimate, 1) & all_finite(jacobian)),
         "the function, or its derivative, is not finite at coef",

@@ -63,7 +63,8 @@ def _with_own_clusters(model: Model, vcov: str | None, options: Options) -> tupl
                 "are not: choose a kind of vcov_cluster, or leave it out"
             )
         if vcov in (None, "hc"):  # a GEE's own covariance is CR0
-            vcov, options = "cluster", {"kind": "CR0"} | options if vars(model).get("prefers_scores") else options
+            takes_scores = model.X is None or getattr(model, "prefers_scores", False)
+            vcov, options = "cluster", {"kind": "CR0"} | options if takes_scores else options
         return str(vcov), {"groups": groups} | options, ()
     if vcov == "cluster" and own is not None and own.clusters is not None:
         return vcov, {"groups": own.clusters} | options, own.names

@@ -66,7 +66,7 @@ def test_the_jackknife_equals_refits(on, d, center, clustered):
 
 def test_the_jackknife_names_what_rests_on_clusters_that_cannot_go(d):
     d = regression(X=np.column_stack([d.X[:, 1:], np.eye(8)[d.g]]))
-    with pytest.warns(rc.RobustCovWarning, match="coefficients 2, 3, 4, 5, 6, 7, 8, 9 rests on a cluster"):
+    with pytest.warns(rc.RobustCovWarning, match="dummy for each cluster.* coefficients 2, 3, 4, 5, 6, 7, 8, 9 are"):
         result = rc.vcov_jackknife(d.X, d.e, d.g)
     refits = np.array([np.linalg.lstsq(d.X[d.g != g], d.e[d.g != g])[0][:2] for g in range(8)])
     assert_close(result[:2, :2], 7 / 8 * refits.T @ refits)

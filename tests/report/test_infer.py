@@ -77,7 +77,7 @@ def test_a_class_joins_by_one_method():
     [
         (lambda: rc.infer(MODEL, "robust"), "vcov must be one of hc, cluster"),
         (lambda: rc.infer(MODEL, "cluster"), "needs groups"),
-        (lambda: rc.infer(MODEL, groups=D.g), "has no option groups"),
+        (lambda: rc.infer(MODEL, "hc", groups=D.g), "has no option groups"),
         (lambda: rc.infer(MODEL, "pcse", groups=D.unit), "needs time"),
         (lambda: rc.infer(MODEL, "hac", method="fixed-b", prewhite=1), "has no option prewhite"),
         (lambda: rc.infer(MODEL, "cluster", groups=(D.g, D.t), method="wild"), "one way of clustering"),

@@ -59,10 +59,9 @@ def test_bad_text(coef, options, message):
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "formulaic.utils.constraints", None)
-    assert_close(rc.coef_test(COEF, VCOV, contrast="x").estimate, D.coef[2:])
-    with pytest.raises(ImportError, match=r"needs formulaic.*robustcov\[report\]"):
-        rc.coef_test(COEF, VCOV, contrast="x = 1")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match=r"needs pandas.*robustcov\[report\]"):
+        rc.coef_test(D.coef, np.eye(3)).to_frame()
 
 
 def test_a_batch_is_one_frame():
