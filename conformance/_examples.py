@@ -79,7 +79,9 @@ class Example:
             problem = problem._replace(n=problem.n + 30, singletons=problem.singletons / 4)
         if "working_model" in options and problem.weights == "none":
             problem = problem._replace(weights="positive")
-        problem = problem if entry.batches else problem._replace(batch=())
+        # The tests of infer repeat the rows by their frequencies, which must then have no batch axes.
+        if not entry.batches or (entry.name == "infer" and "with_frequencies" in options):
+            problem = problem._replace(batch=())
         return cls(entry, arguments(entry, problem, options), dtype, problem.batch, problem.layout)
 
     def with_members(self, given: list[Data]) -> "Example":
