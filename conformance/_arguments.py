@@ -12,6 +12,8 @@ class Dimensions(NamedTuple):
     """The trailing axes: n for rows, k for columns of X, and ? for any other."""
     scale_power: int = 0
     """Multiplying a column of X by c multiplies the matching entries along each k axis by c to this power."""
+    are_names: bool = False
+    """Whether its values only name groups, so that other names must give the same result."""
 
 
 DIMENSIONS = {
@@ -19,7 +21,8 @@ DIMENSIONS = {
     **dict.fromkeys(
         ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "rows"], Dimensions("n")
     ),
-    **dict.fromkeys(["groups", "labels", "strata", "codes", "fixed_effects"], Dimensions("n")),
+    **dict.fromkeys(["labels", "codes"], Dimensions("n")),
+    **dict.fromkeys(["groups", "strata", "fixed_effects"], Dimensions("n", are_names=True)),
     **dict.fromkeys(["coef", "params"], Dimensions("k", -1)),
     **dict.fromkeys(["vcov", "bread"], Dimensions("kk", -1)),
     **dict.fromkeys(["meat", "hessian"], Dimensions("kk", 1)),
@@ -33,6 +36,10 @@ def dimensions_of(name: str) -> Dimensions:
     return DIMENSIONS.get(name, Dimensions(""))
 
 
+def is_by_row(name: str) -> bool:
+    return dimensions_of(name).axes[:1] == "n"
+
+
 def is_label_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind != "f"
 
@@ -42,7 +49,7 @@ def is_float_array(value: Any) -> bool:
 
 
 def reordered(values: Data, order: Any) -> Data:
-    return {name: value[order] if dimensions_of(name).axes[:1] == "n" else value for name, value in values.items()}
+    return {name: value[order] if is_by_row(name) else value for name, value in values.items()}
 
 
 def rescaled(values: Data, scales: Any) -> Data:

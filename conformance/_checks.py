@@ -10,7 +10,7 @@ import array_api_compat
 import numpy as np
 
 from . import _scale
-from ._arguments import dimensions_of, is_float_array, is_label_array, largest_error, reordered, rescaled
+from ._arguments import dimensions_of, is_by_row, is_float_array, is_label_array, largest_error, reordered, rescaled
 from ._backends import NUMPY, Backend
 from ._entries import Entry
 from ._examples import Example, Mismatch
@@ -79,7 +79,7 @@ def _relabelled(given: Data, keep_order: bool) -> Data:
     """
     result = dict(given)
     for name, value in given.items():
-        if name in ("groups", "strata", "fixed_effects"):
+        if dimensions_of(name).are_names:
             result[name] = np.char.zfill((value + 100 if keep_order else value * 37 % 9973).astype(str), 6)
         elif name == "labels" or (name == "time" and is_label_array(value)):
             result[name] = value * (1 if "time_step" in given else 7) + 10**6
@@ -95,7 +95,7 @@ def check_invariances(example: Example, backend: Backend) -> None:
         changed = example.with_members([change(member) for member in example.members])
         compare(changed.results(backend), [effect(result) for result in results], tolerances, f"itself under {name}")
 
-    rows = [len(value) for name, value in first.items() if dimensions_of(name).axes[:1] == "n"]
+    rows = [len(value) for name, value in first.items() if is_by_row(name)]
     if rows and ("rng" not in first or "groups" in first or "time" in first):
         reorder = functools.partial(reordered, order=np.random.default_rng(1).permutation(rows[0]))
         check_under("a new row order", reorder, reorder)

@@ -13,7 +13,7 @@ import robustcov
 from robustcov._backend import tiling
 
 from . import _dense
-from ._arguments import dimensions_of, is_float_array, is_label_array, largest_error
+from ._arguments import DIMENSIONS, dimensions_of, is_float_array, is_label_array, largest_error
 from ._backends import Backend
 from ._dense import linear
 from ._entries import Entry
@@ -46,6 +46,10 @@ def arguments(entry: Entry, problem: Problem, options: Data) -> list[Data]:
         given = (entry.inputs(data, chosen) if entry.inputs else {}) | chosen | specification
         given |= {name: argument(name, data) for name in named if name not in given}
         result.append({name: value for name, value in given.items() if value is not None})
+    if unknown := [
+        name for name, value in result[0].items() if isinstance(value, np.ndarray) and name not in DIMENSIONS
+    ]:
+        raise LookupError(f"the suite does not know the axes of {unknown[0]}: add it to _arguments.DIMENSIONS")
     return result
 
 

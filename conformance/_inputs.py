@@ -29,6 +29,8 @@ def argument(name: str, data: Data) -> Any:
         "restrictions": lambda: contrast,
         "scale": lambda: 1.25,
     }
+    if name not in makers | data:
+        raise LookupError(f"the suite has no value for the argument {name}: add one to _inputs.argument")
     return makers[name]() if name in makers else data[name]
 
 

@@ -32,6 +32,10 @@ def on_frames(X: pd.DataFrame, Z: pl.DataFrame) -> NDArray[np.floating]:
 def from_a_frame(X: pd.DataFrame) -> NDArray[np.floating]:
     return rc.bread(X)
 
+def from_a_fit(fit: object, X: torch.Tensor) -> tuple[NDArray[np.floating], torch.Tensor]:
+    result = rc.infer(fit, "cluster", groups="state")
+    return result.vcov, rc.infer(fit, X=X).test("x").p_value
+
 def mistakes(X: torch.Tensor) -> NDArray[np.float64]:
     rc.vcov_hc(X, X, kind="HC9")  # type: ignore[arg-type]
     result = rc.bread(X)

@@ -3,21 +3,28 @@
 Nothing here imports robustcov. A function has the name and the arguments of the one that it checks.
 """
 
+import importlib
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
-from . import derived, effects_and_instruments, infer, inference, linear, long_run, models, series, space
+from . import effects_and_instruments, infer, models
+
+_FAMILIES = [
+    importlib.import_module(f"{__name__}.{module.name}")
+    for module in pkgutil.iter_modules(__path__)
+    if module.name not in ("effects_and_instruments", "infer", "models")
+]
 
 
 def formula(name: str) -> Callable[..., Any]:
     """Return the formula for a public name, such as "vcov_hc" or "models.glm"."""
     if name.startswith("models."):
         return getattr(models, name.removeprefix("models."))
-    return next(
-        getattr(module, name)
-        for module in (linear, series, space, inference, long_run, derived)
-        if hasattr(module, name)
-    )
+    for module in _FAMILIES:
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise LookupError(f"no module of _dense has a formula named {name}")
 
 
 def expected(name: str, given: dict[str, Any]) -> Any:

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._arguments import is_by_row
 from . import linear
 from .linear import A
-
-_BY_ROW = ("X", "y", "residuals", "weights", "groups", "time", "coords", "fixed_effects", "instruments")
 
 
 def with_repeated_rows(given: dict[str, A], copies: A) -> dict[str, A]:
     """Return the arguments without `frequencies`, and with each row repeated `copies` times."""
     return {
-        key: np.repeat(value, copies, axis=0) if key in _BY_ROW else value
+        key: np.repeat(value, copies, axis=0) if is_by_row(key) else value
         for key, value in given.items()
         if key != "frequencies"
     }
@@ -158,5 +157,5 @@ def expected(name: str, formula: Callable[[str], Callable[..., Any]], given: dic
     if name == "hat_values":
         with_dummies = np.column_stack([X, _independent_columns(dummies * kept[:, None])])
         return np.where(kept | (w == 0), linear.hat_values(with_dummies, w * kept), 1)
-    given = {key: value[kept] if key in _BY_ROW else value for key, value in (given | {"weights": w}).items()}
+    given = {key: value[kept] if is_by_row(key) else value for key, value in (given | {"weights": w}).items()}
     return _on_counted_rows(name, formula, given)

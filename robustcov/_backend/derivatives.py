@@ -95,14 +95,17 @@ def _step(probe: Function, params: Array, j: int, shortest: float) -> Array:
     longest = 1e8 * step
     # A parameter at which every row is stationary changes nothing to first order; the spread stands in.
     spread = xp.mean(xp.abs(centre - xp.mean(centre, axis=-1, keepdims=True)), axis=-1, keepdims=True)
+    best, best_factor = step, 0 * step
     for _ in range(20):
         far, half, back = (probe(params + fraction * step * direction) - centre for fraction in (1, 0.5, -1))
         ahead, across, change = (column(long_sum(xp.abs(a))) for a in (far - 2 * half, (far + back) / 4, far))
         curvature = xp.maximum(ahead, across)  # they are equal for a parabola, and a kink behind shows in the second
         factor = wanted / at_least(divide_or_zero(curvature, change + spread), wanted / 100)
         factor = xp.where(xp.isnan(factor), 0.01, at_least(factor, 0.01))
+        best, best_factor = xp.where(factor >= best_factor, step, best), xp.maximum(factor, best_factor)
         longest = xp.where(factor < 0.5, step / 2, longest)
         if known_to_hold((factor > 0.5) & ((factor < 2) | (step >= longest))):
             break
         step = at_least(at_most(step * factor, longest), shortest)
-    return step
+    # Rounding errors look like curvature that grows as the step shrinks. Then go back to the step with the least.
+    return xp.where(factor < 0.5, best, step)

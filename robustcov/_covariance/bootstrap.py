@@ -12,7 +12,7 @@ from .._backend.rows import Scores
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .._design.refits import Reweighted, sums_by_unit
 from .._design.regression import Specification, regression
 from .cluster import require_clusters
@@ -27,7 +27,7 @@ BootstrapMethod: TypeAlias = Literal["pairs", "wild", "fractional"]
 class _WildRefits:
     """Like `Reweighted`, for multipliers on the residuals. X stays as it is, so every draw has an estimate."""
 
-    def __init__(self, design: Columns, _: Groups | None) -> None:
+    def __init__(self, design: LeastSquares, _: Groups | None) -> None:
         design.require_exogenous("the wild bootstrap")
         self.basis, self.elements = design.qr.rows(), math.prod(design.call.batch) * design.call.k
 
@@ -35,7 +35,7 @@ class _WildRefits:
         return sums, namespace(sums).ones_like(sums[..., 0], dtype=namespace(sums).bool)
 
 
-def _pairs_refits(design: Columns, clusters: Groups | None) -> Reweighted:
+def _pairs_refits(design: LeastSquares, clusters: Groups | None) -> Reweighted:
     if not design.hat_matrix.can_drop_groups(clusters):
         raise ValueError(
             "the pairs bootstrap needs every factor of fixed_effects to be nested in the clusters, since a draw can "
@@ -90,7 +90,7 @@ class Bootstrap(Estimator):
     def unused_options(self) -> tuple[str, ...]:
         return () if self.method == "wild" else ("distribution",)
 
-    def bind(self, design: Columns) -> Estimate:
+    def bind(self, design: LeastSquares) -> Estimate:
         call, clusters, size = design.call, None, design.call.n
         if self.groups is not None:
             clusters = counted_groups(call, "groups", checked_column(call, "groups", self.groups))

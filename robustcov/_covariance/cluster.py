@@ -118,7 +118,7 @@ class ClusterEstimate(Estimate):
         """Return Σ s_g s_g', and G if that is not given. s_g is the sum of the scores in cluster g."""
 
         def sum_of_outer_products(s: Array) -> Array:
-            return gram(s)  # s's, with a row of s for each cluster
+            return gram(s)  # sᵀs, where s has a row for each cluster
 
         if self._known_sums is not None and scores.scale is self.design.scores.scale:
             return sum_of_outer_products(maybe_matmul(self._known_sums, scores.transform)), clusters

@@ -16,7 +16,7 @@ from .._backend.products import long_sum, score_gram
 from .._backend.rows import Scores
 from .._data.call import Call
 from .._data.messages import PastLimit, located
-from .._design.design import Columns
+from .._design.design import LeastSquares
 from .._design.effects import largest_partial_leverage
 from .._design.leverage import unit_leverage_shares
 
@@ -74,13 +74,13 @@ def warn_of_absorbed(call: Call, kind: str, more: str) -> None:
     )
 
 
-def is_perfect_fit(design: Columns) -> Array:
+def is_perfect_fit(design: LeastSquares) -> Array:
     squares = design.qr.factors.response_squares
     return squares == 0 if design.coef is None else design.fits_perfectly(design.coef, squares)
 
 
 def warn_if_degenerate(
-    design: Columns, units: Units, contrasts: Contrasts, variances: Array, variances_of: Callable[[Scores], Array]
+    design: LeastSquares, units: Units, contrasts: Contrasts, variances: Array, variances_of: Callable[[Scores], Array]
 ) -> Array:
     """Warn of the variances, (..., q), that cannot be trusted, and return the mask of those that are zero.
 
@@ -107,7 +107,7 @@ def warn_if_degenerate(
     return is_zero
 
 
-def _error_variance(design: Columns) -> Array:
+def _error_variance(design: LeastSquares) -> Array:
     """Return the classical σ², without the rows of tiny weight and huge residual that a GLM has in its tails."""
     whitened, weights = design.weighting.whiten(design.residuals), design.weighting.weights
     if weights is not None:
@@ -117,7 +117,7 @@ def _error_variance(design: Columns) -> Array:
 
 
 def _zero_by_construction(
-    design: Columns, contrasts: Contrasts, variances: Array, variances_of: Callable[[Scores], Array]
+    design: LeastSquares, contrasts: Contrasts, variances: Array, variances_of: Callable[[Scores], Array]
 ) -> Array:
     """Mark the variances that are at the rounding level of their classical ones, and warn of those near it.
 
@@ -146,7 +146,7 @@ def _zero_by_construction(
     return is_zero
 
 
-def _unit_leverage_shares(design: Columns, units: Units, directions: Array) -> tuple[Array, str]:
+def _unit_leverage_shares(design: LeastSquares, units: Units, directions: Array) -> tuple[Array, str]:
     """Return the part of each direction that lies where the leverage is one, and words for where that is."""
     xp, call = namespace(directions), design.call
     if (ways := units.partitions()) is not None:
@@ -162,7 +162,7 @@ def _unit_leverage_shares(design: Columns, units: Units, directions: Array) -> t
     return shares, f"a row that is fitted exactly (the hat value is 1 in {rows})"
 
 
-def _shares_of_dummies(design: Columns, ways: Sequence[Groups] | None, directions: Array) -> Array:
+def _shares_of_dummies(design: LeastSquares, ways: Sequence[Groups] | None, directions: Array) -> Array:
     """Return the part of each direction that lies in the span of a dummy for every group, where X has those."""
     xp, qr, weights = design.call.xp, design.qr, design.weighting.weights
     shares, rows = [xp.zeros_like(directions[..., 0])], qr.rows().scaled(design.weighting.root)
@@ -175,7 +175,7 @@ def _shares_of_dummies(design: Columns, ways: Sequence[Groups] | None, direction
 
 
 def _warn_of_unit_leverage(
-    design: Columns, units: Units, contrasts: Contrasts, is_zero: Array, is_perfect: Array
+    design: LeastSquares, units: Units, contrasts: Contrasts, is_zero: Array, is_perfect: Array
 ) -> Array:
     """Warn of the contrasts that rest on errors which no residual shows. Mark those that dummies for groups explain."""
     call, directions = design.call, detach(design.qr.directions(contrasts.matrix)[0])

@@ -68,7 +68,7 @@ class Estimate:
         """The coefficients that `covariance` has found to have none, and has warned of."""
         self._covariance: Array = None
         self._sum: tuple[Array, Array] | None = None
-        self._needs_care: bool | None = None
+        self._is_ill_conditioned: bool | None = None
 
     def covariance(self, is_zero: Array = None) -> Array:
         """Return the covariance of the coefficients, checked. A test of them may already have found which `is_zero`."""
@@ -93,13 +93,13 @@ class Estimate:
 
     def contrast_covariance(self, directions: Array) -> Array:
         """Return the covariance, (..., q, q), of contrasts that are given in the coordinates of Q."""
-        if self._can_rotate_sum():
+        if self._can_apply_bread_to_sum():
             return congruent(directions, self._sum_in_q()[0])
         return self.meat(self.design.scores._replace(transform=transpose(directions)))
 
     def contrast_variances(self, directions: Array) -> Array:
         """Return the diagonal of `contrast_covariance`."""
-        if self._can_rotate_sum():
+        if self._can_apply_bread_to_sum():
             return row_dot(directions @ self._sum_in_q()[0], directions)
         return self._variances_from(self.design.scores, directions)
 
@@ -143,16 +143,16 @@ class Estimate:
             )
         return self._sum
 
-    def _can_rotate_sum(self) -> bool:
+    def _can_apply_bread_to_sum(self) -> bool:
         """Whether the bread can be applied to the sum, which is cheapest.
 
         If the sum is ill-conditioned, that would mix the rounding errors of its large directions into the small.
         Then the bread must be applied to each row first.
         """
-        if self._needs_care is None and self.call.diagnostics.can_read:
+        if self._is_ill_conditioned is None and self.call.diagnostics.can_read:
             total, is_ill_conditioned = self._sum_in_q()
-            self._needs_care = read_any([is_ill_conditioned & all_finite(total)])
-        return self._needs_care is False
+            self._is_ill_conditioned = read_any([is_ill_conditioned & all_finite(total)])
+        return self._is_ill_conditioned is False
 
     def _variances_from(self, scores: Scores, directions: Array) -> Array:
         q = directions.shape[-2]
@@ -170,7 +170,7 @@ class Estimate:
         return masks + self.design.hat_matrix.may_rest_on_unit_leverage(self.units.partitions)
 
     def _examine(self, contrasts: Contrasts, variances: Array, suspicions: list[Array]) -> Array:
-        if self.units is None or (self._can_rotate_sum() and not (suspicions[1:] and read_any(suspicions[1:]))):
+        if self.units is None or (self._can_apply_bread_to_sum() and not (suspicions[1:] and read_any(suspicions[1:]))):
             return None
         directions = contrasts.matrix @ self.design.qr.to_coef
         return warn_if_degenerate(

@@ -32,13 +32,14 @@ class Estimator(Options):
     takes_regression: ClassVar[bool] = True
     takes_given_scores: ClassVar[bool] = True
     takes_frequencies: ClassVar[bool] = False
+    options_that_need_X: ClassVar[tuple[str, ...]] = ()
 
     @property
     def needs(self) -> Needs:
         return Needs()
 
     def unused_options(self) -> tuple[str, ...]:
-        """Return the options that the others leave without effect on the covariance. `infer` warns if one is given."""
+        """Return the options that have no effect, given the others. `infer` warns if one is passed."""
         return ()
 
     def with_arrays(self, call: Call) -> Self:

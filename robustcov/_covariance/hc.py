@@ -17,7 +17,7 @@ from .._data.arguments import optional_vector, vector
 from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .._design.given_scores import given_scores
 from .._design.leverage import checked_one_minus_leverage, one_minus_leverage, warn_of_leverage_near_one
 from .._design.qr import rows_of_q
@@ -71,6 +71,7 @@ class HC(Estimator):
     absorbed: int = 0
 
     takes_frequencies = True
+    options_that_need_X = ("hat", "omega", "absorbed")
 
     def __post_init__(self) -> None:
         self.set_checked(kind=choice("kind", self.kind, HC_KINDS), absorbed=whole_number("absorbed", self.absorbed))
@@ -106,7 +107,7 @@ class HC(Estimator):
             warn_of_absorbed(design.call, what, ", or the whole model's hat values as hat")
         return HCEstimate(self, design, df) if self.omega is None else self._with_own_diagonal(design, df)
 
-    def _with_own_diagonal(self, design: Columns, df: Array) -> Estimate:
+    def _with_own_diagonal(self, design: LeastSquares, df: Array) -> Estimate:
         """The sum is X' diag(omega) X."""
         call, weighting, e, diagonal = design.call, design.weighting, design.residuals, self.omega
         if callable(diagonal):

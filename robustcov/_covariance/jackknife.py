@@ -9,7 +9,7 @@ from .._backend.ops import per_matrix
 from .._backend.rows import Scores
 from .._data.labels import Labels, one_way
 from .._data.options import choice
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .._design.regression import Specification, regression
 from .cluster import require_clusters
 from .degeneracy import rows_or_clusters
@@ -33,7 +33,7 @@ class Jackknife(Estimator):
     def needs(self) -> Needs:
         return Needs(only_present_rows=False, repeated_rows=self.groups is None, leverage=True)
 
-    def bind(self, design: Columns) -> Estimate:
+    def bind(self, design: LeastSquares) -> Estimate:
         call, clusters, count = design.call, None, design.weighting.n
         if self.groups is not None:
             clusters = one_way(call, self.groups)

@@ -13,7 +13,7 @@ from .._backend.rows import Scores
 from .._backend.tiles import product_tiles, tiles
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.panel import Panel, to_panel
-from .._design.design import Columns
+from .._design.design import LeastSquares
 from .._design.regression import Specification, regression
 from .degeneracy import POOLED
 from .estimate import Estimate
@@ -104,7 +104,7 @@ class PCSE(Estimator):
 
     takes_given_scores = False
 
-    def bind(self, design: Columns) -> Estimate:
+    def bind(self, design: LeastSquares) -> Estimate:
         call = design.call
         panel = to_panel(call, self.groups, counted_groups(call, "time", checked_column(call, "time", self.time)))
         if panel.periods.size < 2:

@@ -3,7 +3,7 @@
 import dataclasses
 
 from .._data.labels import each_row
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .cluster import Cluster, ClusterEstimate
 from .degeneracy import INDEPENDENT_ROWS
 from .estimator import Estimator
@@ -28,7 +28,7 @@ class RowsAsClusters(Estimator):
     def needs(self) -> Needs:
         return Needs(only_present_rows=False, repeated_rows=True, leverage=True)
 
-    def bind(self, design: Columns) -> ClusterEstimate:
+    def bind(self, design: LeastSquares) -> ClusterEstimate:
         clusters = Cluster(None, _CLUSTER_KINDS[self.kind], working_model=self.working_model)
         estimate = ClusterEstimate(clusters, design, [each_row(design.call)])
         estimate.title, estimate.df, estimate.units, estimate.counts = self.kind, design.df, INDEPENDENT_ROWS, {}

@@ -17,7 +17,7 @@ from .._data.call import validate_arrays
 from .._data.labels import Labels
 from .._data.options import choice, positive_number
 from .._data.time import Times, series_times
-from .._design.design import Columns
+from .._design.design import LeastSquares
 from .._design.regression import Specification, regression
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, with_df_adjustment
@@ -81,7 +81,7 @@ class Weave(Estimator):
             method=method, constant=_CONSTANTS[method] if given is None else positive_number("constant", given)
         )
 
-    def bind(self, design: Columns) -> Estimate:
+    def bind(self, design: LeastSquares) -> Estimate:
         times, whitened = series_times(design.call, self.time), design.weighting.whiten(design.residuals)
         meat = lag_meat(times, listed_lags(_lag_weights(whitened, times, self.method, self.constant)))
         meat, remedy = (

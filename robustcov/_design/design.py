@@ -19,7 +19,7 @@ from .weighting import Weighting, checked_df
 
 
 class Design(Protocol):
-    """What all designs have. `Columns` and its subclasses are regressions, and also have leverage and refits."""
+    """What all designs have. `LeastSquares` and its subclasses are regressions, and also have leverage and refits."""
 
     call: Call
     weighting: Weighting
@@ -44,7 +44,7 @@ class Needs(NamedTuple):
     """What an estimator or a test asks of the design that it is bound to. The defaults suit any sum of scores."""
 
     all_rows: bool = True
-    """Whether it needs any row at any time, which data in chunks cannot give."""
+    """Whether it needs all rows in memory, which data in chunks are not."""
     only_present_rows: bool = True
     """Whether rows of weight zero must be dropped first. Otherwise they stay, with scores of zero."""
     repeated_rows: bool = False
@@ -55,7 +55,7 @@ class Needs(NamedTuple):
     """Whether to compute Σ ψᵢψᵢ' in the same pass as X'X."""
 
 
-class Columns:
+class LeastSquares:
     """A least-squares fit on the columns of X. `coef` is None where the caller gave none."""
 
     def __init__(self, qr: QR, residuals: Array, coef: Array = None) -> None:
@@ -102,18 +102,18 @@ class Columns:
         """Refuse a method that holds X fixed, if X is not exogenous."""
 
 
-class Absorbed(Columns):
+class Absorbed(LeastSquares):
     """A fit that also has a dummy for each level of some factors. They were projected out of the design's columns."""
 
-    def __init__(self, design: Columns, effects: Effects) -> None:
+    def __init__(self, design: LeastSquares, effects: Effects) -> None:
         super().__init__(design.qr, design.residuals, design.coef)
         self.hat_matrix = HatMatrixWithEffects(design.qr, effects)
 
 
-class TwoStage(Columns):
+class TwoStage(LeastSquares):
     """Two-stage least squares. The design's columns are what the instruments predict of `X`."""
 
-    def __init__(self, design: Columns, first_stage: HatMatrix, X: Array) -> None:
+    def __init__(self, design: LeastSquares, first_stage: HatMatrix, X: Array) -> None:
         super().__init__(design.qr, design.residuals, design.coef)
         self.hat_matrix, self.first_stage, self.structural = design.hat_matrix, first_stage, design.qr.with_columns(X)
 

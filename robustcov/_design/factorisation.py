@@ -77,7 +77,7 @@ def _one_pass(X: Array, root: Array, extra: ExtraColumns, preconditioner: Array)
 def _factorise_traced(
     call: Call, name: str, X: Array, root: Array, extra: ExtraColumns, for_leverage: bool
 ) -> Factorisation:
-    """Precondition by Householder's factor, since the conditioning cannot be read. Alone, it has no gradient."""
+    """Precondition by Householder's factor, since the conditioning cannot be read. That factor has no gradient."""
     factor = tall_triangular_factor(X, root)
     preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
     if for_leverage or extra.response is not None or may_carry_gradient(factor):

@@ -13,7 +13,7 @@ from .weighting import Weighting, checked_df
 
 
 class GivenScores:
-    """Each row of `estfun` is the sum over its `frequencies`. Of the `weights` it only matters which are zero.
+    """Each row of `estfun` is already multiplied by its frequency. Of the `weights` it only matters which are zero.
 
     `to_coef` is the bread over the number of rows. It and `coef` are None where only a meat is wanted.
     """

@@ -11,7 +11,7 @@ from .._backend.ops import column
 from .._backend.products import predict
 from .._data.arguments import matrix, vector
 from .._data.labels import Labels
-from .design import Columns
+from .design import LeastSquares
 from .factorisation import ExtraColumns
 from .qr import QR
 from .regression import Projected, Specification, to_regression
@@ -101,7 +101,7 @@ def least_squares(
     return result._remembering({name: value for name, value in given if value is not None})
 
 
-def _solve(design: Columns, y: Array, noise: Array) -> tuple[Array, Array]:
+def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
     """Return the coefficients and the residuals. `noise`, (..., 1) or None, is the norm of y's rounding errors.
 
     Where the fit is much larger than the residuals, as when y has a large mean, its rounding errors would

@@ -52,7 +52,11 @@ class Levels(NamedTuple):
         return Levels(call, [Groups(call.select_rows(f.codes, 0), f.size, all_occur=False) for f in self.factors], None)
 
     def rank(self, factors: Sequence[Groups]) -> Array:
-        """Count the parameters of some factors: the largest's levels, and each other's less its components."""
+        """Count the parameters of some factors.
+
+        The largest has one for each level. Each other has its levels minus the connected components that it forms
+        with a larger one.
+        """
         total = self._count(factors[0])
         for i, factor in enumerate(factors[1:], start=1):
             total = total + functools.reduce(self._least, [self._added_rank(larger, factor) for larger in factors[:i]])

@@ -236,7 +236,7 @@ def _power(leverage: Array, power: float, tolerance: Array) -> tuple[Array, Arra
 
 
 def _signed_inverse_root(products: Array, signs: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Return (I − JP)^−½ and the least eigenvalue of I − JP.
+    """Return (I − JP)^−½ and the least eigenvalue of I − JP, for the `products` P and the diagonal J of `signs`.
 
     With T² = P, it is I + JT·g(TJT)·T for g(x) = ((1 − x)^−½ − 1)/x.
     """

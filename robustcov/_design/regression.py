@@ -6,7 +6,7 @@ from .._backend.arrays import Array, cast
 from .._backend.ops import column, join, maybe_multiply
 from .._data.arguments import Argument, coefficients, matrix, vector
 from .._data.call import Call, validate_arrays
-from .design import Absorbed, Columns, Needs, TwoStage
+from .design import Absorbed, LeastSquares, Needs, TwoStage
 from .effects import Effects
 from .factorisation import NO_EXTRA_COLUMNS, ExtraColumns
 from .instruments import predicted_regressors, require_enough_instruments
@@ -57,7 +57,7 @@ class Regression(NamedTuple):
         """Drop the frequencies, once the rows have been repeated by them."""
         return self._replace(weights=self.weights / self.frequencies, frequencies=None)
 
-    def design(self, needs: Needs) -> Columns:
+    def design(self, needs: Needs) -> LeastSquares:
         """Factorise, and check on the way that the residuals are this fit's."""
         projected, e = Projected(self), self.response
         if not self.call.diagnostics.can_read:
@@ -83,7 +83,7 @@ class Projected:
         self.X, self.y = Regressors(fit.X), None if y is None else Demeaned(column(y), None)
         Z = None if fit.instruments is None else Regressors(fit.instruments, "instruments")
         self.effects: Effects | None = None
-        self._first_stage: tuple[Columns, Array] | None = None
+        self._first_stage: tuple[LeastSquares, Array] | None = None
         if fit.levels is not None:
             projection = Projection(call, fit.levels.factors, fit.weights)
             self.effects = Effects(fit.levels, projection, fit.levels.rank(fit.levels.factors))
@@ -94,14 +94,18 @@ class Projected:
             first = self._one_stage(call.with_columns("m"), Z, None, NO_EXTRA_COLUMNS, for_leverage=True)
             self._first_stage, self.X = (first, self.X.values), predicted_regressors(self.X, first.qr)
 
-    def _one_stage(self, call: Call, X: Regressors, e: Array, extra: ExtraColumns, *, for_leverage: bool) -> Columns:
+    def _one_stage(
+        self, call: Call, X: Regressors, e: Array, extra: ExtraColumns, *, for_leverage: bool
+    ) -> LeastSquares:
         rank = 0 if self.effects is None else self.effects.rank
         qr = QR(call, X.values, self._weighting, name=X.name, absorbed=rank, extra=extra, for_leverage=for_leverage)
         X.reject_rounding_errors(qr)
-        design = Columns(qr, e, self._coef)
+        design = LeastSquares(qr, e, self._coef)
         return design if self.effects is None else Absorbed(design, self.effects)
 
-    def design(self, e: Array = None, extra: ExtraColumns = NO_EXTRA_COLUMNS, *, for_leverage: bool = False) -> Columns:
+    def design(
+        self, e: Array = None, extra: ExtraColumns = NO_EXTRA_COLUMNS, *, for_leverage: bool = False
+    ) -> LeastSquares:
         design = self._one_stage(self._call, self.X, e, extra, for_leverage=for_leverage)
         if self._first_stage is None:
             return design

@@ -17,7 +17,7 @@ from .weighting import root_of_weights
 
 
 class _Signed(NamedTuple):
-    """[V, Y], from an orthonormal basis Q = √w·Z of the fit."""
+    """The columns V and Y of this module's docstring, from an orthonormal basis Q = √w·Z of the fit."""
 
     basis: Basis
     root: Array
@@ -61,7 +61,7 @@ class _Unscaled:
         self._rows = rows._replace(to_v=to_v, to_y=crossed @ to_v)
 
     def coordinates(self, directions: Array) -> Array:
-        """Return those in [V, Y] of U·t, for directions t."""
+        """Return the coefficients on the columns [V, Y] that give U·t, for each direction t."""
         return pad_columns(pad_columns(directions, self.width) @ self._rows.to_y, 2 * self.width)
 
     def with_power(self, adjustment: Adjustment) -> Adjusted:

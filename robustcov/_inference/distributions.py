@@ -28,7 +28,7 @@ def _critical_values(df: Any, alpha: float) -> Any:
 
 def t_test(statistic: Array, df: Array, alpha: float) -> tuple[Array, Array]:
     """Return two-sided p-values and critical values."""
-    given = namespace(df).stack([statistic, namespace(df).broadcast_to(df, statistic.shape)])  # it takes one read
+    given = namespace(df).stack([statistic, namespace(df).broadcast_to(df, statistic.shape)])  # one transfer
     both = on_host([given], lambda a: np.stack([t_tails(a[0], a[1]), _critical_values(a[1], alpha)]), given.shape)
     return both[0, ...], both[1, ...]
 

@@ -56,7 +56,7 @@ class Orthonormal:
             least = eigh(covariance)[1][..., :1].mT
             checked = tested._replace(
                 matrix=join([tested.matrix, least @ self._mixing @ tested.matrix], axis=-2),
-                name_of=lambda index: tested.name_of(index) if index < q else "a combination",
+                name_of=lambda index: tested.name_of(index) if index < q else "(a combination of them)",
             )
             unmixed = join([inverse(self._mixing), least], axis=-2)
             is_zero = checked.screen(estimate, row_dot(unmixed @ covariance, unmixed), may_rest_on_unit_leverage)

@@ -52,11 +52,11 @@ class Cosine(Test):
         xp, (directions, lengths) = estimate.call.xp, estimate.design.qr.directions(tested.matrix)
         std_error = xp.sqrt(xp.abs(estimate.contrast_variances(directions))) * lengths
         t = estimate.call.diagnostics.with_batch_shape(xp.abs(tested.distance / std_error), 1)
-        df, p_value, critical = self._refer(estimate, t, alpha)
+        df, p_value, critical = self._p_and_critical_values(estimate, t, alpha)
         found = Outcome(std_error, xp.full_like(t, df), p_value, critical, critical)
         return found.without(tested.screen(estimate, std_error**2))
 
-    def _refer(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
+    def _p_and_critical_values(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
         """Return the degrees of freedom, and the p-values and critical values of |T|."""
         return estimate.df, *t_test(t, estimate.call.xp.full_like(t, estimate.df), alpha)
 
@@ -103,7 +103,7 @@ class FixedB(Cosine):
     draws: int = 99_999
     rng: Seed = None
 
-    def _refer(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
+    def _p_and_critical_values(self, estimate: Estimate, t: Array, alpha: float) -> tuple[float, Array, Array]:
         distribution = _distribution(estimate)
         both = on_host([t], lambda values: distribution.two_sided(values, alpha), (2, *t.shape))
         return distribution.df, both[0, ...], both[1, ...]
@@ -111,7 +111,7 @@ class FixedB(Cosine):
     def joint(self, estimate: Estimate, tested: Hypotheses) -> WaldResult[Any]:
         wald, q = Orthonormal(estimate.design.qr, tested).wald_statistic(estimate), tested.matrix.shape[-2]
         if q == 1:
-            return WaldResult(wald, 1, *self._refer(estimate, wald**0.5, 0.05)[:2])
+            return WaldResult(wald, 1, *self._p_and_critical_values(estimate, wald**0.5, 0.05)[:2])
         distribution, draws = _distribution(estimate), whole_number("draws", self.draws, 1)
         streams = generator(self.rng).spawn(3)  # so that no draw depends on how many are made at once
         tail = on_host([wald], lambda values: distribution.simulated_tail(values, q, draws, streams), tuple(wald.shape))

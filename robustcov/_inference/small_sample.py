@@ -15,7 +15,7 @@ from .._covariance.quadratic_form import VarianceForm
 from .._covariance.rows_as_clusters import RowsAsClusters
 from .._data.labels import Labels
 from .._data.options import choice, significance
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .._design.regression import Specification, regression_with_coef
 from .htz import htz_test
 from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
@@ -29,7 +29,7 @@ HCMethod: TypeAlias = ClusterMethod | Literal["kauermann-carroll", "kauermann-ca
 Variances: TypeAlias = Literal["model", "empirical"]
 
 
-def _relative_variances(design: Columns) -> Array:
+def _relative_variances(design: LeastSquares) -> Array:
     """Return the squared residuals over their mean, (..., 1, n)."""
     squares = design.weighting.whiten(design.residuals)[..., None, :] ** 2
     return divide_or_zero(squares, column(long_sum(squares) / design.call.n))
@@ -60,7 +60,7 @@ class SmallSample(Test):
             variance = estimate.contrast_variances(directions[..., found.tile, :])
             std_error = xp.sqrt(xp.abs(variance)) * lengths[..., found.tile]
             t = call.diagnostics.with_batch_shape(xp.abs(tested.distance[..., found.tile] / std_error), 1)
-            # This much can be seen without reading a value: no error can reach the estimate, or none did.
+            # Without reading a value: the variance is zero by design, or the residuals that it rests on are zero.
             is_empty = (found.form.trace() < tolerances.unit_leverage(call.eps)) | (variance == 0)
             known = Variance(found.form._replace(variances=error_variances), column(estimate.df), found.g, found.omega)
             reference = REFERENCES[self.method](known, t, alpha)

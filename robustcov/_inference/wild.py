@@ -20,7 +20,7 @@ from .._data.call import Call
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, significance, whole_number
-from .._design.design import Columns, Needs
+from .._design.design import LeastSquares, Needs
 from .._design.hat_matrix import Basis
 from .._design.refits import sums_by_unit
 from .._design.regression import Specification, regression_with_coef
@@ -46,7 +46,7 @@ def _warn_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str,
         )
 
 
-def _slopes_in_null(design: Columns, basis: Basis, partition: Groups | None, directions: Array) -> Array:
+def _slopes_in_null(design: LeastSquares, basis: Basis, partition: Groups | None, directions: Array) -> Array:
     """Return each cluster's B_g'Q_g·t, (..., q, G, m), for directions t."""
     fitted = (design.qr.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
     return design.call.xp.stack([sums_by_unit(basis, design.weighting.whiten(g), partition) for g in fitted], axis=-3)

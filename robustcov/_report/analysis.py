@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, is_array
 from .._backend.kernels import entry_point
+from .._backend.ops import column
 from .._covariance.estimator import Estimates, FitData
 from .._data.arguments import coefficients, matrix, optional_vector, per_member, square
 from .._data.call import validate_arrays
@@ -34,6 +35,8 @@ def fit_data(coef: Any, names: Sequence[str], arrays: dict[str, Any]) -> FitData
             optional_vector("weights", arrays.get("weights")),
             optional_vector("frequencies", arrays.get("frequencies")),
         )
+        if (counts := frequencies if weights is None else weights) is not None:
+            estfun = call.xp.where(column(counts != 0), estfun, 0.0)
         data = GivenScores(call, estfun, bread / call.n, beta, weights, frequencies)
     data.call.name_columns(names, "names")
     return data
@@ -43,7 +46,7 @@ class Analysis(NamedTuple):
     coef: Array
     vcov: Array
     df: Array
-    """That of the estimate."""
+    """The degrees of freedom of the estimate's t tests."""
     table: CoefTable[Any]
 
 

@@ -37,7 +37,7 @@ class Choice(NamedTuple):
     options: Options
 
     @property
-    def line(self) -> Method:
+    def method_entry(self) -> Method:
         student = ESTIMATORS[self.vcov].student if self.method == "t" else Student
         return METHODS.get(self.method) or Method(student, self.method)
 
@@ -45,25 +45,27 @@ class Choice(NamedTuple):
     def estimator_type(self) -> type[Estimator]:
         if self.vcov == "hc" and self.options.get("working_model") == "identity":
             return RowsAsClusters
-        return self.line.estimator or ESTIMATORS[self.vcov].estimator
+        return self.method_entry.estimator or ESTIMATORS[self.vcov].estimator
 
     def estimator(self) -> Estimator:
         return self.estimator_type(**self._options_of(self.estimator_type))
 
     def test(self) -> Test:
-        return self.line.test(**self._options_of(self.line.test) | {"method": self.method})
+        return self.method_entry.test(**self._options_of(self.method_entry.test) | {"method": self.method})
 
     def _options_of(self, kind: type[Estimator | Test]) -> Options:
         return {name: self.options[name] for name in option_names(kind) if name in self.options}
 
     def check_options(self) -> None:
         """Refuse an option that neither the estimator nor the test would get, and name one that is missing."""
-        refused = {"method", *self.line.refuses, *(["variance"] if self.vcov != "hc" else [])}
+        refused = {"method", *self.method_entry.refuses, *(["variance"] if self.vcov != "hc" else [])}
         known = [
-            name for name in option_names(self.estimator_type) + option_names(self.line.test) if name not in refused
+            name
+            for name in option_names(self.estimator_type) + option_names(self.method_entry.test)
+            if name not in refused
         ]
         known += ["working_model"] if self.vcov == "hc" and "working_model" not in (*refused, *known) else []
-        if unknown := [name for name in self.options if name not in (*known, *self.line.ignores, "method")]:
+        if unknown := [name for name in self.options if name not in (*known, *self.method_entry.ignores, "method")]:
             raise TypeError(
                 f'vcov="{self.vcov}" with method="{self.method}" has no option {", ".join(unknown)}: '
                 f"it has {', '.join(known)}"
@@ -73,8 +75,8 @@ class Choice(NamedTuple):
             raise TypeError(f'vcov="{self.vcov}" needs {" and ".join(missing)}')
 
     def warn_of_unused_options(self, estimator: Estimator) -> None:
-        unused = {*self.line.ignores, *estimator.unused_options()}
-        if self.line.test.uses_design:  # its distribution depends on the working model under every kind
+        unused = {*self.method_entry.ignores, *estimator.unused_options()}
+        if self.method_entry.test.uses_design:  # its distribution depends on the working model under every kind
             unused -= {"working_model"}
         elif type(estimator) is RowsAsClusters and estimator.kind != "HC2":
             unused |= {"working_model"}
@@ -109,6 +111,8 @@ def choose_without_X(vcov: str, method: str | None, options: Options) -> Choice:
         raise ValueError(f'vcov="{vcov}" {_NEEDS_X}, which give {others}')
     if method not in (None, *_STUDENT, family.default):
         raise ValueError(f'method="{method}" {_NEEDS_X}: choose "t" or "normal"')
+    if refused := [name for name in family.estimator.options_that_need_X if name in options]:
+        raise TypeError(f"the option {refused[0]} {_NEEDS_X}")
     if (kinds := family.kinds) is not None:
         options = options | {"kind": choice("kind", options.get("kind", kinds.without_X[0]), kinds.all)}
         if options["kind"] not in kinds.without_X:

@@ -71,7 +71,7 @@ class Method(NamedTuple):
     test: type[Test]
     title: str
     estimator: type[Estimator] | None = None
-    """The one that it takes, whichever was named."""
+    """The estimator that this test always uses, whatever `vcov` says."""
     refuses: tuple[str, ...] = ()
     """The estimator's options that it cannot take."""
     ignores: tuple[str, ...] = ()

@@ -61,7 +61,7 @@ def _errors(chosen: Choice, estimate: Estimate, notes: ModelNotes) -> str:
 
 
 def _weights(chosen: Choice, estimate: Estimate) -> str:
-    has_model = chosen.line.test is SmallSample or estimate.title in ("HC2", "CR2")
+    has_model = chosen.method_entry.test is SmallSample or estimate.title in ("HC2", "CR2")
     return "weighted" + (f", {chosen.options.get('working_model', 'inverse-variance')} working model" * has_model)
 
 
@@ -79,6 +79,8 @@ def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
 
 def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes) -> str:
     df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
-    test = (f"t({df})" if df else chosen.line.title) + f" tests{_settings(chosen, chosen.line.test, {})}"
+    test = (
+        f"t({df})" if df else chosen.method_entry.title
+    ) + f" tests{_settings(chosen, chosen.method_entry.test, {})}"
     parts = [_errors(chosen, estimates.each[0], notes), test, _sizes(estimates, data, notes.left_out)]
     return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else ""]))

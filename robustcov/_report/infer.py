@@ -73,7 +73,7 @@ def infer(
     vcov, options = family_and_kind(vcov, {name: value for name, value in options.items() if value is not None})
     if vcov == "hc" and "groups" in options and checked_method(vcov, method) == "wild":
         vcov = "cluster"
-    request = to_request(fit, X, y, weights, vcov, options)
+    request = to_request(fit, X, y, weights, vcov, method, options)
     model, vcov, method = request.model, request.vcov, checked_method(request.vcov, method)
     if model.frequencies is not None and not ESTIMATORS[vcov].estimator.takes_frequencies:
         others = ", ".join(name for name, family in ESTIMATORS.items() if family.estimator.takes_frequencies)
@@ -99,8 +99,10 @@ def _takes_scores(request: Request, method: str | None) -> bool:
     model, family = request.model, ESTIMATORS[request.vcov]
     if model.X is None or not family.estimator.takes_regression:
         return True
-    if not getattr(model, "prefers_scores", False) or not family.estimator.takes_given_scores:
+    if not getattr(model, "prefers_scores", False):
         return False
+    if not family.estimator.takes_given_scores:  # its X is whitened, and serves only for clusters
+        return not any(row_options(request.vcov).values())
     kind = str(request.options.get("kind")).upper()
     return not (family.kinds and (method in METHODS or kind in set(family.kinds.all) - set(family.kinds.without_X)))
 
@@ -123,8 +125,8 @@ def _from_scores(request: Request, chosen: Choice, level: float) -> Inference[An
 
 def _run(request: Request, chosen: Choice, arrays: dict[str, Any], level: float) -> Inference[Any]:
     model, kept, kept_arrays = request.model, chosen._replace(options={}), None
-    if chosen.line.test.uses_design:  # later tests need the data and the draws as they are now
-        if "rng" in option_names(chosen.line.test) and "rng" not in chosen.options:
+    if chosen.method_entry.test.uses_design:  # later tests need the data and the draws as they are now
+        if "rng" in option_names(chosen.method_entry.test) and "rng" not in chosen.options:
             chosen = chosen._replace(options=chosen.options | {"rng": np.random.SeedSequence().entropy})
         kept, kept_arrays = chosen._replace(options=snapshot(chosen.options)), snapshot(arrays)
     analysis = analyse(chosen, significance(level), names_of(model), request.notes, coef=model.coef, **arrays)

@@ -12,12 +12,11 @@ from .._data.messages import warn_now
 from .._design.least_squares import Fit
 from .._design.regression import Specification
 from ..models._alignment import aligned, names_in
-from ..models._extract import extract, from_least_squares
+from ..models._extract import extract, from_least_squares, stack
 from ..models._model import Extracted, Model, sample_of
 from ..models._sample import is_nested
-from ..models._stack import stack
 from .choice import Options, row_options
-from .estimators import ESTIMATORS
+from .estimators import ESTIMATORS, METHODS
 from .heading import ModelNotes
 
 
@@ -52,7 +51,7 @@ def _read_fit(fit: Any, X: Any, y: Any, weights: Any, passed: Options) -> Model:
     return dataclasses.replace(model, **passed)
 
 
-def _with_own_clusters(model: Model, vcov: str | None, options: Options) -> tuple[str, Options, Any]:
+def _with_own_clusters(model: Model, vcov: str | None, method: Any, options: Options) -> tuple[str, Options, Any]:
     """Return the covariance and its options, with the fit's own clusters where they apply, and their names."""
     groups, own = getattr(model, "groups", None), getattr(model, "own_covariance", None)
     if groups is not None and vcov in (None, "hc", "cluster", "jackknife", "bootstrap"):
@@ -64,8 +63,9 @@ def _with_own_clusters(model: Model, vcov: str | None, options: Options) -> tupl
             )
         if vcov in (None, "hc"):  # a GEE's own covariance is CR0
             takes_scores = model.X is None or getattr(model, "prefers_scores", False)
-            vcov, options = "cluster", {"kind": "CR0"} | options if takes_scores else options
-        return str(vcov), {"groups": groups} | options, ()
+            is_plain = takes_scores and str(method).lower() not in METHODS
+            vcov, options = "cluster", {"kind": "CR0"} | options if is_plain else options
+        return str(vcov), {"groups": groups} | options, getattr(model, "group_names", ())
     if vcov == "cluster" and own is not None and own.clusters is not None:
         return vcov, {"groups": own.clusters} | options, own.names
     if vcov is None and own is not None:
@@ -96,17 +96,17 @@ def _warn_of_split_groups(model: Model, vcov: str, options: Options) -> None:
         )
 
 
-def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, options: Options) -> Request:
+def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method: Any, options: Options) -> Request:
     passed = {name: value for name, value in options.items() if name in Specification._fields}
     model, options = _read_fit(fit, X, y, weights, passed), {k: v for k, v in options.items() if k not in passed}
     sample, by_row = sample_of(model), row_options(vcov or "hc")
-    clusters = next((value for name, value in options.items() if by_row.get(name)), None)
+    clusters = [names_in(sample, options[name]) for name in by_row if by_row[name] and name in options]
     options = {name: aligned(sample, name, value) if name in by_row else value for name, value in options.items()}
-    if clusters is None:
-        vcov, options, names = _with_own_clusters(model, vcov, options)
+    if not clusters:
+        vcov, options, names = _with_own_clusters(model, vcov, method, options)
     else:
-        vcov, names = vcov or "cluster", names_in(sample, clusters)
+        vcov, names = vcov or "cluster", [name for own in clusters for name in own] if all(clusters) else []
     _warn_of_split_groups(model, vcov, options)
     weights = model.prior_weights if isinstance(model, Extracted) else model.weights
-    is_weighted = weights is not None and not (isinstance(model, Extracted) and np.all(weights == 1))
+    is_weighted = weights is not None and not (isinstance(model, Extracted) and np.all((weights == 1) | (weights == 0)))
     return Request(model, vcov, options, ModelNotes(sample.left_out, names, is_weighted))

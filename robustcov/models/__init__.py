@@ -2,13 +2,12 @@
 
 from ._cox import coxph
 from ._differentiable import from_estimating_function, from_loss
-from ._extract import extract
+from ._extract import extract, stack
 from ._glm import glm, nls
 from ._location_scale import survreg, tobit
 from ._model import Model
 from ._parts import Parts
 from ._rlm import rlm
-from ._stack import stack
 from ._statsmodels.parts import from_statsmodels
 
 __all__ = [

@@ -61,15 +61,18 @@ def aligned(sample: Sample, argument: str, value: Any) -> Any:
     if not hasattr(codes, "__len__") and not getattr(codes, "shape", ()):
         return value
     _warn_if_unordered(sample, argument)
+    if sample.changed_frame is not None and sample.changed_frame.is_reordered:
+        warn_now(f"{argument} is matched by position, and {sample.changed_frame.cause}: it needs the earlier order")
     length = codes.shape[0] if hasattr(codes, "shape") else len(codes)
     return take_labels(value, sample.kept) if sample.left_out and length == sample.total else value
 
 
 def _warn_if_unordered(sample: Sample, argument: str) -> None:
     if not sample.has_order:
+        order, other = ("subsamples", "") if sample.index is None else ("index", "a pandas series, or ")
         warn_now(
             f"{argument} is matched by position, but the stacked models do not show in which order the data had their "
-            "rows, so those are taken in the order of their index: pass a pandas series, or the name of a column"
+            f"rows, so those are taken in the order of their {order}: pass {other}the name of a column"
         )
 
 

@@ -1,13 +1,11 @@
 """Fits by a pseudo-inverse, which keep collinear columns and share their coefficient out among them."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from .._backend import tolerances
 from .._data.messages import listing, warn_now
-from ._model import Extracted, names_of
 
 
 def independent_columns(X: Any) -> Any:
@@ -35,12 +33,3 @@ def on_columns(X: Any, coef: Any, kept: Any, names: list[str]) -> Any:
     )
     size = np.linalg.norm(X[:, kept], axis=0)
     return coef[..., kept] + coef[..., ~kept] @ (np.linalg.lstsq(X[:, kept] / size, X[:, ~kept])[0].T / size)
-
-
-def without_collinear_columns(model: Extracted) -> Extracted:
-    """Drop the later of any collinear columns, as R and Stata do, from a model with X and residuals on the host."""
-    X, names = model.X if model.weights is None else model.X[model.weights != 0], list(names_of(model))
-    if (kept := independent_columns(X)).all():
-        return model
-    coef, own = on_columns(X, model.coef, kept, names), np.array(names)[kept].tolist()
-    return dataclasses.replace(model, X=model.X[:, kept], coef=coef, names=own, listed_names=names)

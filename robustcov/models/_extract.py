@@ -4,9 +4,11 @@ from typing import Any
 
 from .._data.messages import warn_now
 from .._design.least_squares import Fit
-from . import _linearmodels, _pyfixest, _sklearn
+from . import _pyfixest, _sklearn
+from ._linearmodels import models as _linearmodels
 from ._model import Model
 from ._parts import Parts
+from ._stack import stacked
 from ._statsmodels import models as _statsmodels
 
 _ADAPTERS = {
@@ -35,8 +37,9 @@ def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> M
     Parameters
     ----------
     fit : object
-        A result of statsmodels, pyfixest or linearmodels; a linear model of scikit-learn; the result of
-        `least_squares`; a `Model`; or anything with a method ``__robustcov__()`` that returns one.
+        A result of statsmodels, pyfixest or linearmodels; a linear model of scikit-learn, or a pipeline that ends
+        in one; the result of `least_squares`; a `Model`; or anything with a method ``__robustcov__()`` that returns
+        one. Several models of one call of pyfixest are stacked.
     X : array or frame, (n, k), optional
         The regressors, for the fits that keep no data: scikit-learn's, without the intercept, and
         those of `least_squares`.
@@ -76,3 +79,33 @@ def extract(fit: Any, X: Any = None, y: Any = None, *, weights: Any = None) -> M
     if not isinstance(model, Model):
         raise TypeError(f"__robustcov__ must return a robustcov.models.Model; got a {type(model).__name__}")
     return model
+
+
+def stack(*models: Any) -> Model:
+    """Return several models as one, to compare or combine coefficients across them.
+
+    Their estimating functions stand side by side, and are zero outside a model's own rows; the bread is block
+    diagonal. Rows are matched by their index, or without one by position, and keep the order of the data. `infer`
+    corrects each model's part for the fixed effects that it absorbed.
+
+    Parameters
+    ----------
+    *models : Model, or a fit that `extract` knows
+        The models, fitted on the same observations or on overlapping or separate parts of them.
+
+    Returns
+    -------
+    Model
+        With `estfun` and `bread`. The coefficient x of the second model is named m2.x.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> first = rc.models.Model(coef=[3], X=[1, 1, 1], residuals=[1, 1, -2], names=["mean"])
+    >>> second = rc.models.Model(coef=[5], X=[1, 1, 1], residuals=[2, 0, -2], names=["mean"])
+    >>> rc.infer(rc.models.stack(first, second)).test("m2.mean - m1.mean").std_error.round(3)
+    array([0.471])
+    """
+    if not models:
+        raise TypeError("stack needs at least one model")
+    return stacked([extract(model) for model in models])

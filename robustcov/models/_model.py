@@ -1,8 +1,10 @@
 """A fitted model as `infer` sees it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._backend.optional import extra, instance_of
 from .._data.convert import as_table, is_frame, is_pandas, to_array
@@ -128,6 +130,7 @@ class Extracted(Model):
     """The weights that the fitter was given. Only these make a row absent."""
     groups: Any = None
     """The labels of a fit whose rows are not independent by its own account, such as a GEE or a mixed model."""
+    group_names: Sequence[str] = ()
     prefers_scores: bool = False
     """Whether `X` and `residuals` serve only the estimators and tests that cannot do with `estfun` and `bread`."""
     is_panel: bool = False
@@ -146,6 +149,12 @@ class OwnCovariance(NamedTuple):
     """For clusters: the labels of the model's rows, or a tuple of them."""
     names: Sequence[str] = ()
     """Those of the clusters' columns, if they have any."""
+
+
+def named_columns(listed: Iterable[Any], is_estimated: Any) -> dict[str, Any]:
+    """Return the fields of `Extracted` for the names of all columns, and the mask of those that have a coefficient."""
+    names, estimated = list(map(str, listed)), np.flatnonzero(is_estimated).tolist()
+    return {"names": [names[j] for j in estimated], "listed_names": names, "estimated": estimated}
 
 
 def rows_of(matrix: Any) -> int:

@@ -62,6 +62,15 @@ class ChangedFrame(NamedTuple):
 
     columns: tuple[Any, ...]
     cause: str
+    is_reordered: bool = False
+
+
+class Subsample(NamedTuple):
+    """The rows of a frame at which a column has one value, where the fit has not kept their positions in it."""
+
+    column: str
+    value: Any
+    """None for all rows at which the column has any."""
 
 
 class Sample(NamedTuple):
@@ -81,6 +90,7 @@ class Sample(NamedTuple):
     """False for a stack whose models do not show in which order the data had their rows."""
     averaged: Any = None
     """Where each of the model's rows is a mean: the `Sample` of the rows behind them, and the mean that each is in."""
+    subsample: Subsample | None = None
 
     @classmethod
     def of(cls, total: int, kept: Any = None, *tables: Any) -> "Sample":

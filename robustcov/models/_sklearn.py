@@ -13,9 +13,9 @@ from .._data.call import Call, validate_arrays
 from .._data.convert import is_frame, is_pandas, to_array
 from .._data.messages import listing
 from .._design.solution import MAX_NEWTON_STEP
-from ._collinear import without_collinear_columns
+from ._collinear import independent_columns, on_columns
 from ._glm import unchecked_glm
-from ._model import Extracted, column_names
+from ._model import Extracted, column_names, named_columns
 from ._parts import check_likelihood, check_root
 from ._sample import Sample
 
@@ -28,8 +28,9 @@ _FAMILIES: dict[float, Any] = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inve
 def _refuse_unusable(fit: Any, X: Any, y: Any) -> None:
     name, known = type(fit).__name__, (*_LINEAR, *_LOGISTIC, *_POWERS)
     if name not in known or not type(fit).__module__.startswith("sklearn."):
-        advice = ". Pass its last step, with X as the earlier ones transform it" if hasattr(fit, "steps") else ""
-        raise TypeError(f"fit is a {name}. Of scikit-learn it must be one of {', '.join(known)}{advice}")
+        raise TypeError(
+            f"fit is a {name}. Of scikit-learn it must be one of {', '.join(known)}, or a Pipeline that ends in one"
+        )
     if not hasattr(fit, "coef_"):
         raise ValueError(f"the {name} has not been fitted")
     if X is None or y is None:
@@ -106,10 +107,30 @@ def _is_not_solution(model: Extracted) -> bool:
     return bool((step**2 > MAX_NEWTON_STEP**2 * variance).any())
 
 
+def _last_step(fit: Any, X: Any) -> tuple[Any, Any, Any]:
+    """Return the model at the end of a pipeline, X as the earlier steps transform it, and any names that they give."""
+    names, given = None, X
+    while type(fit).__name__ == "Pipeline" and type(fit).__module__.startswith("sklearn."):
+        if len(fit) > 1 and X is not None:
+            X, names = fit[:-1].transform(X), _names_out(fit[:-1], names)
+        fit = fit[-1]
+    X = X.toarray() if X is not given and hasattr(X, "toarray") else X
+    return fit, X, names
+
+
+def _names_out(steps: Any, names: Any) -> Any:
+    try:
+        return list(steps.get_feature_names_out(names))
+    except AttributeError:  # a step does not name its columns
+        return None
+
+
 @in_memory_entry_point
 def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
+    given = (X, y, weights)
+    fit, X, transformed_names = _last_step(fit, X)
     _refuse_unusable(fit, X, y)
-    name, given = type(fit).__name__, (X, y, weights)
+    name = type(fit).__name__
     coef = read(fit.coef_)
     intercept = read(np.asarray(fit.intercept_) if np.isscalar(fit.intercept_) else fit.intercept_)
     if fit.fit_intercept:
@@ -117,22 +138,30 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     coef = coef[0] if coef.ndim == 2 and len(coef) == 1 else coef
     outcomes = _classes(fit, y) if name in _LOGISTIC else to_array("y", y).T if coef.ndim == 2 else y
     call, arrays = validate_arrays(matrix("X", X), vector("y", outcomes), row_weights(weights))
-    if is_pandas(y):
-        call.match(Argument("y", y, "n"), (len(y),))
+    for argument, value in {"X": given[0], "y": y}.items():  # their indexes must agree
+        if is_pandas(value):
+            call.match(Argument(argument, value, "n"), (len(value),))
     X, y, weights = (None if a is None else read(a) for a in arrays)
     if X.shape[1] != fit.n_features_in_ or X.ndim != 2:
         raise ValueError(f"X has the shape {X.shape}, and the {name} was fitted on {fit.n_features_in_} columns")
     call.diagnostics.finish(arrays[0][:1, :1] * call.xp.sum(arrays[0]))
 
-    names = list(call.names or getattr(fit, "feature_names_in_", [f"x{j}" for j in range(call.k)]))
+    names = call.names or transformed_names or getattr(fit, "feature_names_in_", [f"x{j}" for j in range(call.k)])
+    names = list(map(str, names))
     if fit.fit_intercept:
         X, names = np.column_stack([np.ones(len(X), X.dtype), X]), ["Intercept", *names]
+    present = X if weights is None else X[weights != 0]
+    kept = independent_columns(present)
+    X, coef = X if kept.all() else X[:, kept], on_columns(present, coef, kept, names)
     if name in _LOGISTIC and coef.ndim == 2:
-        names = [f"{label}:{column}" for label in fit.classes_[1:] for column in names]
+        names, kept = (
+            [f"{label}:{column}" for label in fit.classes_[1:] for column in names],
+            np.tile(kept, len(coef) - 1),
+        )
     index = next((a.index for a in given if is_pandas(a)), None)
     sample = Sample.of(len(X), None, *([given[0]] if is_frame(given[0]) else []))
     checks, fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
-    model = Extracted(names=names, index=index, sample=sample, prior_weights=weights, **fields)
+    model = Extracted(**named_columns(names, kept), index=index, sample=sample, prior_weights=weights, **fields)
     if _is_penalised(fit) and _is_not_solution(model):
         raise ValueError(
             f"the {name} is not the unpenalised fit to these data, by over {MAX_NEWTON_STEP} standard errors, so no "
@@ -141,4 +170,4 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
         )
     if checks is not None:
         checks.diagnostics.report()
-    return without_collinear_columns(model) if name in _LINEAR else model
+    return model

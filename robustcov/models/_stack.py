@@ -16,14 +16,15 @@ from .._data.columns import Factor, split
 from .._data.labels import one_way
 from .._design.regression import Specification, to_regression
 from ._alignment import in_order_of_levels
-from ._extract import extract
 from ._model import Extracted, Model, OwnCovariance, estimated_columns, listed_names_of, names_of, row_count, sample_of
-from ._sample import Sample, same_labels, take_labels
+from ._sample import Sample, Subsample, same_labels, take_labels
 from ._scored import Scored, scored
 
 
 def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
     """Return where each model's rows lie among those that any has, and the sample of those."""
+    if any(sample.subsample for sample in samples):
+        return _places_of_subsamples(samples)
     totals, given = {sample.total for sample in samples}, [sample.index for sample in samples]
     has_indexes = all(index is not None for index in given)
     if has_indexes:
@@ -38,13 +39,32 @@ def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
     if not has_indexes:
         raise ValueError(
             f"the models come from {' and '.join(str(sample.total) for sample in samples)} rows, and not all have an "
-            "index by which to match them: fit them on pandas objects or on the same data, or give each Model an index"
+            "index by which to match them: fit them on pandas objects or on the same data, or give each Model an "
+            "index. pyfixest keeps none, so there use split="
         )
     if not all(index.is_unique for index in given):
         raise ValueError(
             "the models have different rows, and an index with repeats cannot match them: reset it, and refit"
         )
     return _places_by_index(samples)
+
+
+def _places_of_subsamples(samples: list[Sample]) -> tuple[list[Any], Sample]:
+    """Subsamples by different values of one column share no row, so they are put one after another."""
+    subsamples = [sample.subsample or Subsample("", None) for sample in samples]
+    totals = {subsample: sample.total for subsample, sample in zip(subsamples, samples, strict=True)}
+    is_split = len({column for column, _ in totals}) == 1 and (
+        len(totals) == 1 or all(v is not None for _, v in totals)
+    )
+    if not is_split or any(totals[key] != sample.total for key, sample in zip(subsamples, samples, strict=True)):
+        raise ValueError(
+            "the models' samples may overlap, and pyfixest keeps no index by which to match their rows: pass the "
+            "result of one call with fsplit= as it is, and not as a list"
+        )
+    starts = dict(zip(totals, itertools.accumulate(totals.values(), initial=0), strict=False))
+    total, pairs = sum(totals.values()), zip(subsamples, samples, strict=True)
+    places, sample = _places([Sample(total, starts[key] + own.kept) for key, own in pairs])
+    return places, sample._replace(has_order=len(totals) == 1)
 
 
 def _places_by_index(samples: list[Sample]) -> tuple[list[Any], Sample]:
@@ -156,16 +176,15 @@ class AbsorbedEffects(NamedTuple):
 
 
 def _absorbed(models: list[Model], parts: list[Scored], places: list[Any]) -> tuple[AbsorbedEffects, ...]:
-    edges = [0, *itertools.accumulate(part.estfun.shape[-1] for part in parts)]
-    return tuple(
-        AbsorbedEffects(
-            slice(*ends),
-            own,
-            tuple(take_labels(way, part.rows) for way in split(model.fixed_effects, row_count(model))),
-        )
-        for model, part, own, ends in zip(models, parts, places, itertools.pairwise(edges), strict=True)
-        if model.fixed_effects is not None
-    )
+    found, start = [], 0
+    for model, part, own in zip(models, parts, places, strict=True):
+        if model.fixed_effects is not None:
+            factors = tuple(take_labels(way, part.rows) for way in split(model.fixed_effects, row_count(model)))
+            found.append(AbsorbedEffects(slice(start, start + part.estfun.shape[-1]), own, factors))
+        for columns, rows, factors in getattr(model, "absorbed", ()):  # it is a stack itself
+            found.append(AbsorbedEffects(slice(start + columns.start, start + columns.stop), own[rows], factors))
+        start += part.estfun.shape[-1]
+    return tuple(found)
 
 
 def with_correction_for_effects(model: Any, clusters: Any) -> Array:
@@ -189,38 +208,12 @@ def with_correction_for_effects(model: Any, clusters: Any) -> Array:
     return model.estfun if (factors == 1).all() else model.estfun * constant(factors, model.estfun)
 
 
-def stack(*models: Any) -> Model:
-    """Return several models as one, to compare or combine coefficients across them.
-
-    Their estimating functions stand side by side, and are zero outside a model's own rows; the bread is block
-    diagonal. Rows are matched by their index, or without one by position, and keep the order of the data. `infer`
-    corrects each model's part for the fixed effects that it absorbed.
-
-    Parameters
-    ----------
-    *models : Model, or a fit that `extract` knows
-        The models, fitted on the same observations or on overlapping or separate parts of them.
-
-    Returns
-    -------
-    Model
-        With `estfun` and `bread`. The coefficient x of the second model is named m2.x.
-
-    Examples
-    --------
-    >>> import robustcov as rc
-    >>> first = rc.models.Model(coef=[3], X=[1, 1, 1], residuals=[1, 1, -2], names=["mean"])
-    >>> second = rc.models.Model(coef=[5], X=[1, 1, 1], residuals=[2, 0, -2], names=["mean"])
-    >>> rc.infer(rc.models.stack(first, second)).test("m2.mean - m1.mean").std_error.round(3)
-    array([0.471])
-    """
-    if not models:
-        raise TypeError("stack needs at least one model")
-    found = [extract(model) for model in models]
+def stacked(found: list[Model]) -> Extracted:
     parts = [scored(model) for model in found]
     samples = [sample_of(model).subset(part.rows) for model, part in zip(found, parts, strict=True)]
     places, sample = _places(samples)
     n, groups = len(sample.kept), [getattr(model, "groups", None) for model in found]
+    groups = [None if own is None else take_labels(own, part.rows) for own, part in zip(groups, parts, strict=True)]
     counts = [np.ones(len(part.rows)) if part.frequencies is None else read(part.frequencies) for part in parts]
     has_frequencies = any(part.frequencies is not None for part in parts)
     starts = itertools.accumulate([len(listed_names_of(model)) for model in found], initial=0)
@@ -229,6 +222,7 @@ def stack(*models: Any) -> Model:
         **_joined(parts, places, n),
         frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,
         groups=_common("groups", groups, places, n),
+        group_names=next(filter(None, (getattr(model, "group_names", ()) for model in found)), ()),
         names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in names_of(model)],
         listed_names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in listed_names_of(model)],
         estimated=[start + j for start, model in zip(starts, found, strict=False) for j in estimated_columns(model)],

@@ -44,7 +44,7 @@ def test_glm(torch, family, link):
     fixed = family in ("binomial", "poisson", "negative-binomial")
     dispersion, y = 1 if fixed else parts.weights @ parts.residuals**2 / 57, torch.asarray(y)
     means = {"log": torch.exp, "logit": torch.sigmoid, "probit": torch.special.ndtr}
-    mean = (dense.MEANS | means | {"cloglog": lambda eta: 1 - torch.exp(-torch.exp(eta))})[link]
+    mean = (dense.INVERSE_LINKS | means | {"cloglog": lambda eta: 1 - torch.exp(-torch.exp(eta))})[link]
     loss = {
         "gaussian": lambda mu: (y - mu) ** 2 / 2,
         "binomial": lambda mu: -y * mu.log() - (1 - y) * (1 - mu).log(),

@@ -49,6 +49,56 @@ def test_labels_skip_the_singletons_that_the_fitter_dropped():
         assert "5 rows left out" in str(result)
 
 
+@pytest.mark.parametrize("weights", [None, PANEL.sort_index().w])
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("RandomEffects", {}), ("FirstDifferenceOLS", {}), ("BetweenOLS", {}), ("BetweenOLS", {"reweight": True})],
+)
+def test_transformed_panels(kind, options, weights):
+    data = PANEL.sort_index().assign(b=lambda d: 1.0 * (d.kind == "b"))
+    formula = "y ~ x + b" if kind == "FirstDifferenceOLS" else "y ~ 1 + x + C(kind)"
+    model = getattr(lm, kind).from_formula(formula, data, weights=weights)
+    fit = model.fit(**PLAIN, **options, clusters=data.state[data.x.notna()])
+    for groups in (None, PANEL.state, data.state.to_numpy()):
+        assert_close(rc.infer(fit, "CR0", groups=groups).vcov, fit.cov, 1e-8)
+    assert rc.infer(fit, "cluster").names == tuple(fit.params.index)
+
+
+def test_random_effects_are_clustered_on_their_entities():
+    model = lm.RandomEffects.from_formula("y ~ 1 + x", PANEL)
+    assert_close(rc.infer(model.fit(), "CR0").vcov, model.fit(**PLAIN, cluster_entity=True).cov, 1e-8)
+    assert str(rc.infer(model.fit())).startswith("CR2 errors, clustered by firm")
+
+
+def test_the_means_of_entities_take_only_labels_of_entities():
+    fit = lm.BetweenOLS.from_formula("y ~ 1 + x", PANEL).fit(cov_type="robust")
+    assert_close(rc.infer(fit, "HC1").vcov, fit.cov, 1e-8)
+    by_firm = PANEL.state.groupby("firm").first().sample(frac=1, random_state=0)
+    assert_close(rc.infer(fit, groups=by_firm).vcov, rc.infer(fit, groups=PANEL.state).vcov)
+    with pytest.raises(ValueError, match="one value for each entity"):
+        rc.infer(fit, groups="year")
+
+
+def test_all_dummies_beside_effects():
+    options = PLAIN | {"auto_df": False, "count_effects": False, "cluster_entity": True}
+    fit, plain = (
+        lm.PanelOLS.from_formula(f"y ~ {c} + x + C(kind) + EntityEffects", PANEL).fit(**options) for c in "01"
+    )
+    with pytest.warns(rc.RobustCovWarning, match="collinear columns"):
+        result = rc.infer(fit, "CR0")
+    assert_close(result.test("x").std_error, plain.std_errors[["x"]], 1e-8)
+    assert_close(result.coef[2] - result.coef[1], plain.params["C(kind)[T.b]"], 1e-8)
+
+
+@pytest.mark.parametrize("options", [PLAIN | {"cluster_entity": True}, {"cov_type": "kernel", "bandwidth": 2}])
+def test_the_covariance_of_a_panel_is_named(options):
+    fit = PANELS["entities"]().fit(**options)
+    with pytest.warns(rc.RobustCovWarning, match="the fit was given (clusters|the covariance)"):
+        rc.infer(fit)
+    with pytest.warns(rc.RobustCovWarning, match="takes the rows as one series"):
+        rc.infer(fit, "newey_west", lags=2)
+
+
 def test_driscoll_kraay_by_the_name_of_a_level():
     fit = PANELS["entities"]().fit(cov_type="kernel", bandwidth=2, debiased=False, auto_df=False, count_effects=False)
     result = rc.infer(fit, "driscoll_kraay", time="year", lags=2, adjust=False)
@@ -56,13 +106,31 @@ def test_driscoll_kraay_by_the_name_of_a_level():
     assert (result.table.df == 11).all()
 
 
-@pytest.mark.parametrize("formula", ["y ~ 1 + x + C(kind) + [price ~ z + w]", "y ~ 1 + x"])
-def test_two_stages(formula):
-    fit = lm.IV2SLS.from_formula(formula, DATA, weights=DATA.w).fit(**PLAIN, clusters=rc.factorize(USED.state).codes)
-    for groups in (DATA.state.sort_index(), DATA.state.to_numpy()):
+@pytest.mark.parametrize("formula", ["y ~ 1 + x + C(kind) + [price ~ z + w]", "y ~ 1 + x + [price ~ z]", "y ~ 1 + x"])
+@pytest.mark.parametrize(
+    ("kind", "options"), [("IV2SLS", {}), ("IVLIML", {}), ("IVLIML", {"fuller": 1}), ("IVGMM", {})]
+)
+def test_instruments(kind, options, formula):
+    model = getattr(lm, kind).from_formula(formula, DATA, weights=DATA.w, **options)
+    fit = model.fit(**PLAIN, clusters=rc.factorize(USED.state).codes)
+    for groups in (None, DATA.state.sort_index(), DATA.state.to_numpy()):
         result = rc.infer(fit, "cluster", groups=groups, kind="CR0")
         assert_close(result.vcov, fit.cov, 1e-8)
     assert result.names == tuple(fit.params.index)
+
+
+def test_a_k_class_fit_with_kappa_zero_is_least_squares():
+    fit = lm.IVLIML.from_formula("y ~ 1 + x + [price ~ z + w]", DATA, kappa=0).fit()
+    assert_close(rc.infer(fit).vcov, lm.IV2SLS.from_formula("y ~ 1 + x + price", DATA).fit().cov, 1e-8)
+
+
+def test_the_first_stage():
+    model = lm.IV2SLS.from_formula("y ~ 1 + x + [price + share ~ z + w + f]", DATA, weights=DATA.w)
+    first = model.fit(**PLAIN, clusters=rc.factorize(USED.state).codes).first_stage
+    assert_close(
+        rc.infer(first.individual["share"], "CR0", groups=DATA.state).vcov, first.individual["share"].cov, 1e-8
+    )
+    assert_close(rc.infer(first, "CR0").vcov[:5, :5], first.individual["price"].cov, 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::linearmodels.panel.utility.AbsorbingEffectWarning")
@@ -79,9 +147,7 @@ def test_absorbing(weights):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: lm.RandomEffects.from_formula("y ~ 1 + x", PANEL), "a fit of RandomEffects"),
-        (lambda: lm.FirstDifferenceOLS.from_formula("y ~ z", PANEL.sort_index()), "a fit of FirstDifferenceOLS"),
-        (lambda: lm.IVLIML.from_formula("y ~ 1 + [price ~ z + w]", DATA), "a fit of IVLIML"),
+        (lambda: lm.FamaMacBeth.from_formula("y ~ 1 + x", PANEL), "a fit of FamaMacBeth"),
         (lambda: lm.AbsorbingLS(USED.y, USED[["x"]], absorb=USED[["z"]]), "continuous columns"),
     ],
 )

@@ -19,6 +19,9 @@ FITS = {
     "frequencies": lambda **more: pf.feols("y ~ x | year", LONELY, weights="f", weights_type="fweights", **more),
     "poisson": lambda **more: pf.fepois("count ~ x + C(kind) | firm + year", LONELY, iwls_tol=1e-12, **EXACT, **more),
     "weighted poisson": lambda **more: pf.fepois("count ~ x | firm", LONELY, weights="w", iwls_tol=1e-12, **more),
+    "logit": lambda **more: pf.feglm("yes ~ x + C(kind) | year", LONELY, family="logit", iwls_tol=1e-12, **more),
+    "probit": lambda **more: pf.feglm("yes ~ x + C(kind)", LONELY, family="probit", iwls_tol=1e-12, **more),
+    "gaussian": lambda **more: pf.feglm("y ~ x | year", LONELY, family="gaussian", **more),
 }
 
 
@@ -29,8 +32,11 @@ def test_errors_are_pyfixests_own(name):
         result = rc.infer(fit, "cluster", groups=groups, kind="CR1S")
         assert_close(result.table.std_error, fit.se(), 1e-6)
     assert result.names == tuple(fit.coef().index)
+    assert str(rc.infer(fit, "CR1S")) == str(rc.infer(fit, "CR1S", groups="state"))
+    with pytest.warns(rc.RobustCovWarning, match="the fit was given clusters by state"):
+        rc.infer(fit)
     assert_close(result.coef, fit.coef())
-    assert_close(rc.infer(fit, kind="HC1").table.std_error, FITS[name](vcov="HC1").se(), 1e-6)
+    assert_close(rc.infer(fit, "HC1").table.std_error, FITS[name](vcov="HC1").se(), 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:the variance of .* rests on", "ignore:the residuals hold no")
@@ -61,6 +67,38 @@ def test_labels_in_another_order_are_aligned_or_refused():
             rc.infer(fit, "cluster", groups=unknown)
 
 
+@pytest.mark.parametrize("as_list", [False, True])
+def test_the_fits_of_a_split_are_those_of_the_interacted_model(as_list):
+    fits = pf.feols("y ~ x", DATA, split="kind", weights="w", vcov={"CRV1": "state"})
+    options = {"groups": USED.firm // 2, "use_correction": False}
+    expected = smf.wls("y ~ 0 + C(kind) + C(kind):x", USED, weights=USED.w).fit(cov_type="cluster", cov_kwds=options)
+    order = np.ix_(*[[0, 3, 1, 4, 2, 5]] * 2)
+    for groups in (None, "state", *([] if as_list else [DATA.state.to_numpy()])):
+        result = rc.infer(fits.to_list() if as_list else fits, "CR0", groups=groups)
+        assert_close(result.vcov, expected.cov_params().to_numpy()[order], 1e-8)
+
+
+def test_several_outcomes_keep_the_correction_for_their_effects():
+    fits = pf.feols("y + price ~ x | firm", DATA, vcov="hetero")
+    for given in (fits, fits.to_list(), [fits]):
+        expected = [fit.se()["x"] for fit in fits.to_list()]
+        assert_close(rc.infer(given).table.std_error, np.multiply(expected, (356 / 357) ** 0.5), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"), [(pf.fepois, {}), (pf.feglm, {"family": "logit"}), (pf.feglm, {"family": "probit"})]
+)
+def test_separation_brings_a_warning(fit, options):
+    data = DATA.assign(embargo=1 * ((DATA.yes == 0) & (DATA.f == 1)))
+    with pytest.warns(rc.RobustCovWarning, match="separated.*embargo"):
+        rc.infer(fit("yes ~ x + embargo | year", data, **options), groups="state")
+
+
+def test_a_panel_is_not_one_series():
+    with pytest.warns(rc.RobustCovWarning, match="takes the rows as one series"):
+        rc.infer(pf.feols("y ~ x | firm", DATA), "newey_west", lags=2)
+
+
 def test_fits_on_separate_samples_are_not_taken_for_the_same_rows():
     halves = [pf.feols("y ~ x", USED.iloc[rows]) for rows in (slice(0, 170), slice(170, 340))]
     with pytest.raises(ValueError, match="data differ in rows"):
@@ -70,9 +108,9 @@ def test_fits_on_separate_samples_are_not_taken_for_the_same_rows():
 @pytest.mark.parametrize(
     ("fit", "message"),
     [
-        (lambda: pf.feols("y + price ~ x", DATA), "several models"),
         (lambda: pf.feols("y ~ x", DATA, lean=True), "lean=False"),
-        (lambda: pf.feglm("yes ~ x", DATA, family="logit"), "feols or fepois"),
+        (lambda: pf.feols("y ~ x", DATA, fsplit="kind").to_list(), "as it is, and not as a list"),
+        (lambda: [pf.feols("y ~ x", DATA[DATA.kind == kind]) for kind in "ab"], "there use split="),
     ],
 )
 def test_what_is_not_understood_is_refused(fit, message):

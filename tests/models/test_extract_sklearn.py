@@ -63,6 +63,36 @@ def test_no_intercept_and_several_outcomes():
     assert_close(result.vcov[1], sm.OLS(USED.price, X.astype(float)).fit().cov_HC3)
 
 
+@pytest.mark.parametrize("y", [USED.yes, USED.level])
+def test_the_last_of_all_dummies_is_nan(y):
+    every = pd.get_dummies(USED[["x", "kind"]], dtype=float)
+    fit = sk.LogisticRegression(C=np.inf, solver="newton-cg", tol=1e-12).fit(every, y)
+    with pytest.warns(rc.RobustCovWarning, match="kind_c cannot be estimated"):
+        table = rc.infer(fit, "HC0", X=every, y=y).to_frame()
+    expected = sm.MNLogit(y, sm.add_constant(every.iloc[:, :3])).fit(disp=0, cov_type="HC0")
+    assert table.index[table.estimate.isna()].str.endswith("kind_c").all()
+    assert_close(table.dropna().estimate, np.ravel(expected.params, order="F"), 1e-6)
+    assert_close(table.dropna().std_error, np.ravel(expected.bse, order="F"), 1e-6)
+
+
+@pytest.mark.parametrize("sparse_threshold", [0, 1])
+def test_a_pipeline_has_the_columns_that_its_last_step_got(sparse_threshold):
+    from sklearn.compose import make_column_transformer
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import OneHotEncoder
+
+    steps = ("passthrough", ["x", "z"]), (OneHotEncoder(drop="first"), ["kind"])
+    columns = make_column_transformer(*steps, sparse_threshold=sparse_threshold, verbose_feature_names_out=False)
+    fit = make_pipeline(columns, make_pipeline(sk.PoissonRegressor(alpha=0, **EXACT))).fit(USED, USED["count"])
+    expected = sm.GLM(USED["count"], FULL, sm.families.Poisson()).fit(tol=1e-13, **CLUSTERED)
+    for groups in ("state", DATA.state):
+        result = rc.infer(fit, "CR0", X=USED, y=USED["count"], groups=groups)
+        assert_close(result.vcov, expected.cov_params(), 1e-6)
+    assert result.names == ("Intercept", *X.columns)
+    with pytest.raises(ValueError, match="different pandas indexes"):
+        rc.infer(fit, X=USED, y=USED["count"].sort_index())
+
+
 def test_only_a_penalty_that_matters_is_refused():
     assert np.isfinite(rc.infer(sk.LogisticRegression(C=100).fit(X, USED.yes), X=X, y=USED.yes).vcov).all()
     for estimator, y in [

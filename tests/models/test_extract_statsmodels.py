@@ -2,6 +2,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -109,25 +110,68 @@ def test_a_state_space_model_is_left_as_it_was():
     assert (fit.model.ssm["transition"] == before).all()
 
 
-@pytest.mark.parametrize("structure", ["Independence", "Exchangeable", "Stationary"])
-def test_gee_is_clustered_by_its_own_groups(structure):
-    options = {"family": sm.families.Poisson(), "cov_struct": getattr(sm.cov_struct, structure)(), "offset": USED.w}
-    if structure == "Stationary":
-        options["cov_struct"] = sm.cov_struct.Stationary(grid=True)
-    weights = 1 + USED.firm % 3 if structure == "Exchangeable" else None
-    fit = smf.gee("count" + RIGHT, "firm", USED, weights=weights, **options).fit(ctol=1e-10)
-    adjustments = list(fit.model.cov_struct.cov_adjust)
-    result = rc.infer(fit)
-    assert_close(result.vcov, fit.cov_robust, 1e-7)
-    assert (result.table.df == 29).all()
-    assert fit.model.cov_struct.cov_adjust == adjustments
-    assert_close(rc.models.extract(fit).bread / 357, fit.cov_naive, 1e-7)
+@pytest.mark.parametrize("kind", ["AutoReg", "ARDL", "UECM"])
+def test_autoregressions_are_least_squares_on_their_later_rows(kind):
+    data = USED.reset_index(drop=True)
+    lags = {"lags": [1, 3], "seasonal": True, "period": 4} if kind == "AutoReg" else {"lags": 2, "order": 2}
+    model = getattr(sm.tsa, kind)(data.y, exog=data[["x"]], trend="ct", **lags)
+    result, own = rc.infer(model.fit(), "newey_west", lags=3), model.fit(cov_type="HAC", cov_kwds={"maxlags": 3})
+    assert_close(result.vcov, own.cov_params(), 1e-8)
+    assert result.names == tuple(own.params.index)
+    options = {"groups": data.firm[-own.nobs :].to_numpy()}
+    for groups in (data.firm, data.firm.to_numpy()):
+        assert_close(
+            rc.infer(own, "CR1S", groups=groups).vcov, model.fit(cov_type="cluster", cov_kwds=options).cov_params()
+        )
 
 
-def test_gee_finds_columns_after_dropping_rows():
-    fit = smf.gee("y ~ x", "firm", DATA).fit()
-    expected = smf.ols("y ~ x", DATA).fit(**CLUSTERED).cov_params()
-    assert_close(rc.infer(fit, "cluster", groups="state", kind="CR0").vcov, expected, 1e-8)
+def test_several_outcomes_are_a_batch():
+    outcomes = DATA[["y", "price", "share"]]
+    fit = sm.WLS(outcomes, sm.add_constant(DATA[["x", "z"]]), weights=DATA.w, missing="drop").fit()
+    result = rc.infer(fit, "CR0", groups=DATA.state)
+    assert result.names == ("const", "x", "z")
+    for found, name in zip(result.vcov, outcomes, strict=True):
+        assert_close(found, sm.WLS(USED[name], X, weights=USED.w).fit(**CLUSTERED).cov_params())
+
+
+@pytest.mark.parametrize("link", ["Logit", "Probit", "CLogLog"])
+def test_binomial_counts_have_the_observed_information(link):
+    family, counts = sm.families.Binomial(getattr(sm.families.links, link)()), USED[["count", "f"]]
+    fit = sm.GLM(counts, X, family, offset=USED.w / 9, var_weights=USED.w).fit(method="newton", tol=1e-13, **CLUSTERED)
+    assert_close(rc.infer(fit, "CR0").vcov, fit.cov_params(), 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize(
+    "make", [sm.Logit, sm.Probit, lambda *given: sm.GLM(*given, sm.families.Binomial())], ids=["Logit", "Probit", "GLM"]
+)
+def test_rows_that_are_certain_still_count(make):
+    rest = make(USED.yes, X).fit(disp=0, tol=1e-13, cov_type="HC0")
+    fit = make(np.append(USED.yes, [1, 0]), np.vstack([X, [1, 90, 0], [1, -2000, 0]])).fit(
+        rest.params, disp=0, maxiter=1
+    )
+    result = rc.infer(fit, "HC1")
+    assert_close(result.vcov, rest.cov_params() * 359 / 356, 1e-6)
+    assert (result.table.df == 356).all()
+
+
+def test_a_likelihood_without_rows_is_refused():
+    class Mean(GenericLikelihoodModel):
+        def loglike(self, params):
+            return -((self.endog - self.exog @ params) ** 2).sum()
+
+    with pytest.raises(TypeError, match="give it loglikeobs"):
+        rc.infer(Mean(USED.y, X).fit(disp=0))
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_columns_are_known_by_position():
+    dummies = [1.0 * (USED.yes == 0), 1.0 * (USED.yes == 1), 1.0 * (USED.f > 2), USED.x]
+    regressors = sm.add_constant(pd.concat(dummies, axis=1).set_axis(["no", "yes", "yes", 7], axis=1))
+    with pytest.warns(rc.RobustCovWarning, match="collinear"):
+        result = rc.infer(sm.OLS(USED.y, regressors).fit(), "HC1")
+    assert result.names == ("const", "no", "yes", "yes", "7")
+    assert_close(result.table.std_error[[0, 1, 3, 4]], sm.OLS(USED.y, regressors.iloc[:, [0, 1, 3, 4]]).fit().HC1_se)
 
 
 def test_two_stage_least_squares():
@@ -226,7 +270,6 @@ def test_the_fit_is_unchanged_and_the_result_can_be_stored():
     [
         (lambda: smf.ols("y ~ x", DATA), TypeError, "not a result"),
         (lambda: smf.quantreg("y ~ x", DATA).fit(), TypeError, "a fit of QuantReg"),
-        (lambda: smf.mixedlm("y ~ x", USED, groups=USED.firm).fit(), TypeError, "a fit of MixedLM"),
         (lambda: sm.GLSAR(USED.y, X, 1).iterative_fit(), TypeError, "a fit of GLSAR"),
         (lambda: smf.ols("y ~ x", DATA).fit_regularized(alpha=0.1), ValueError, "fit_regularized"),
         (lambda: smf.mnlogit("level ~ x", DATA).fit_regularized(alpha=1, disp=0), ValueError, "fit_regularized"),

@@ -34,6 +34,13 @@ def test_models_of_one_frame_may_drop_different_rows():
             assert_close(result.vcov[own, own], rc.infer(fit, "cluster", groups="state", kind="CR0").vcov)
 
 
+def test_the_order_of_the_models_does_not_change_that_of_the_rows():
+    part, whole = smf.ols("y ~ x", DATA[DATA.kind == "a"]).fit(), smf.ols("y ~ x", DATA).fit()
+    expected = whole.get_robustcov_results("HAC", maxlags=3).cov_params()
+    assert_close(rc.infer([part, whole], "newey_west", lags=3).vcov[2:, 2:], expected)
+    assert_close(rc.infer([whole, part], "newey_west", lags=3).vcov[:2, :2], expected)
+
+
 def test_rows_that_no_model_has_are_no_cluster(on):
     d = regression()
 

@@ -113,3 +113,18 @@ def test_the_outer_product_with_frequencies():
     repeated = np.repeat(PSI, FREQUENCIES, axis=0)
     result = rc.infer(model(PSI * FREQUENCIES[:, None], frequencies=FREQUENCIES), "opg")
     assert_tests(result, np.linalg.inv(repeated.T @ repeated), None)
+
+
+def test_scores_in_rows_of_frequency_zero_do_not_count():
+    rng, groups = np.random.default_rng(0), np.arange(60) % 6
+    scores, counts = rng.standard_normal((60, 2)), rng.integers(3, size=60)
+    model = rc.models.Model(coef=[1, 2], estfun=scores, bread=60 * np.eye(2), frequencies=counts)
+    sums = np.equal.outer(range(6), groups) * (counts > 0) @ scores
+    assert_close(rc.infer(model, "CR0", groups=groups).vcov, sums.T @ sums)
+
+
+@pytest.mark.parametrize("option", [{"omega": np.ones(9)}, {"hat": np.ones(9) / 9}, {"absorbed": 2}])
+def test_options_of_a_regression_are_refused(option):
+    model = rc.models.Model(coef=[1], estfun=np.arange(9.0)[:, None] - 4, bread=[[1]])
+    with pytest.raises(TypeError, match=f"the option {next(iter(option))} needs X and residuals"):
+        rc.infer(model, **option)

@@ -1,15 +1,12 @@
-"""The parts of GEE, and of the models that have a log-likelihood for each row."""
+"""The parts of the models that have a log-likelihood for each row."""
 
-import copy
+import sys
 from typing import Any
 
 import numpy as np
 
-from ..._covariance.sandwich import invert_information
-from ..._data.arguments import matrix, square
-from ..._data.call import validate_arrays
 from .._likelihood import Likelihood
-from .._parts import Parts, finish_parts
+from .._parts import Parts
 
 _SAME_LIKELIHOOD = 1e-6
 
@@ -51,9 +48,15 @@ def has_likelihood(model: Any) -> bool:
 
 
 def likelihood_parts(model: Any, params: Any, results: Any) -> Parts[Any]:
-    name = type(model).__name__
+    name, generic = type(model).__name__, sys.modules["statsmodels.base.model"].GenericLikelihoodModel
     if hasattr(model, "penal") or hasattr(model, "pen_weight"):
         raise ValueError(f"the {name} fit is penalised, and no sandwich holds after that: refit without the penalty")
+    if (
+        isinstance(model, generic)
+        and not hasattr(model, "nloglikeobs")
+        and type(model).loglikeobs is generic.loglikeobs
+    ):
+        raise TypeError(f"the {name} has no log-likelihood for each row: give it loglikeobs or nloglikeobs")
     if getattr(results, "fixed_params", None) or getattr(model, "concentrate_scale", False):
         raise ValueError(f"the {name} fit has parameters that are fixed or concentrated out: refit with all free")
     likelihood = _of_rows(model) if hasattr(model, "loglikeobs") else _of_hurdle(model)
@@ -67,25 +70,3 @@ def likelihood_parts(model: Any, params: Any, results: Any) -> Parts[Any]:
         return likelihood.parts(params)
     finally:
         likelihood.rows(params)  # a state-space model keeps the parameters that it last saw
-
-
-def gee_parts(model: Any, params: Any, results: Any) -> Parts[Any]:
-    """A row's estimating function is its row of V⁻¹D times its weighted residual. Their sums are GEE's own."""
-    if model.constraint is not None:
-        raise ValueError("the GEE fit has a constraint: write it into the regressors, and refit")
-    structure = copy.copy(model.cov_struct)
-    structure.cov_adjust = []  # solving appends to it
-    estfun, information = np.empty(model.exog.shape), np.zeros((len(params),) * 2)
-    weights = np.ones(len(estfun)) if model.weights is None else np.asarray(model.weights)
-    for group, label in enumerate(model.group_labels):
-        rows = model.group_indices[label]
-        eta = model.exog[rows] @ params + (0 if model.offset_li is None else model.offset_li[group])
-        mean, slopes = model.family.link.inverse(eta), model.mean_deriv(model.exog[rows], eta)
-        solved = structure.covariance_matrix_solve(mean, group, np.sqrt(model.family.variance(mean)), (slopes,))
-        if solved is None:
-            raise ValueError(f"the GEE fit has a singular working covariance in the group {label!r}")
-        weighted = solved[0] * weights[rows, None] / results.scale
-        estfun[rows] = weighted * (model.endog[rows] - mean)[:, None]
-        information += weighted.T @ slopes
-    call, (estfun, information) = validate_arrays(matrix("estfun", estfun), square("information", information))
-    return finish_parts(call, estfun, call.n * invert_information(call.diagnostics, information, "the information"))

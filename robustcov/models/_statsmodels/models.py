@@ -1,25 +1,25 @@
 """A `Model` from a statsmodels result."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..._backend.kernels import entry_point
-from ..._data.convert import is_pandas
 from .._collinear import independent_columns, on_columns
-from .._model import Extracted
+from .._model import Extracted, OwnCovariance, named_columns, rows_of
 from .._parts import Parts
-from .._sample import Sample
-from .likelihoods import gee_parts, has_likelihood, likelihood_parts
+from . import grouped
+from .grouped import Fields
+from .likelihoods import has_likelihood, likelihood_parts
 from .parts import READERS, class_key, generalised_parts, refuse_unusable
-
-Fields = dict[str, Any]
+from .rows import sample_of_model
 
 
 def _regression(model: Any, params: Any, _: Any) -> Fields:
-    fields = {"X": model.exog, "residuals": model.endog - model.exog @ params}
+    """Several outcomes are a batch."""
+    fields = {"X": model.exog, "residuals": model.endog.T - params @ model.exog.T}
     if type(model).__name__ != "WLS":
         return fields
     return fields | dict.fromkeys(["weights", "prior_weights"], np.broadcast_to(model.weights, len(model.exog)))
@@ -27,12 +27,17 @@ def _regression(model: Any, params: Any, _: Any) -> Fields:
 
 def _generalised_least_squares(model: Any, params: Any, _: Any) -> Fields:
     """Under a full covariance the rows are those of the whitened data, as for statsmodels' own robust errors."""
-    return {"X": model.whiten(model.exog), "residuals": model.wendog - model.whiten(model.exog) @ params}
+    X = model.whiten(model.exog)
+    return {"X": X, "residuals": model.wendog.T - params @ X.T}
 
 
 def _two_stages(model: Any, params: Any, results: Any) -> Fields:
     instruments = np.asarray(model.instrument, float)
     return _regression(model, params, results) | {"instruments": instruments[:, independent_columns(instruments)]}
+
+
+def _autoregression(model: Any, params: Any, _: Any) -> Fields:
+    return {"X": model._x, "residuals": np.ravel(model._y) - model._x @ params}
 
 
 def _fields(model: Any, parts: Parts[Any]) -> Fields:
@@ -52,10 +57,6 @@ def _generalised(model: Any, params: Any, results: Any) -> Fields:
     return fields | {"frequencies": counts}
 
 
-def _gee(model: Any, params: Any, results: Any) -> Fields:
-    return _fields(model, gee_parts(model, params, results)) | {"groups": model.groups}
-
-
 def _by(reader: Callable[[Any, Any, Any], Parts[Any]]) -> Callable[[Any, Any, Any], Fields]:
     return lambda model, params, results: _fields(model, reader(model, params, results))
 
@@ -65,45 +66,48 @@ _READERS = {key: _by(reader) for key, reader in READERS.items()} | {
     "regression.linear_model.WLS": _regression,
     "regression.linear_model.GLS": _generalised_least_squares,
     "sandbox.regression.gmm.IV2SLS": _two_stages,
+    "tsa.ar_model.AutoReg": _autoregression,
+    "tsa.ardl.model.ARDL": _autoregression,
+    "tsa.ardl.model.UECM": _autoregression,
     "genmod.generalized_linear_model.GLM": _generalised,
-    "genmod.generalized_estimating_equations.GEE": _gee,
+    "genmod.generalized_estimating_equations.GEE": grouped.gee,
+    "regression.mixed_linear_model.MixedLM": grouped.mixed,
+    "discrete.conditional_models.ConditionalLogit": grouped.conditional_logit,
 }
 
-_MAY_BE_COLLINEAR = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "RLM")
+_LEAST_SQUARES = ("OLS", "WLS", "GLS")
+_MAY_BE_COLLINEAR = (*_LEAST_SQUARES, "GLM", "Logit", "Probit", "Poisson", "RLM")
 """Their coefficients are those of exog's columns, and their fits may use a pseudo-inverse."""
 
 
-def _names(model: Any, results: Any, count: int) -> list[str]:
-    columns = list(model.exog_names or [])
+def _coefficients(model: Any, results: Any) -> tuple[Any, list[str]]:
+    """Return the estimates and their names."""
+    given = getattr(results, "fe_params", results.params)  # a mixed model's variances are held fixed
+    params, columns = np.asarray(given, float), list(map(str, model.exog_names or []))
     if type(model).__name__ == "MNLogit":
-        return [f"{model._ynames_map[j]}:{name}" for j in range(1, model.J) for name in columns]
-    for names in (getattr(results.params, "index", ()), model.data.param_names or (), columns):
-        if len(names) == count and not all(isinstance(name, int) for name in names):
-            return list(map(str, names))
-    return [*columns, *(f"extra{j}" for j in range(count))][:count]
+        return params.ravel(order="F"), [
+            f"{model._ynames_map[j]}:{name}" for j in range(1, model.J) for name in columns
+        ]
+    if params.ndim == 2 and params.shape[1] > 1 and type(model).__name__ in _LEAST_SQUARES:
+        return params.T, columns
+    params = params.ravel(order="F")
+    for names in (getattr(given, "index", ()), model.data.param_names or (), columns):
+        if len(names) == len(params) and not all(isinstance(name, int) for name in names):
+            return params, list(map(str, names))
+    return params, [*columns, *(f"extra{j}" for j in range(len(params)))][: len(params)]
 
 
-def _sample(model: Any, rows: int) -> tuple[Sample, Any]:
-    """Return the rows that the model used, of those that it was given, and their index."""
-    data, index = model.data, model.data.row_labels
-    missing = np.asarray(getattr(data, "missing_row_idx", []), int)
-    total = len(data.endog) + len(missing)
-    kept = np.delete(np.arange(total), missing)
-    if len(kept) != rows:  # a truncated model drops the counts that are too low, and a time series its first rows
-        used = (
-            data.endog > model.truncation if hasattr(model, "truncation") else np.arange(len(kept)) >= len(kept) - rows
-        )
-        kept, index = kept[used], None if index is None else index[used]
-    frame: Any = getattr(data, "frame", None)
-    if is_pandas(frame) and index is not None and len(frame) > total and frame.index.is_unique:
-        total, kept = len(frame), frame.index.get_indexer(index)  # GEE does not record the rows that it dropped
-    if is_pandas(frame) and len(frame) == total and (index is None or frame.index[kept].equals(index)):
-        return Sample.of(total, kept, frame.iloc[kept] if len(kept) < total else frame.copy(deep=False)), index
-    if isinstance(frame, Mapping):
-        columns = {name: np.asarray(column)[kept] for name, column in frame.items() if np.shape(column) == (total,)}
-        return Sample.of(total, kept, columns), index
-    exog = [data.orig_exog] if is_pandas(data.orig_exog) and len(data.orig_exog) == rows else []
-    return Sample.of(total, kept, *exog), index
+def _own_covariance(model: Any, results: Any) -> Fields:
+    kind, options = str(getattr(results, "cov_type", "")).lower(), getattr(results, "cov_kwds", None) or {}
+    if type(model).__name__ == "PHReg" and getattr(model, "groups", None) is not None:
+        return {"own_covariance": OwnCovariance("groups", model.groups)}
+    if kind.startswith("cluster"):
+        groups = np.array(options["groups"])
+        return {"own_covariance": OwnCovariance("clusters", tuple(groups.T) if groups.ndim == 2 else groups)}
+    if kind.startswith("hac"):
+        description = f'the covariance "{results.cov_type}" with {options["maxlags"]} lags'
+        return {"own_covariance": OwnCovariance(description), "is_panel": kind != "hac"}
+    return {}
 
 
 def _rows_with_weight(model: Any) -> Any:
@@ -123,19 +127,15 @@ def from_results(results: Any) -> Extracted:
         )
     if not hasattr(results, "keep_index"):  # those columns were dropped, not constrained
         refuse_unusable(results)
-    params = np.asarray(results.params, float).ravel(order="F")
-    names = listed = _names(model, results, len(params))
+    params, listed = _coefficients(model, results)
+    kept = np.ones(len(listed), bool)
     if type(model).__name__ in _MAY_BE_COLLINEAR and class_key(model) in _READERS:
         X = _rows_with_weight(model)
-        kept = (
-            np.isin(range(len(params)), results.keep_index)
-            if hasattr(results, "keep_index")
-            else independent_columns(X)
-        )
+        has_dropped = hasattr(results, "keep_index")
+        kept = np.isin(range(len(listed)), results.keep_index) if has_dropped else independent_columns(X)
         if not kept.all():
-            params, names = on_columns(X, params, kept, listed), np.array(listed)[kept].tolist()
-            model = copy.copy(model)
+            params, model = on_columns(X, params, kept, listed), copy.copy(model)
             model.exog = model.exog[:, kept]
-    fields = reader(model, params, results)
-    sample, index = _sample(model, len(fields["estfun" if "estfun" in fields else "X"]))
-    return Extracted(coef=params, names=names, listed_names=listed, index=index, sample=sample, **fields)
+    fields = reader(model, params, results) | _own_covariance(model, results)
+    sample = sample_of_model(model, rows_of(fields["estfun" if "estfun" in fields else "X"]))
+    return Extracted(coef=params, **named_columns(listed, kept), index=sample.index, sample=sample, **fields)

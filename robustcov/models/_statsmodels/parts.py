@@ -13,16 +13,49 @@ from ..._data.call import validate_arrays
 from ..._design.qr import QR
 from .._cox import coxph
 from .._glm import glm
+from .._links import mean_of
 from .._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
 
 _OTHER_ROUTES = {
-    **dict.fromkeys(["IV2SLS", "GLS", "GEE"], "Pass it to infer or models.extract"),
+    **dict.fromkeys(
+        ["IV2SLS", "GLS", "GEE", "MixedLM", "ConditionalLogit", "AutoReg", "ARDL", "UECM"],
+        "Pass it to infer or models.extract",
+    ),
     "QuantReg": "Its loss has a kink, so no sandwich from derivatives holds: keep its own errors, or bootstrap the fit",
 }
 _ANY_MODEL = (
     "If the fit maximises a smooth likelihood of independent rows, with no penalty or constraint, "
     "pass it to infer or models.extract, or minus each row's log-likelihood to models.from_loss"
 )
+
+
+_SMALLEST_CURVATURE = float(np.finfo(float).smallest_normal / np.finfo(float).eps)
+"""It stands for one that underflows, since a working weight of zero would make the row absent."""
+
+_BINOMIAL_LINKS = {"Logit": "logit", "Probit": "probit", "CLogLog": "cloglog"}
+
+
+def _binomial_factors(link: str, y: Any, eta: Any) -> tuple[Any, Any]:
+    """Return each row's score and curvature in η. statsmodels' own are lost where a probability rounds to 0 or 1."""
+    _, _, growth, hazard = mean_of(link, eta)
+    if link == "logit":
+        curvature = growth * hazard
+    elif link == "probit":
+        curvature = y * growth * (growth + eta) + (1 - y) * hazard * (hazard - eta)
+    else:
+        curvature = y * growth * (growth - 1 + hazard) + (1 - y) * hazard
+    return y * growth - (1 - y) * hazard, np.maximum(curvature, _SMALLEST_CURVATURE)
+
+
+def _poisson_factors(y: Any, eta: Any) -> tuple[Any, Any]:
+    mean = np.exp(eta)
+    return y - mean, np.maximum(mean, _SMALLEST_CURVATURE)
+
+
+def _linear_predictor(model: Any, params: Any) -> Any:
+    """The model keeps the logarithm of an exposure."""
+    shifts = (getattr(model, name, None) for name in ("offset", "exposure"))
+    return model.exog @ params + sum(np.asarray(shift) for shift in shifts if shift is not None)
 
 
 def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1, prior_weights: Any = None) -> Parts[Any]:
@@ -58,19 +91,36 @@ def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
     return generalised_parts(model, params, results, repeats, np.repeat(model.var_weights, repeats.astype(int)))
 
 
+def _glm_factors(model: Any, params: Any, scale: float) -> tuple[Any, Any]:
+    family, link = type(model.family).__name__, type(model.family.link).__name__
+    if family == "Binomial" and link in _BINOMIAL_LINKS:
+        score, curvature = _binomial_factors(_BINOMIAL_LINKS[link], model.endog, _linear_predictor(model, params))
+    elif (family, link) == ("Poisson", "Log"):
+        score, curvature = _poisson_factors(model.endog, _linear_predictor(model, params))
+    else:
+        return model.score_factor(params, scale=scale), model.hessian_factor(params, scale=scale, observed=True)
+    weights = model.iweights * model.n_trials / scale
+    return score * weights, curvature * weights
+
+
 def generalised_parts(model: Any, params: Any, results: Any, repeats: Any, prior_weights: Any) -> Parts[Any]:
     """Return a GLM's parts with each row split into so many equal ones. Zeros in `prior_weights` get a warning."""
     if (np.asarray(model.freq_weights) % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
     scale = float(results.scale)
-    factors = model.score_factor(params, scale=scale), model.hessian_factor(params, scale=scale, observed=True)
+    factors = _glm_factors(model, params, scale)
     score, curvature = (np.where(model.iweights == 0, 0, factor / repeats) for factor in factors)
     parts = _from_factors(model.exog, score, curvature, np.asarray(repeats, int), prior_weights)
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
 
-def _discrete(model: Any, params: Any, _: Any) -> Parts[Any]:
-    return _from_factors(model.exog, model.score_factor(params), -model.hessian_factor(params))
+def _binary(model: Any, params: Any, _: Any) -> Parts[Any]:
+    link = _BINOMIAL_LINKS[type(model).__name__]
+    return _from_factors(model.exog, *_binomial_factors(link, model.endog, _linear_predictor(model, params)))
+
+
+def _poisson(model: Any, params: Any, _: Any) -> Parts[Any]:
+    return _from_factors(model.exog, *_poisson_factors(model.endog, _linear_predictor(model, params)))
 
 
 def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
@@ -101,9 +151,9 @@ READERS: dict[str, Callable[[Any, Any, Any], Parts[Any]]] = {
     "regression.linear_model.OLS": _linear,
     "regression.linear_model.WLS": _linear,
     "genmod.generalized_linear_model.GLM": _generalised,
-    "discrete.discrete_model.Logit": _discrete,
-    "discrete.discrete_model.Probit": _discrete,
-    "discrete.discrete_model.Poisson": _discrete,
+    "discrete.discrete_model.Logit": _binary,
+    "discrete.discrete_model.Probit": _binary,
+    "discrete.discrete_model.Poisson": _poisson,
     "discrete.discrete_model.NegativeBinomial": _negative_binomial,
     "robust.robust_linear_model.RLM": _robust,
     "duration.hazard_regression.PHReg": _hazards,
@@ -121,7 +171,9 @@ def refuse_unusable(results: Any) -> None:
         raise ValueError("results has lost its data to remove_data(): refit the model")
     if getattr(results, "k_constr", 0) or hasattr(results, "results_constrained"):
         raise ValueError("results comes from fit_constrained: write the constraints into the regressors, and refit")
-    if "Regularized" in type(results).__name__ or hasattr(results, "trimmed") or getattr(results, "regularized", False):
+    is_penalised_gee = type(results.model).__name__ == "GEE" and not hasattr(results, "cov_naive")
+    is_marked = hasattr(results, "trimmed") or getattr(results, "regularized", False)
+    if "Regularized" in type(results).__name__ or is_marked or is_penalised_gee:
         raise ValueError("results comes from fit_regularized, after which no sandwich holds: refit without the penalty")
 
 

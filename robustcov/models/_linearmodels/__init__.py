@@ -1,0 +1,1 @@
+"""linearmodels: its panel estimators, and those with instruments or absorbed effects."""
