@@ -72,9 +72,9 @@ def slow(session):
 
 @nox.session
 def oldest(session):
-    """Run the tests that need neither PyTorch, JAX nor Dask on the oldest dependencies allowed."""
+    """Run the tests that need neither PyTorch, JAX nor Dask on the oldest dependencies and fitting libraries."""
     floors = [requirement.replace(">=", "==") for requirement in PROJECT["project"]["dependencies"]]
-    session.install("-e", ".", *floors, *group("test-numpy"))
+    session.install("-e", ".", *floors, *group("test-numpy"), *group("oldest-fitters"))
     session.run("pytest", "-n", "auto", "-m", "not slow", *session.posargs, env=ONE_THREAD)
 
 

@@ -317,7 +317,9 @@ ENTRIES = [
         "hc_test",
         options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES],
         digits=8,
-        specifications=[*_SPECIFICATIONS, _NESTED_AND_CROSSED | {"method": "satterthwaite"}],
+        specifications=[*_SPECIFICATIONS, _NESTED_AND_CROSSED | {"method": "satterthwaite"},
+            *(_SAMPLING_WEIGHTS | {"kind": kind, "method": "satterthwaite", "variance": "model"} for kind in ("HC2", "HC3")),
+        ],
     ),
     Entry(
         "cluster_test",

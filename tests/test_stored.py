@@ -88,3 +88,14 @@ def test_new_pickles_name_only_public_modules():
     results = pickle.loads(RESULTS_0_1.read_bytes())[:6]
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(results)) if isinstance(word, str)}
     assert {word for word in words if word.startswith("robustcov")} == {"robustcov", "robustcov.models"}
+
+
+def test_the_private_classes_that_a_pickled_model_may_name():
+    names = {
+        "_model": ["Extracted", "OwnCovariance"],
+        "_sample": ["ChangedFrame", "Sample", "Subsample"],
+        "_stack": ["AbsorbedEffects"],
+    }
+    for module, classes in names.items():
+        for name in classes:
+            assert pickle.loads(f"crobustcov.models.{module}\n{name}\n.".encode()).__name__ == name

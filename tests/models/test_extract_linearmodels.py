@@ -58,7 +58,7 @@ def test_transformed_panels(kind, options, weights):
     data = PANEL.sort_index().assign(b=lambda d: 1.0 * (d.kind == "b"))
     formula = "y ~ x + b" if kind == "FirstDifferenceOLS" else "y ~ 1 + x + C(kind)"
     model = getattr(lm, kind).from_formula(formula, data, weights=weights)
-    fit = model.fit(**PLAIN, **options, clusters=data.state[data.x.notna()])
+    fit = model.fit(**PLAIN, **options, clusters=data.state)
     for groups in (None, PANEL.state, data.state.to_numpy()):
         assert_close(rc.infer(fit, "CR0", groups=groups).vcov, fit.cov, 1e-8)
     assert rc.infer(fit, "cluster").names == tuple(fit.params.index)
