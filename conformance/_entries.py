@@ -317,8 +317,13 @@ ENTRIES = [
         "hc_test",
         options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES],
         digits=8,
-        specifications=[*_SPECIFICATIONS, _NESTED_AND_CROSSED | {"method": "satterthwaite"},
-            *(_SAMPLING_WEIGHTS | {"kind": kind, "method": "satterthwaite", "variance": "model"} for kind in ("HC2", "HC3")),
+        specifications=[
+            *_SPECIFICATIONS,
+            _NESTED_AND_CROSSED | {"method": "satterthwaite"},
+            *(
+                _SAMPLING_WEIGHTS | {"kind": kind, "method": "satterthwaite", "variance": "model"}
+                for kind in ("HC2", "HC3")
+            ),
         ],
     ),
     Entry(

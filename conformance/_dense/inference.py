@@ -143,7 +143,11 @@ def hc_test(
     contrast: A = None,
     null: A = 0,
     level: float = 0.95,
+    working_model: str = "inverse-variance",
 ) -> dict[str, A]:
+    if working_model == "identity":  # each row is a cluster
+        kind, each_row = kind.replace("HC", "CR"), np.arange(len(X))
+        return cluster_test(X, residuals, coef, each_row, kind, method, weights, contrast, null, level, working_model)
     X, e = whiten(X, residuals, weights)
     (n, k), H, omega, rows = X.shape, hat_matrix(X), hc_omega(X, kind), []
     M, s2 = np.eye(n) - H, e**2 if variance == "empirical" else np.ones(n)

@@ -77,17 +77,23 @@ def _check_for_separation(fit: Any, model: Extracted) -> None:
     if fit._method == "feglm-probit":
         mean = mean_of("probit", np.ravel(fit._Y_hat_link))
         score = score * (mean.growth + mean.hazard)
-    call, (scaled,) = validate_arrays(matrix("X", fit._X))
+    root = np.sqrt(fit._weights.reshape(-1, 1))
+    call, (scaled,) = validate_arrays(matrix("X", model.X * root))
     call.name_columns(model.names or (), "the fit")
     bread = call.n * QR(call, scaled).unscaled_covariance()
     check_likelihood(call, Parts(model.X * score[:, None], bread, None, None))
     call.diagnostics.report()
 
 
+def _is_scaled(fit: Any) -> bool:
+    """Early versions of feglm do not scale their arrays. Where they are scaled, X'X is the Hessian."""
+    return not fit._method.startswith("feglm") or np.allclose((fit._X**2).sum(axis=0), fit._hessian.diagonal(), atol=0)
+
+
 def _one_model(fit: Any) -> Extracted:
     _refuse_unusable(fit)
     weights = np.asarray(fit._weights, float).ravel()  # for a GLM, those of its last least-squares step
-    root = np.sqrt(np.where(weights > 0, weights, 1))
+    root = np.sqrt(np.where(weights > 0, weights, 1)) if _is_scaled(fit) else np.ones(len(weights))
     given = None if fit._weights_df is None else fit._weights_df.to_numpy(float).ravel()
     counts = given if fit._weights_type == "fweights" else None
     model = Extracted(

@@ -1,5 +1,6 @@
 """A `Model` from a linear model of scikit-learn, which keeps no data, and the data that it was fitted on."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -73,13 +74,19 @@ def _multinomial(X: Any, classes: Any, coef: Any, weights: Any) -> tuple[Call, d
     return call, {"coef": (coef[1:] - coef[0]).ravel(), "estfun": estfun, "bread": bread}
 
 
+def _fits_each_class_alone(fit: Any) -> bool:
+    version = tuple(map(int, sys.modules["sklearn"].__version__.split(".")[:2]))
+    solvers = ("liblinear",) if version >= (1, 6) else ("liblinear", "newton-cholesky")
+    return fit.solver in solvers or getattr(fit, "multi_class", None) == "ovr"
+
+
 def _fields(fit: Any, X: Any, y: Any, coef: Any, weights: Any) -> tuple[Call | None, dict[str, Any]]:
     """Return the fields of the model, and any call that has warnings about them to report."""
     name = type(fit).__name__
     if name in _LINEAR:
         return None, {"coef": coef, "X": X, "residuals": y - coef @ X.T, "weights": weights}
     if name in _LOGISTIC and coef.ndim == 2:
-        if fit.solver == "liblinear" or getattr(fit, "multi_class", None) == "ovr":
+        if _fits_each_class_alone(fit):
             raise ValueError(f"the {name} fits each class against the rest: pass one binary fit at a time")
         return _multinomial(X, y, coef, weights)
     if name in _LOGISTIC:

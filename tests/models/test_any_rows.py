@@ -34,7 +34,9 @@ NAMES = [["const", "x", "z"], [0, 1, 2], ["a", "a", "b"], ["", "x = 1", ("z", 2)
 
 
 def library(name):
-    return pytest.importorskip(name.split(".")[0]) and importlib.import_module(name)
+    """Earlier versions themselves misread some of these data."""
+    pytest.importorskip(name.split(".")[0], minversion={"pyfixest": "0.60", "linearmodels": "7.1"}.get(name))
+    return importlib.import_module(name)
 
 
 def regressors(d, names):

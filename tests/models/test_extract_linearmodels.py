@@ -6,7 +6,7 @@ import robustcov as rc
 from tests.helpers import assert_close
 from tests.models.data import DATA, USED
 
-lm = pytest.importorskip("linearmodels")
+lm = pytest.importorskip("linearmodels", minversion="7.1")
 pytestmark = [pytest.mark.filterwarnings("ignore::linearmodels.shared.exceptions.MissingValueWarning")]
 
 PANEL = DATA.assign(state=rc.factorize(DATA.state).codes).set_index(["firm", "year"])

@@ -6,11 +6,11 @@ import robustcov as rc
 from tests.helpers import assert_close
 from tests.models.data import DATA, USED
 
-pf = pytest.importorskip("pyfixest")
+pf = pytest.importorskip("pyfixest", minversion="0.60")
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning:pyfixest"), pytest.mark.xdist_group("pyfixest")]
 
 LONELY = DATA.assign(firm=np.where(DATA.index == "row100", 99, DATA.firm), count=DATA["count"] * (DATA.firm != 7))
-EXACT = {"demeaner": pf.MapDemeaner(fixef_tol=1e-11)} if hasattr(pf, "MapDemeaner") else {"fixef_tol": 1e-11}
+EXACT = {"demeaner": pf.MapDemeaner(fixef_tol=1e-11)}
 FITS = {
     "plain": lambda **more: pf.feols("y ~ x + C(kind)", LONELY, **more),
     "effects": lambda **more: pf.feols("y ~ x + i(kind, ref='a') | firm + year", LONELY, weights="w", **EXACT, **more),

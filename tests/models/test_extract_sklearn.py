@@ -50,6 +50,7 @@ def test_gamma_has_the_expected_information():
 
 
 def test_classes_are_compared_with_the_first():
+    pytest.importorskip("sklearn", minversion="1.6")  # before, this solver fits each class against the rest
     fit = sk.LogisticRegression(C=np.inf, **EXACT).fit(X, USED.level)
     expected, result = sm.MNLogit(USED.level, FULL).fit(disp=0, cov_type="HC0"), rc.infer(fit, X=X, y=USED.level)
     assert_close(result.coef, np.ravel(expected.params, order="F"), 1e-6)

@@ -21,7 +21,7 @@ def _has_own_index(model: Any) -> bool:
 def _rows(model: Any, results: Any, *tables: Any) -> Fields:
     index = model.dependent.pandas.index if _has_own_index(model) else None
     sample = Sample(len(model._original_index), np.flatnonzero(~model._drop_locs), tables, index)
-    options = {**getattr(results, "weight_config", {}), **results.cov_config}
+    options = {**getattr(model, "_weight_config", {}), **results.cov_config}
     if "kernel" in (results.cov_type, getattr(results, "weight_type", None)) or "kernel" in options:
         return {"sample": sample, "own_covariance": OwnCovariance("a kernel covariance")}
     return {"sample": sample, "own_covariance": given_clusters(options.get("clusters"), len(sample.kept))}
