@@ -65,6 +65,8 @@ def _with_own_clusters(model: Model, vcov: str | None, method: Any, options: Opt
             takes_scores = model.X is None or getattr(model, "prefers_scores", False)
             is_plain = takes_scores and str(method).lower() not in METHODS
             vcov, options = "cluster", {"kind": "CR0"} | options if is_plain else options
+        if own is not None and own.clusters is not None:
+            return str(vcov), {"groups": own.clusters} | options, own.names
         return str(vcov), {"groups": groups} | options, getattr(model, "group_names", ())
     if vcov == "cluster" and own is not None and own.clusters is not None:
         return vcov, {"groups": own.clusters} | options, own.names
