@@ -8,7 +8,7 @@ from collections.abc import Callable
 from . import tolerances
 from .arrays import Array, epsilon, eye, namespace, zeros
 from .kernels import autodiff, inverse, known_to_hold, sum_rows, tall_triangular_factor
-from .ops import at_least, at_most, column, divide_or_zero, join
+from .ops import at_least, at_most, column, divide_or_zero, join, move_axis
 from .products import long_sum
 
 Function = Callable[[Array], Array]
@@ -55,8 +55,8 @@ class Differentiator:
             return self.jacobian(function)
         xp, params = namespace(self._params), self._params
         pull_back = self._autodiff.vjp(lambda at: function(at * 1), params)[1]  # the function may write to a copy
-        directions = xp.moveaxis(eye(rows, params) + zeros((*params.shape[:-1], 1, 1), params), -2, 0)
-        return xp.moveaxis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2)
+        directions = move_axis(eye(rows, params) + zeros((*params.shape[:-1], 1, 1), params), -2, 0)
+        return move_axis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2)
 
     def hessian_of_sum(self, function: Function, jacobian: Array) -> tuple[Array, Array]:
         """Return the Hessian (..., k, k) of the sum of a function's values (..., n) in some basis, and that basis.

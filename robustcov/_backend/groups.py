@@ -14,6 +14,9 @@ from .ops import join, pad_rows, take_rows
 _STACK_GROWTH = 1.25
 """Groups share a stack if their sizes are within this factor, which bounds the padding."""
 
+_FEW_ROWS = 2048
+"""So many rows are sorted in less time than it takes to set up a sparse matrix."""
+
 
 class Groups(NamedTuple):
     """A partition of the rows, by codes from 0 to `size` − 1 in the labels' order, on the host or the device."""
@@ -54,8 +57,10 @@ def cross_on_host(ways: Sequence[Groups]) -> Groups:
 
 
 def counting_sort(groups: Groups) -> Any:
-    """Return the rows in order of their host codes. It is several times faster than a stable argsort."""
+    """Return the rows in order of their host codes. On many rows it is several times faster than a stable argsort."""
     n = len(groups.codes)
+    if n <= _FEW_ROWS:
+        return groups.codes.argsort(kind="stable")
     return scipy.sparse.csc_array((np.ones(n, bool), groups.codes, np.arange(n + 1))).tocsr().indices
 
 

@@ -188,3 +188,17 @@ def split_rows(a: Array, size: int) -> Array:
 def outer_rows(a: Array) -> Array:
     """Return the outer product of each row with itself, flattened: (..., n, k²)."""
     return namespace(a).reshape(a[..., :, None] * a[..., None, :], (*a.shape[:-1], a.shape[-1] ** 2))
+
+
+def swap_axes(a: Array, first: int, second: int) -> Array:
+    """Exchange two axes. The standard's `moveaxis` has no rule under torch.func.vmap."""
+    order = list(range(a.ndim))
+    order[first], order[second] = order[second], order[first]
+    return namespace(a).permute_dims(a, tuple(order))
+
+
+def move_axis(a: Array, source: int, destination: int) -> Array:
+    """Like the standard's `moveaxis`, for one axis. See `swap_axes`."""
+    order = [axis for axis in range(a.ndim) if axis != source % a.ndim]
+    order.insert(destination % a.ndim, source % a.ndim)
+    return namespace(a).permute_dims(a, tuple(order))

@@ -6,6 +6,8 @@ The sizes are decided here. No result depends on them, beyond rounding.
 
 import math
 
+from .arrays import Array
+from .kernels import is_on_host
 from .ops import blocks
 from .tiling import items_per_tile
 
@@ -36,3 +38,8 @@ def pass_tiles(items: int, elements: int) -> list[slice]:
 def tiles_for_pairs(items: int, elements: int) -> list[slice]:
     """Return tiles for work on every pair of them, where a pair of items needs so many elements."""
     return blocks(items, math.isqrt(items_per_tile(elements, 1 / 8)))
+
+
+def column_tiles(like: Array, columns: int, rows: int) -> list[slice]:
+    """Return tiles of columns that are as long as the data. A device gets few large ones, since each costs launches."""
+    return blocks(columns, items_per_tile(rows, 1 / 2 if is_on_host(like) else 8))

@@ -71,6 +71,10 @@ def rounded_effects(eps: float) -> float:
     return 4 * eps
 
 
+SHRUNK_BY_PROJECTION = 1e-3
+"""The part of a column that is left of it by the effects, below which the projection is repeated on that rest."""
+
+
 def projection_error(eps: float) -> float:
     """Return the part that solving for further factors can leave. Poor connections amplify the residual."""
     return max(eps ** (2 / 3), 1e-7)
@@ -97,6 +101,11 @@ def unit_leverage(eps: float) -> float:
 def dummy_in_span(eps: float) -> float:
     """Return the part of a dummy's squared length that may lie outside the span of columns which contain it."""
     return math.sqrt(eps)
+
+
+def leverage_of_effects(eps: float) -> float:
+    """Return the error of a hat value of fixed effects, for each unit of the condition number of their equations."""
+    return 32 * eps
 
 
 def imprecise_leverage(eps: float) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.groups import Groups
@@ -13,7 +13,7 @@ from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels, checked_column, counted_groups
 from .._data.options import choice, whole_number
 from .._design.design import LeastSquares, Needs
-from .._design.refits import Reweighted, sums_by_unit
+from .._design.refits import weighted_sums
 from .._design.regression import Specification, regression
 from .cluster import require_clusters
 from .degeneracy import rows_or_clusters
@@ -27,7 +27,7 @@ BootstrapMethod: TypeAlias = Literal["pairs", "wild", "fractional"]
 class _WildRefits:
     """Like `Reweighted`, for multipliers on the residuals. X stays as it is, so every draw has an estimate."""
 
-    def __init__(self, design: LeastSquares, _: Groups | None) -> None:
+    def __init__(self, design: LeastSquares) -> None:
         design.require_exogenous("the wild bootstrap")
         self.basis, self.elements = design.qr.rows(), math.prod(design.call.batch) * design.call.k
 
@@ -35,20 +35,8 @@ class _WildRefits:
         return sums, namespace(sums).ones_like(sums[..., 0], dtype=namespace(sums).bool)
 
 
-def _pairs_refits(design: LeastSquares, clusters: Groups | None) -> Reweighted:
-    if not design.hat_matrix.can_drop_groups(clusters):
-        raise ValueError(
-            "the pairs bootstrap needs every factor of fixed_effects to be nested in the clusters, since a draw can "
-            'lose levels of any other: choose method="fractional" or "wild", or call vcov_jackknife'
-        )
-    return design.reweighted(clusters)
-
-
-_REFITS: dict[str, Any] = {
-    "pairs": _pairs_refits,
-    "wild": _WildRefits,
-    "fractional": lambda design, clusters: design.reweighted(clusters),
-}
+def _refits(method: str, design: LeastSquares, clusters: Groups | None) -> Any:
+    return _WildRefits(design) if method == "wild" else design.reweighted(clusters)
 
 
 def _check_kept(diagnostics: Diagnostics, kept: Array, total: int) -> None:
@@ -78,7 +66,7 @@ class Bootstrap(Estimator):
 
     def __post_init__(self) -> None:
         self.set_checked(
-            method=choice("method", self.method, _REFITS),
+            method=choice("method", self.method, get_args(BootstrapMethod)),
             distribution=choice("distribution", self.distribution, MULTIPLIERS),
             draws=whole_number("draws", self.draws, 2),
         )
@@ -96,7 +84,7 @@ class Bootstrap(Estimator):
             clusters = counted_groups(call, "groups", checked_column(call, "groups", self.groups))
             size = clusters.size
             require_clusters(call, call.scalar(size))
-        refits = _REFITS[self.method](design, clusters)
+        refits = _refits(self.method, design, clusters)
         sampler = {"wild": MULTIPLIERS[self.distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[self.method]
         draws = Draws(sampler, self.rng, self.draws, size, refits.elements, call.like)
         if self.progress:
@@ -104,12 +92,12 @@ class Bootstrap(Estimator):
 
         def meat(scores: Scores) -> Array:
             """Return the sample covariance of the draws' estimates."""
-            sums = sums_by_unit(refits.basis, design.whitened_residuals(scores), clusters)
+            totals = weighted_sums(refits.basis, design.whitened_residuals(scores), clusters)
 
             def moments(drawn: Array) -> tuple[Array, Array, Array]:
-                shifts, usable = refits.shifts(drawn, gram(drawn.mT, sums))
+                shifts, usable = refits.shifts(drawn, totals(drawn))
                 shifts = maybe_matmul(shifts, scores.transform)
-                return count(usable, sums), sum_rows(shifts), gram(shifts)
+                return count(usable, shifts), sum_rows(shifts), gram(shifts)
 
             kept, first, second = combine_pairwise(moments(drawn) for drawn in draws)
             _check_kept(call.diagnostics, kept, draws.total)

@@ -156,9 +156,9 @@ class ClusterEstimate(Estimate):
     def adjusted(self, directions: Array, inner: Any) -> tuple[Adjusted, Array]:
         """Adjust some directions too, with one way of clustering. Also mark those that may rest on unit leverage."""
         adjusted, xp = self._adjust(self.design.scores, self.one_way(), directions, inner), self.call.xp
-        if self.estimator.kind in _POWERS or adjusted.additions is not None:
+        if self.estimator.kind in _POWERS or adjusted.added_columns:
             return adjusted, xp.any(adjusted.least_eigenvalues <= tolerances.unit_leverage(self.call.eps), axis=-2)
-        return adjusted, long_sum(squared_norms(detach(adjusted.loadings)).mT) > MAX_UNIT_LEVERAGE_SHARE
+        return adjusted, detach(long_sum(adjusted.loadings.by_row(squared_norms))) > MAX_UNIT_LEVERAGE_SHARE
 
     def quadratic_forms(self, directions: Array, elements: int, *, for_eigenvalues: bool) -> Iterator[VarianceForm]:
         """Yield the variances of unit directions as quadratic forms in the errors, as many at a time as fit in memory.

@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.blocked import Blocked
 from .._backend.kernels import detach, entry_point, least, reduce_rows, squared_norms
 from .._backend.ops import at_least, at_most, column, divide_or_zero, maybe_multiply, per_matrix
-from .._backend.products import long_sum, scaled_gram, score_gram, stacked_rows, weighted_score_gram
+from .._backend.products import long_sum, scaled_gram, score_gram, weighted_score_gram
 from .._backend.rows import Scores
 from .._backend.tiles import product_tiles
 from .._data.arguments import optional_vector, vector
@@ -18,6 +19,7 @@ from .._data.call import Call
 from .._data.labels import Labels
 from .._data.options import choice, whole_number
 from .._design.design import LeastSquares, Needs
+from .._design.effects import HatMatrixWithEffects
 from .._design.given_scores import given_scores
 from .._design.leverage import checked_one_minus_leverage, one_minus_leverage, warn_of_leverage_near_one
 from .._design.qr import rows_of_q
@@ -25,7 +27,7 @@ from .._design.regression import Regression, Specification, regression
 from .degeneracy import INDEPENDENT_ROWS, POOLED, warn_of_absorbed
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of
-from .quadratic_form import QuadraticForm, VarianceForm
+from .quadratic_form import MomentsWithEffects, QuadraticForm, VarianceForm
 
 HCKind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
 HC_KINDS = get_args(HCKind)
@@ -192,11 +194,20 @@ class HCEstimate(Estimate):
         self._root_omega = _ROOT_OMEGA[self._kind](leverage)
 
     def quadratic_forms(self, directions: Array, elements: int, *, for_eigenvalues: bool) -> Iterator[VarianceForm]:
-        """See `ClusterEstimate`. Only the moments of a form can be found with the largest factor kept as blocks."""
+        """See `ClusterEstimate`. The moments of a form can be found without a basis of the fixed effects."""
         call, xp, hat_matrix, weights = self.call, self.call.xp, self.design.hat_matrix, self.design.weighting.weights
-        basis, blocks = (hat_matrix.basis_within(None), None) if for_eigenvalues else hat_matrix.basis_and_blocks()
-        q = stacked_rows(basis)
-        hat = squared_norms(q) if blocks is None else squared_norms(q) + blocks.shares
+        form_of: Callable[[Array], QuadraticForm | MomentsWithEffects]
+        if isinstance(hat_matrix, HatMatrixWithEffects) and not for_eigenvalues:
+            hat_matrix.require_few_further_levels()
+            q, hat = self.design.qr.q(), hat_matrix.values()
+            form_of = functools.partial(MomentsWithEffects, hat=hat[..., None, :], hat_matrix=hat_matrix)
+        else:
+            basis = hat_matrix.basis_within(None)
+            columns, width = Blocked.of_rows(basis), basis.shape[-1]
+            q, hat = columns.whole() if width == call.k else self.design.qr.q(), columns.by_row(squared_norms)
+            columns = columns.map(lambda _, block: block[..., None, :, :])
+            form_of = functools.partial(QuadraticForm, columns=columns, hat=hat[..., None, :], k=width)
+            elements += (call.n * width + elements * (width // call.k) ** 2) * for_eigenvalues
         if self._kind in _ROOT_OMEGA:
             self._set_root_omega(hat, self._rank())
             omega = self._root_omega**2
@@ -204,11 +215,10 @@ class HCEstimate(Estimate):
             is_present = xp.ones_like(hat) if weights is None else xp.astype(weights != 0, hat.dtype)
             omega = is_present * column(self._constant_omega)
         has_fitted_row = xp.any(hat >= 1 - tolerances.unit_leverage(call.eps), axis=-1, keepdims=True)
-        elements += call.n * (q.shape[-1] if for_eigenvalues else 1)
-        for tile in product_tiles(directions.shape[-2], math.prod(call.batch) * elements):
-            g = directions[..., tile, :] @ q[..., : call.k].mT
+        for tile in product_tiles(directions.shape[-2], math.prod(call.batch) * (elements + call.n)):
+            g = directions[..., tile, :] @ q.mT
             d = omega[..., None, :] * (xp.ones_like(g) / per_matrix(self.df) if self._kind == "const" else g**2)
-            yield VarianceForm(tile, QuadraticForm(d, q[..., None, :, :], blocks=blocks), has_fitted_row, g, omega)
+            yield VarianceForm(tile, form_of(d), has_fitted_row, g, omega)
 
 
 def _regression(X: Any, residuals: Any, specification: Specification, estimator: HC) -> Regression:

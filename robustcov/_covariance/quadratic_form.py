@@ -10,21 +10,30 @@ from typing import NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, arange, epsilon, eye, namespace
+from .._backend.blocked import Blocked
 from .._backend.kernels import (
     block_rows,
     detach,
     eigh,
     gram,
-    group_sums,
     known_to_hold,
     log_abs_det,
     row_dot,
     squared_norms,
 )
-from .._backend.ops import batch_shape, blocks, column, combine_pairwise, join, pad_rows, root_or_zero, take_rows
+from .._backend.ops import (
+    batch_shape,
+    blocks,
+    column,
+    combine_pairwise,
+    join,
+    maybe_multiply,
+    pad_columns,
+    root_or_zero,
+    take_rows,
+)
 from .._backend.products import long_sum, weighted_grams
-from .._backend.rows import Scores
-from .._design.hat_matrix import RankOneBlocks
+from .._design.effects import HatMatrixWithEffects
 from .._design.leverage import Adjusted
 
 
@@ -33,57 +42,68 @@ class QuadraticForm(NamedTuple):
 
     d: Array
     """(..., q, m)"""
-    u: Array
-    """(..., q, m, k), or with 1 for q."""
+    columns: Blocked
+    """(..., q, m, k), or with 1 for q: u, and then any columns y of a further term + YY', with equal variances only."""
+    hat: Array
+    """The squared norms of the rows of u."""
+    k: int
+    added: Array = None
+    """Those of the rows of y."""
     variances: Array = None
     """(..., 1, m): the error variances of rows, where they are not all one."""
-    blocks: RankOneBlocks | None = None
-    """A further part of the rows' hat matrix, which only `trace` and `satterthwaite` know of."""
-    y: Array = None
-    """Like u, for a further term + YY', with equal variances only."""
-
-    def _hat(self) -> Array:
-        return (
-            squared_norms(self.u) if self.blocks is None else squared_norms(self.u) + self.blocks.shares[..., None, :]
-        )
 
     @classmethod
     def of_clusters(cls, adjusted: Adjusted) -> "QuadraticForm":
-        xp, d = namespace(adjusted.norms), adjusted.norms[..., 0].mT
-        loadings, additions = (
-            a if a is None else xp.moveaxis(a, -3, -2) for a in (adjusted.loadings, adjusted.additions)
-        )
-        # d is at least ‖U‖², unless both are rounding errors of zero.
-        real = d > squared_norms(loadings) / 2
+        xp, d, k = namespace(adjusted.norms), adjusted.norms[..., 0].mT, adjusted.width - adjusted.added_columns
+        fitted = adjusted.loadings.by_row(lambda block: squared_norms(block[..., :k]))
+        real = d > fitted / 2  # d is at least ‖U‖², unless both are rounding errors of zero
+        inverse = 1 / xp.where(real, d, math.inf)
         scale = column(xp.where(real, d, math.inf) ** -0.5)
-        return cls(xp.where(real, d, 0.0), loadings * scale, y=None if additions is None else additions * scale)
+        columns = adjusted.loadings.map(lambda rows, block: block * scale[..., rows, :])
+        added = columns.by_row(lambda block: squared_norms(block[..., k:])) if adjusted.added_columns else None
+        return cls(xp.where(real, d, 0.0), columns, fitted * inverse, k, added)
 
     def trace(self) -> Array:
         """Return Σλ."""
-        hat = self._hat()
         if self.variances is None:
-            return row_dot(self.d, 1 - hat if self.y is None else 1 - hat + squared_norms(self.y))
-        spread = row_dot(self.u @ gram(self.u * column(self.variances), self.u), self.u)
-        return row_dot(self.d, self.variances * (1 - 2 * hat) + spread)
+            return row_dot(self.d, 1 - self.hat if self.added is None else 1 - self.hat + self.added)
+        crossed = self.grams(self.variances)
+        spread = self.columns.by_row(lambda u: row_dot(u @ crossed, u))
+        return row_dot(self.d, self.variances * (1 - 2 * self.hat) + spread)
+
+    def grams(self, weights: Array) -> Array:
+        """Return the Gram matrix of the columns for each row of some weights, (..., q, m) or (..., 1, m)."""
+
+        def of_block(rows: slice, block: Array) -> Array:
+            if block.shape[-3] == 1:
+                return weighted_grams(block[..., 0, :, :], weights[..., rows])
+            return gram(block * weights[..., rows, None], block)
+
+        return self.columns.sum(of_block)
 
     def completed(self, largest: Array) -> "QuadraticForm":
         """Return an equal form, without gradients, that `log_det` can evaluate up to x = `largest`.
 
-        Units with d = 0 make the outer products of u sum to I. At large x the matrix in `log_det` keeps
-        size 1 along those units and falls as 1/x elsewhere; a rotation puts the two on different axes,
-        where elimination does not mix them.
+        Units with d = 0 make the outer products of u sum to I, which they do not where clusters are the units, or
+        where dummies depend on one another. At large x the matrix in `log_det` keeps size 1 along those units and falls
+        as 1/x elsewhere; a rotation puts the two on different axes, where elimination does not mix them.
         """
-        xp, d, u = namespace(self.d), detach(self.d), detach(self.u)
-        if self.variances is None:
-            values, vectors = eigh(eye(u.shape[-1], u) - gram(u))
-            extra = (
-                vectors * xp.sqrt(xp.where(values < tolerances.unit_leverage(epsilon(u)), 0.0, values))[..., None, :]
-            ).mT
-            u, d = join([u, extra], axis=-2), join([column(d), 0 * extra[..., :1]], axis=-2)[..., 0]
-        variances = None if self.variances is None else detach(self.variances)
-        damping = 1 / (1 + column(largest) * (d if variances is None else d * variances))
-        y = None if self.y is None else pad_rows(detach(self.y), d.shape[-1])
-        return QuadraticForm(d, u @ eigh(gram(u * column(damping), u))[1], variances, y=y)
+        xp, k, (*_, m) = namespace(self.d), self.k, self.d.shape
+        columns = self.columns.map(lambda _, block: detach(block))
+        values, vectors = eigh(eye(k, self.d) - columns.sum(lambda _, block: gram(block[..., :k])))
+        missing = xp.sqrt(xp.where(values < tolerances.unit_leverage(epsilon(values)), 0.0, values))
+        extra = pad_columns((vectors * missing[..., None, :]).mT, k if self.added is None else 2 * k)
+        d, variances = (a if a is None else pad_columns(detach(a), m + k) for a in (self.d, self.variances))
+        form = self._replace(d=d, columns=columns.followed_by(slice(m, m + k), extra), variances=variances)
+        damping = 1 / (1 + column(largest) * maybe_multiply(d, variances))
+        rotation = eigh(form.grams(damping)[..., :k, :k])[1]
+
+        def rotated(_: slice, block: Array) -> Array:
+            return (
+                block @ rotation if self.added is None else join([block[..., :k] @ rotation, block[..., k:]], axis=-1)
+            )
+
+        return form._replace(columns=form.columns.map(rotated))
 
     def log_det(self, x: Array) -> Array:
         """Return log Π(1 + xλ) of a completed form at each of the points `x`, (..., q, J).
@@ -92,12 +112,11 @@ class QuadraticForm(NamedTuple):
         variances S, W = (I + xDS)⁻¹, and the small matrix is [[x u'DWu, u'Wu], [u'Wu, −u'SWu]]. With y it is
         [[u'Wu, x u'DWy], [x y'DWu, −I − x y'DWy]].
         """
-        xp, x = namespace(x), column(x)
-        width = math.prod(batch_shape(x, self.u)) * max(x.shape[-2], self.u.shape[-1])
+        xp, x, k = namespace(x), column(x), self.k
 
-        def of_block(block: slice) -> tuple[Array, Array]:
-            u, scaled = self.u[..., block, :], x * self.d[..., None, block]
-            variances = None if self.variances is None else self.variances[..., None, block]
+        def of_rows(columns: Array, rows: slice) -> tuple[Array, Array]:
+            u, scaled = columns[..., :k], x * self.d[..., None, rows]
+            variances = None if self.variances is None else self.variances[..., None, rows]
             y = scaled if variances is None else scaled * variances
             # For x < 0 a factor can pass through zero, where the small matrix makes up for it.
             y = xp.where(y == -1, -1 + 8 * epsilon(y), y)
@@ -106,54 +125,61 @@ class QuadraticForm(NamedTuple):
             if variances is not None:
                 top = join([weighted_grams(u, scaled * w), small], axis=-1)
                 small = join([top, join([small, -weighted_grams(u, variances * w)], axis=-1)], axis=-2)
-            if self.y is not None:
-                k, mixed = u.shape[-1], weighted_grams(join([u, self.y[..., block, :]], axis=-1), scaled * w)
+            if self.added is not None:
+                mixed = weighted_grams(columns, scaled * w)
                 bottom = join([mixed[..., k:, :k], -mixed[..., k:, k:]], axis=-1)
                 small = join([join([small, mixed[..., :k, k:]], axis=-1), bottom], axis=-2)
             return long_sum(xp.log1p(xp.maximum(y, -2 - y))), small
 
-        logs, matrix = combine_pairwise(map(of_block, blocks(self.d.shape[-1], block_rows([self.d], width))))
-        if self.y is not None:
-            size = matrix.shape[-1]
-            matrix = matrix - xp.where(arange(size, x) >= size // 2, eye(size, x), 0.0)
+        def of_block(rows: slice, block: Array) -> tuple[Array, Array]:
+            step = block_rows([self.d], math.prod(batch_shape(x, block)) * max(x.shape[-2], k))
+            return combine_pairwise(
+                of_rows(block[..., part, :], slice(rows.start + part.start, rows.start + part.stop))
+                for part in blocks(block.shape[-2], step)
+            )
+
+        logs, matrix = self.columns.sum(of_block)
+        if self.added is not None:
+            matrix = matrix - xp.where(arange(2 * k, x) >= k, eye(2 * k, x), 0.0)
         return logs + log_abs_det(matrix)
 
     def satterthwaite(self) -> Array:
         """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
-        d = self.d / column(self.trace())
-        return 1 / (self._squares(d) + self._added_squares(d))
-
-    def _added_squares(self, d: Array) -> Array:
-        """Return what YY' adds to Σλ²."""
-        if self.y is None:
-            return 0
-        xp, scaled = namespace(d), self.y * column(d)
-        within, across = (xp.sum(gram(scaled, other) ** 2, axis=(-2, -1)) for other in (self.y, self.u))
-        return 2 * row_dot(d * d, squared_norms(self.y)) + within - 2 * across
-
-    def _squares(self, d: Array) -> Array:
-        xp, hat = namespace(d), self._hat()
-        squares, low = d * d, low_leverage_units(hat, self.u.shape[-1]) if self.blocks is None else None
+        xp, d, k = namespace(self.d), self.d / column(self.trace()), self.k
+        low = low_leverage_units(self.hat, k)
+        crossed = self.grams(d) if low is None or self.added is not None else None
         if low is None:
-            pairs = xp.sum(self._grams(d) ** 2, axis=(-2, -1)) + self._pairs_in_blocks(d)
-            return row_dot(squares, 1 - 2 * hat) + pairs
-        of_low, order = self._grams(d * low.mask), low.others
-        high = take_rows(self.u, order) * root_or_zero(take_rows(column(d), order))
+            total = row_dot(d * d, 1 - 2 * self.hat) + xp.sum(crossed[..., :k, :k] ** 2, axis=(-2, -1))
+        else:
+            total = self._squares_with_high_leverage(d, low)
+        if self.added is None:
+            return 1 / total
+        within, across = (xp.sum(part**2, axis=(-2, -1)) for part in (crossed[..., k:, k:], crossed[..., k:, :k]))
+        return 1 / (total + 2 * row_dot(d * d, self.added) + within - 2 * across)
+
+    def _squares_with_high_leverage(self, d: Array, low: "_LowLeverage") -> Array:
+        xp, hat, k, order = namespace(d), self.hat, self.k, low.others
+        of_low = self.grams(d * low.mask)[..., :k, :k]
+        high = self.columns.take(order)[..., :k] * root_or_zero(take_rows(column(d), order))
         among_high = xp.sum((high @ high.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
         with_low = xp.sum(of_low * (of_low + 2 * gram(high)), axis=(-2, -1))
-        return row_dot(squares, (1 - hat) ** 2 - low.mask * hat**2) + with_low + among_high
+        return row_dot(d * d, (1 - hat) ** 2 - low.mask * hat**2) + with_low + among_high
 
-    def _pairs_in_blocks(self, d: Array) -> Array:
-        """Return what the blocks add to Σ dᵢdⱼHᵢⱼ², by sums within their groups."""
-        if self.blocks is None:
-            return 0
-        groups, root = self.blocks.groups, root_or_zero(self.blocks.shares)[..., None, :, None]
-        own, across = (group_sums(Scores(rows, column(d) * root), groups) for rows in (root, self.u))
-        return long_sum(squared_norms(own) + 2 * squared_norms(across))
 
-    def _grams(self, d: Array) -> Array:
-        """Return u' diag(d) u for each contrast."""
-        return weighted_grams(self.u[..., 0, :, :], d) if self.u.shape[-3] == 1 else gram(self.u * column(d), self.u)
+class MomentsWithEffects(NamedTuple):
+    """The first two moments of the form √D(I − H)√D for rows, where H has fixed effects. They need no basis of it."""
+
+    d: Array
+    hat: Array
+    hat_matrix: HatMatrixWithEffects
+    variances: None = None
+
+    def trace(self) -> Array:
+        return row_dot(self.d, 1 - self.hat)
+
+    def satterthwaite(self) -> Array:
+        d = self.d / column(self.trace())
+        return 1 / (row_dot(d * d, 1 - 2 * self.hat) + self.hat_matrix.squared_entries(d))
 
 
 class _LowLeverage(NamedTuple):
@@ -177,7 +203,7 @@ class VarianceForm(NamedTuple):
     """The variance estimates of a tile of contrasts, scaled so that g'g = 1."""
 
     tile: slice
-    form: QuadraticForm
+    form: QuadraticForm | MomentsWithEffects
     may_rest_on_unit_leverage: Array
     g: Array = None
     """X(X'X)⁻¹c, (..., q, n), where the units are rows."""

@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, arange, cast, epsilon, eye, indices, namespace
+from .._backend.arrays import Array, cast, epsilon, eye, indices, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, gram, group_sums, known_to_hold
-from .._backend.ops import batch_shape, column, divide_or_zero, join, maybe_multiply, take_rows
+from .._backend.kernels import detach, gram, group_sums, has_values, known_to_hold, squared_norms
+from .._backend.ops import column, divide_or_zero, maybe_multiply, root_or_zero, take_rows
+from .._backend.products import long_sum
 from .._backend.rows import Scores, all_rows
-from .dummies import Dummies, inverse_root_of
-from .hat_matrix import Basis, HatMatrix, RankOneBlocks
+from .dummy_basis import BasisWithDummies
+from .hat_matrix import Basis, HatMatrix
 from .levels import Levels
 from .projection import Projection, require_levels
 from .qr import QR
@@ -20,31 +21,6 @@ _MOST_COLUMNS = 2000
 
 _SUSPECT_PARTIAL_LEVERAGE = 0.25
 """The partial leverage of one row or cluster above which a coefficient is checked for resting on unit leverage."""
-
-
-class _WithDummies(NamedTuple):
-    """[Q̃, Q_E], formed row by row: Q_E spans some dummies, once others are projected out."""
-
-    q: Scores
-    products: Sequence[tuple[Dummies, Array]]
-    """Q_E is √w times the sum of these products of dummies and coefficients."""
-
-    @property
-    def values(self) -> Array:
-        return self.q.values
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        width = self.q.shape[-1] + self.products[0][1].shape[-1]
-        return (*batch_shape(*self.q, *[coef for _, coef in self.products]), self.q.shape[-2], width)
-
-    def block(self, rows: slice, /) -> Array:
-        return self.take(arange(rows.stop - rows.start, self.values) + rows.start)
-
-    def take(self, index: Array, mask: Array = None) -> Array:
-        first, *rest = [dummies.times(coef, index) for dummies, coef in self.products]
-        scale = maybe_multiply(None if self.q.scale is None else take_rows(self.q.scale, index), mask)
-        return join([self.q.take(index, mask), maybe_multiply(sum(rest, first), scale)], axis=-1)
 
 
 class Effects(NamedTuple):
@@ -62,6 +38,7 @@ class HatMatrixWithEffects(HatMatrix):
         super().__init__(qr)
         self._levels, self._projection, self._rank = effects
         self._factors = effects.levels.factors
+        self._bases: dict[tuple[bool, ...], Basis] = {}
 
     def absorbed_rank(self, clusters: Sequence[Groups] = ()) -> Array:
         return self._levels.rank_outside(clusters, self._rank) if clusters else self._rank
@@ -72,9 +49,6 @@ class HatMatrixWithEffects(HatMatrix):
     def _is_nested(self, factor: Groups, groups: Groups | None) -> bool:
         flag = groups is not None and self._levels.is_nested(factor, groups)
         return flag if isinstance(flag, bool) else known_to_hold(flag)
-
-    def can_drop_groups(self, groups: Groups | None) -> bool:
-        return all(self._is_nested(factor, groups) for factor in self._factors)
 
     def basis_within(self, groups: Groups | None) -> Basis:
         which = "in all" if groups is None else "in factors that are not nested in the clusters"
@@ -93,29 +67,66 @@ class HatMatrixWithEffects(HatMatrix):
         which = "in factors that are not nested in the clusters, or within whose levels sampling weights vary"
         return self._with_dummies(is_projected, which)
 
-    def basis_and_blocks(self) -> tuple[Basis, RankOneBlocks]:
-        basis = self._with_dummies([i == 0 for i in range(len(self._factors))], "beyond the largest factor")
-        return basis, RankOneBlocks(self._factors[0], self._projection.group_shares())
+    def squared_entries(self, d: Array) -> Array:
+        """Return Σᵢⱼ dᵢdⱼHᵢⱼ² for each row d of (..., q, n).
+
+        H is P + UU'. P is the largest factor's part, with a block of rank one for each group. U has the columns of Q
+        and a basis of the further dummies. So the sum is tr(DPDP) + 2‖PDU‖² + ‖U'DU‖², a few columns at a time.
+        """
+        xp, projection, q = self.call.xp, self._projection, self.qr.q()
+        largest, others, coef, root = (
+            projection.largest,
+            projection.others,
+            projection.inverse_root(),
+            self.qr.weighting.root,
+        )
+        root_of_shares = root_or_zero(column(largest.shares()))
+
+        def of_columns(u: Array, d: Array) -> Array:
+            scaled = u * d
+            total = 2 * _sum_of_squares(group_sums(Scores(scaled, root_of_shares), largest.factors[0]))
+            total = total + _sum_of_squares(gram(q, scaled))
+            if coef is None:
+                return total
+            unweighted = scaled if root is None else divide_or_zero(scaled, root)
+            return total + _sum_of_squares(coef.mT @ others.sums(largest.within(unweighted)))
+
+        each = [column(d[..., j, :]) for j in range(d.shape[-2])]
+        totals = [_sum_of_squares(group_sums(Scores(own, root_of_shares**2), largest.factors[0])) for own in each]
+        totals = [total + of_columns(q, own) for total, own in zip(totals, each, strict=True)]
+        for tile in () if coef is None else others.column_tiles(coef):
+            u = maybe_multiply(largest.within(others.times(tile)), root)
+            totals = [total + of_columns(u, own) for total, own in zip(totals, each, strict=True)]
+        return xp.stack(totals, axis=-1)
+
+    def require_few_further_levels(self) -> None:
+        """Refuse a job for which `squared_entries` would take too long."""
+        self._require_few_levels(self._projection.others.size, "beyond the largest factor")
+
+    def _require_few_levels(self, levels: int, which: str) -> None:
+        instead = "choose HC1 or CR1S with coef_test, or cluster so that the large factors are nested"
+        require_levels(levels, _MOST_COLUMNS, "this estimator or test", which, instead)
 
     def _with_dummies(self, is_projected: list[bool], which: str) -> Basis:
         """Return Q and a basis of the dummies of some factors, from which the other factors are projected out."""
-        factors, weights = list(zip(self._factors, is_projected, strict=True)), self.qr.weighting.weights
-        projected = [factor for factor, flag in factors if flag]
-        columns = Dummies([factor for factor, flag in factors if not flag], column(weights), self.call.like)
-        if not columns.factors:
+        pairs = list(zip(self._factors, is_projected, strict=True))
+        projected, factors = ([factor for factor, flag in pairs if flag is side] for side in (True, False))
+        if not factors:
             return self.qr.rows()
-        instead = "choose HC1 or CR1S with coef_test, or cluster so that the large factors are nested"
-        require_levels(columns.size, _MOST_COLUMNS, "this estimator or test", which, instead)
-        parts = Projection(self.call, projected, weights).coefficients(columns) if projected else []
-        schur = columns.cross_table(columns)
-        for _, table, coef in parts:
-            schur = schur - gram(table, coef)
-        root = inverse_root_of(schur, columns.totals())[0]
-        return _WithDummies(self.qr.rows(), [(columns, root), *[(dummies, coef @ -root) for dummies, _, coef in parts]])
+        if not all(has_values(factor.codes) for factor in factors):
+            which = "in factors that cannot be seen to be nested in the clusters, because their labels are traced"
+        self._require_few_levels(sum(factor.size for factor in factors), which)
+        if (key := tuple(is_projected)) not in self._bases:
+            self._bases[key] = BasisWithDummies(self.qr, factors, projected)
+        return self._bases[key]
 
     def may_rest_on_unit_leverage(self, partitions: Callable[[], Sequence[Groups] | None]) -> list[Array]:
         directions = self.qr.directions(eye(self.call.k, self.qr.to_coef))[0]
         return [largest_partial_leverage(self.qr, partitions(), detach(directions)) > _SUSPECT_PARTIAL_LEVERAGE]
+
+
+def _sum_of_squares(matrix: Array) -> Array:
+    return long_sum(squared_norms(matrix))
 
 
 def largest_partial_leverage(qr: QR, ways: Sequence[Groups] | None, directions: Array) -> Array:

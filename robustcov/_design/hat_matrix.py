@@ -1,7 +1,7 @@
 """The hat matrix of a regression, in the forms that estimators and tests need. None of them is n x n."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from .._backend.arrays import Array
 from .._backend.groups import Groups
@@ -13,14 +13,6 @@ class Basis(Rows, Protocol):
     """Columns B with BB' a hat matrix, formed row by row. Those of Q come first."""
 
     def take(self, index: Array, mask: Array = None) -> Array: ...
-
-
-class RankOneBlocks(NamedTuple):
-    """A part of the hat matrix that has the block √(pᵢpⱼ) for each group."""
-
-    groups: Groups
-    shares: Array
-    """p, (..., n)."""
 
 
 class HatMatrix:
@@ -49,14 +41,6 @@ class HatMatrix:
     def basis_for_sampling(self, groups: Groups) -> Basis:
         """Like `basis_within`, but a part is left out only if it projects alike with and without the weights."""
         return self.qr.rows()
-
-    def basis_and_blocks(self) -> tuple[Basis, RankOneBlocks | None]:
-        """Return the hat matrix as a narrow basis, and blocks of rank one."""
-        return self.qr.rows(), None
-
-    def can_drop_groups(self, groups: Groups | None) -> bool:
-        """Whether dropping or repeating whole groups leaves the columns as they are."""
-        return True
 
     def may_rest_on_unit_leverage(self, partitions: Callable[[], Sequence[Groups] | None]) -> list[Array]:
         """Mark the coefficients that could rest on rows or groups fitted exactly, although the meat is regular.

@@ -7,10 +7,11 @@ eigendecomposition, and the rest a short power series.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, arange, epsilon, eye, namespace, take, zeros
+from .._backend.blocked import Blocked, is_worth_holding
 from .._backend.groups import Groups, Stack
 from .._backend.kernels import (
     detach,
@@ -25,9 +26,20 @@ from .._backend.kernels import (
     stacks,
 )
 from .._backend.linalg import matrix_function
-from .._backend.ops import at_least, column, diagonal, maybe_multiply, pad_columns, per_matrix, take_rows
+from .._backend.ops import (
+    at_least,
+    column,
+    combine_pairwise,
+    diagonal,
+    maybe_multiply,
+    pad_columns,
+    per_matrix,
+    swap_axes,
+    take_rows,
+)
 from .._backend.products import group_grams
-from .._backend.rows import Scores, all_rows
+from .._backend.rows import Scores, all_rows, row_width
+from .._backend.tiles import pass_tiles
 from .._data.call import Call
 from .hat_matrix import Basis, HatMatrix
 
@@ -44,12 +56,14 @@ class Adjusted(NamedTuple):
     """The least eigenvalue of I − H_gg, (..., G, 1); 1 where it is far from zero, or the power is."""
     clusters: Array
     """Their codes, (G,)."""
-    loadings: Array = None
-    """Q_g'a_g, (..., G, q, k)."""
+    loadings: Any = None
+    """Q_g'a_g, as a `Blocked` matrix (..., q, G, k). In the result for one stack it is an array."""
     norms: Array = None
     """The inner products of the a_g that `Adjustment.inner` takes."""
-    additions: Array = None
-    """Like the loadings, for columns that add to the residuals' covariance, where a working model has any."""
+    width: int = 0
+    """The number of columns of the loadings."""
+    added_columns: int = 0
+    """So many last columns of the loadings add to the residuals' covariance, where a working model has any."""
 
 
 def rowwise_dot(a: Array, b: Array) -> Array:
@@ -103,35 +117,61 @@ def adjust_clusters(hat: HatMatrix, whitened: Array, groups: Groups, adjustment:
     basis = hat.basis_within(groups)
     if adjustment.directions is not None:
         adjustment = adjustment._replace(directions=pad_columns(adjustment.directions, basis.shape[-1]))
-    result = adjust_in_basis(hat.call, basis, whitened, groups, adjustment)
-    return result._replace(scores=result.scores[..., : hat.call.k])
+    return adjust_in_basis(hat.call, basis, whitened, groups, adjustment, lambda scores: scores[..., : hat.call.k])
 
 
-def adjust_in_basis(call: Call, basis: Basis, whitened: Array, groups: Groups, adjustment: Adjustment) -> Adjusted:
-    xp, k = namespace(whitened), basis.shape[-1]
-    columns = k if adjustment.directions is None else max(k, adjustment.directions.shape[-2])
-    layout, tolerance = stacks(whitened, groups, math.prod(call.batch) * columns), tolerances.unit_leverage(call.eps)
-    if layout is None:
-        q, codes = all_rows(basis), per_matrix(arange(groups.size, whitened))
-        clusters = _Clusters.of_products(
-            group_grams(q, groups), group_sums(Scores(q, column(whitened)), groups)[..., None, :], codes
-        )
-        return _adjust_stack(clusters, adjustment, None if adjustment.power else 0, tolerance)
+def adjust_in_basis(
+    call: Call,
+    basis: Basis,
+    whitened: Array,
+    groups: Groups,
+    adjustment: Adjustment,
+    reduce_scores: Callable[[Array], Array],
+) -> Adjusted:
+    """The scores have a column for each of the basis, so only what `reduce_scores` makes of them is kept."""
+    xp, k, members = namespace(whitened), basis.shape[-1], math.prod(call.batch)
+    q = 0 if adjustment.directions is None else adjustment.directions.shape[-2]
+    layout, tolerance = stacks(whitened, groups, members * max(k, q)), tolerances.unit_leverage(call.eps)
 
     def of_stack(lay_out: Callable[[], Stack]) -> list[Adjusted]:
         plan = _plan(_gather(basis, whitened, lay_out(), adjustment.signs), adjustment.power, groups.size)
         return [_adjust_stack(clusters, adjustment, series_length, tolerance) for clusters, series_length in plan]
 
-    parts = [part for found in map_blocks(basis.values, of_stack, layout) for part in found]
-    fields = zip(zip(*parts, strict=True), (-2, -2, -1, -3, -3, -3), strict=True)
-    result = (
-        parts[0]
-        if len(parts) == 1
-        else Adjusted(*[None if pieces[0] is None else xp.concat(pieces, axis=axis) for pieces, axis in fields])
-    )
+    def each_part() -> Iterator[Adjusted]:
+        if layout is None:
+            clusters = _all_clusters(basis, whitened, groups)
+            yield _adjust_stack(clusters, adjustment, None if adjustment.power else 0, tolerance)
+        else:
+            for found in map_blocks(basis.values, of_stack, layout):
+                yield from found
+
+    holds = q and is_worth_holding(basis.values, groups.size, k, members * q * k)
+    parts = [
+        (
+            reduce_scores(part.scores),
+            part.least_eigenvalues,
+            part.clusters,
+            part.loadings if holds else None,
+            part.norms,
+        )
+        for part in each_part()
+    ]
+    scores, least, codes, loadings, norms = [
+        xp.concat(pieces, axis=axis) if pieces[1:] and pieces[0] is not None else pieces[0]
+        for pieces, axis in zip(zip(*parts, strict=True), (-2, -2, -1, -2, -3), strict=True)
+    ]
     if adjustment.power:
-        warn_of_leverage_near_one(call, result.least_eigenvalues[..., 0], "a cluster")
-    return result
+        warn_of_leverage_near_one(call, least[..., 0], "a cluster")
+    if q:
+        loadings = Blocked.held(loadings) if holds else Blocked.of_sequence(lambda: (p.loadings for p in each_part()))
+    return Adjusted(scores, least, codes, loadings, norms, k)
+
+
+def _all_clusters(basis: Basis, whitened: Array, groups: Groups) -> _Clusters:
+    """Return the clusters as one stack, for labels that cannot be read."""
+    q, codes = all_rows(basis), per_matrix(arange(groups.size, whitened))
+    sums = group_sums(Scores(q, column(whitened)), groups)
+    return _Clusters.of_products(group_grams(q, groups), sums[..., None, :], codes)
 
 
 def one_minus_leverage(hat: Array, eps: float) -> Array:
@@ -184,16 +224,22 @@ def unit_leverage_shares(hat: HatMatrix, groups: Groups, directions: Array) -> A
 
 
 def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) -> _Clusters:
-    xp, (count, size) = namespace(whitened), stack.index.shape
-    rows = xp.reshape(stack.index, (-1,))
-    q = basis.take(rows, stack.mask)
-    q = xp.reshape(q, (*q.shape[:-2], count, size, q.shape[-1]))
-    # Padding repeats a row of the cluster, which meets only zeros in q.
-    e = xp.reshape(take_rows(column(whitened), rows), (*whitened.shape[:-1], count, 1, size))
-    codes = per_matrix(stack.groups)
-    if size >= q.shape[-1]:
-        return _Clusters.of_products(gram(q, q), gram(e.mT, q), codes)
-    return _Clusters(maybe_multiply(q, signs) @ q.mT, e, codes, per_matrix(xp.sum(squared_norms(q), axis=-1)), q)
+    xp, (count, size), codes = namespace(whitened), stack.index.shape, per_matrix(stack.groups)
+
+    def rows_at(places: slice) -> tuple[Array, Array]:
+        """Return Q_g and e_g' at some places of each cluster. Padding repeats a row, which meets only zeros in Q_g."""
+        index, length = xp.reshape(stack.index[:, places], (-1,)), places.stop - places.start
+        mask = None if stack.mask is None else xp.reshape(xp.reshape(stack.mask, (count, size))[:, places], (-1, 1))
+        q, e = basis.take(index, mask), take_rows(column(whitened), index)
+        return xp.reshape(q, (*q.shape[:-2], count, length, q.shape[-1])), xp.reshape(
+            e, (*e.shape[:-2], count, 1, length)
+        )
+
+    if size < basis.shape[-1]:
+        q, e = rows_at(slice(0, size))
+        return _Clusters(maybe_multiply(q, signs) @ q.mT, e, codes, per_matrix(xp.sum(squared_norms(q), axis=-1)), q)
+    parts = map(rows_at, pass_tiles(size, count * row_width(basis)))
+    return _Clusters.of_products(*combine_pairwise((gram(q, q), gram(e.mT, q)) for q, e in parts), codes)
 
 
 def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:
@@ -296,6 +342,5 @@ def _adjust_stack(clusters: _Clusters, adjustment: Adjustment, series_length: in
     if adjustment.directions is None:
         return Adjusted(scores, least, codes[:, 0, 0])
     loadings = powered[1] @ (leverage if q is None else q)
-    return Adjusted(
-        scores, least, codes[:, 0, 0], loadings, adjustment.inner(powered[1], loadings if q is None else powered[1])
-    )
+    norms = adjustment.inner(powered[1], loadings if q is None else powered[1])
+    return Adjusted(scores, least, codes[:, 0, 0], swap_axes(loadings, -3, -2), norms)

@@ -1,20 +1,24 @@
 """The projection on the dummies of some factors, without the dummies."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, is_single, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, has_values, may_carry_gradient, sum_rows
+from .._backend.kernels import detach, has_values, may_carry_gradient, read_any, sum_rows
 from .._backend.ops import column, divide_or_zero, join, maybe_multiply
 from .._data.call import Call
 from .._data.messages import PastLimit
-from .dummies import Dummies
-from .schur import SchurByPasses, schur_complement
+from .dummies import Dummies, GroupMeans
+from .schur import Schur, SchurByPasses, schur_complement
 
 _FEW_LEVELS = 128
 """Beyond the largest factor, so many levels are solved for directly, which costs less than iterating."""
+
+_MOST_ROUNDS = 4
+"""How often the further factors are solved for. Each round gains at least three digits, or is the last."""
 
 MOST_SOLVED_LEVELS = 10_000
 """The most that are ever solved for directly, as leverage, gradients and tracing need. S then takes 800 MB."""
@@ -35,36 +39,37 @@ class Projection:
 
     def __init__(self, call: Call, factors: Sequence[Groups], weights: Array) -> None:
         self._call, self._weights = call, column(weights)
-        self.largest = Dummies(factors[:1], self._weights, call.like)
+        self.largest = GroupMeans(factors[0], self._weights, call.like)
         self.others = Dummies(factors[1:], self._weights, call.like)
-        self._totals = self.largest.totals()
-        self._schur = schur_complement(self.largest, self.others, self.within) if factors[1:] else None
-
-    def group_means(self, sums: Array) -> Array:
-        """Divide sums by the largest factor by their weights."""
-        return divide_or_zero(sums, self._totals)
-
-    def within(self, v: Array) -> Array:
-        """Remove the largest factor from columns, (..., n, m)."""
-        return v - self.largest.times(self.group_means(self.largest.sums(v)))
+        self._schur = schur_complement(self.largest, self.others) if factors[1:] else None
+        self._hat: Array = None
 
     def demean(self, v: Array) -> Demeaned:
         """Remove all factors. A step leaves rounding errors in proportion to what it removed, so some are repeated."""
-        xp, means = namespace(v), self.group_means(self.largest.sums(v))
-        v = self.within(v - self.largest.times(means))
-        squares = _column_squares(v, self._weights)
-        noise = tolerances.rounded_effects(self._call.eps) * xp.sqrt(squares + _column_squares(means, self._totals))
+        call, xp, means = self._call, namespace(v), self.largest.means(v)
+        v = self.largest.within(v - self.largest.times(means))
+        squares, rounding = _column_squares(v, self._weights), tolerances.rounded_effects(call.eps)
+        noise = rounding * xp.sqrt(squares + _column_squares(means, self.largest.totals()))
         if self._schur is None:
             return Demeaned(v, noise)
-        noise = noise + tolerances.projection_error(self._call.working_eps) * xp.sqrt(squares)
-        v = self._less_others(v, squares)
-        if is_single(v):
-            v = self.within(v)  # or the rounding errors in its group means would make the equations inconsistent
-            v = self._less_others(v, _column_squares(v, self._weights))
-        return Demeaned(v, noise)
+        for rounds in itertools.count(1):
+            coef = self.solve(self.others.sums(v), squares)
+            v, before = v - self.largest.within(self.others.times(coef)), squares
+            squares = _column_squares(v, self._weights)
+            if rounds == _MOST_ROUNDS or not self._needs_another_round(rounds, before, squares, noise):
+                break
+            noise = noise + rounding * xp.sqrt(_column_squares(coef, self.others.totals()))
+            v = self.largest.within(
+                v
+            )  # or the rounding errors in its group means would make the equations inconsistent
+        return Demeaned(v, noise + tolerances.projection_error(call.working_eps) * xp.sqrt(before))
 
-    def _less_others(self, v: Array, squares: Array) -> Array:
-        return v - self.within(self.others.times(self._solve(self.others.sums(v), squares, self._is_direct(v))))
+    def _needs_another_round(self, rounds: int, before: Array, squares: Array, noise: Array) -> bool:
+        """Whether the last round removed so much of a column that its errors matter beside the rest."""
+        if rounds == 1 and is_single(squares):
+            return True
+        has_shrunk = squares < tolerances.SHRUNK_BY_PROJECTION**2 * before
+        return self._call.diagnostics.can_read and bool(read_any([has_shrunk & (squares > noise**2)]))
 
     def _is_direct(self, v: Array) -> bool:
         cannot_iterate = may_carry_gradient(v) or not has_values(v)
@@ -78,45 +83,38 @@ class Projection:
             )
         return cannot_iterate or self.others.size <= _FEW_LEVELS
 
-    def _solve(self, rhs: Array, squares: Array, is_direct: bool) -> Array:
+    def solve(self, rhs: Array, squares: Array) -> Array:
         """Return S⁺·rhs, for columns with these weighted sums of squares."""
         assert self._schur is not None
-        if is_direct:
-            root = self._schur.inverse_root()
+        if self._is_direct(rhs):
+            root = self._schur.inverse_root().matrix
             return root @ (root.mT @ rhs)
-        return self._schur.iterate(
-            rhs, tolerances.iteration_residual(self._call.working_eps) ** 2 * squares[..., None, :]
-        )
+        tolerance = tolerances.iteration_residual(self._call.working_eps) ** 2 * squares[..., None, :]
+        return self._schur.iterate(rhs, tolerance)
 
-    def coefficients(self, dummies: Dummies) -> list[tuple[Dummies, Array, Array]]:
-        """Regress other dummies E on these. Return each set of these, with its D'WE and its coefficients."""
-        first = self.largest.cross_table(dummies)
-        if self._schur is None:
-            return [(self.largest, first, self.group_means(first))]
-        second, means = self.others.cross_table(dummies), self.group_means(first)
-        rhs = second - self.others.sums(self.largest.times(means))
-        coef = self._solve(rhs, dummies.totals()[..., 0], self._is_direct(rhs))
-        means = means - self.group_means(self.largest.sums(self.others.times(coef)))
-        return [(self.largest, first, means), (self.others, second, coef)]
+    def inverse_root(self) -> Array:
+        """Return B with BB' = S⁺; None for a single factor."""
+        return None if self._schur is None else self._schur.inverse_root().matrix
 
     def level_squares(self, v: Array) -> Array:
         """Return the sum of squares of a column that each level alone explains, (..., levels)."""
-        sets = [(self.largest, self._totals), *([(self.others, self.others.totals())] if self.others.factors else [])]
-        parts = [divide_or_zero(detach(dummies.sums(v)) ** 2, detach(totals)) for dummies, totals in sets]
+        sets = [self.largest, self.others] if self.others.factors else [self.largest]
+        parts = [divide_or_zero(detach(dummies.sums(v)) ** 2, detach(dummies.totals())) for dummies in sets]
         return join(parts, axis=-2)[..., 0]
-
-    def group_shares(self) -> Array:
-        """Return each row's part of the weight of its group in the largest factor, (..., n)."""
-        inverse = self.group_means(namespace(self._totals).ones_like(self._totals))
-        return maybe_multiply(self.largest.times(inverse), self._weights)[..., 0]
 
     def hat(self) -> Array:
         """Return the leverage of the dummies."""
-        if self._schur is None:
-            return self.group_shares()
+        if self._hat is None:
+            self._hat = self.largest.shares() if self._schur is None else self._hat_of_several(self._schur)
+        return self._hat
+
+    def _hat_of_several(self, schur: Schur) -> Array:
         instead = "choose HC1, or drop a factor"
         require_levels(self.others.size, MOST_SOLVED_LEVELS, "hat values", "beyond the largest factor", instead)
-        return self.group_shares() + maybe_multiply(column(self._schur.row_forms()), self._weights)[..., 0]
+        forms, error = schur.row_forms()
+        hat = self.largest.shares() + maybe_multiply(column(forms), self._weights)[..., 0]
+        # A row that alone links two sets of levels has the leverage one exactly.
+        return namespace(hat).where(1 - hat <= column(error), 1.0, hat)
 
 
 def require_levels(levels: int, most: int, what: str, which: str, instead: str) -> None:
@@ -130,6 +128,5 @@ def schur_rank(call: Call, larger: Groups, factor: Groups, weights: Array) -> Ar
     require_levels(
         factor.size, MOST_SOLVED_LEVELS, "tracing, and for members that lack different rows,", which, instead
     )
-    projection = Projection(call, [larger], weights)
-    others = Dummies([factor], column(weights), call.like)
-    return SchurByPasses(projection.largest, others, projection.within).root_and_rank()[1]
+    largest, others = GroupMeans(larger, column(weights), call.like), Dummies([factor], column(weights), call.like)
+    return SchurByPasses(largest, others).inverse_root().rank

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 from .._backend import tolerances
 from .._backend.arrays import Array, eye, indices, namespace, take
+from .._backend.blocked import Blocked, is_worth_holding
 from .._backend.groups import Groups
 from .._backend.kernels import gram, group_sums, inverse, known_to_hold, map_rows, not_definite
 from .._backend.linalg import matrix_function
-from .._backend.ops import blocks, column, combine_pairwise, join, outer_rows, per_matrix
+from .._backend.ops import blocks, column, combine_pairwise, join, move_axis, outer_rows, per_matrix
 from .._backend.products import group_grams, weighted_grams
 from .._backend.rows import Scores, all_rows, row_width
 from .._backend.tiles import pass_tiles, tiles
@@ -32,16 +33,48 @@ def sums_by_unit(basis: Basis, whitened: Array, groups: Groups | None) -> Array:
     )
 
 
-def _weighted_grams_of(rows: Array, groups: Groups | None) -> tuple[Callable[[Array], Array], int]:
-    """Return the function from weights (b, G) to the rows' weighted Gram matrices, and the memory that one takes."""
-    xp, (*batch, n, k) = namespace(rows), rows.shape
+def weighted_sums(basis: Basis, whitened: Array, groups: Groups | None) -> Callable[[Array], Array]:
+    """Return the function from weights on the units, (b, G), to the weighted totals of `sums_by_unit`, (..., b, m)."""
+    units = basis.shape[-2] if groups is None else groups.size
+    if is_worth_holding(basis.values, units, basis.shape[-1], row_width(basis)):
+        sums = sums_by_unit(basis, whitened, groups)
+        return lambda drawn: gram(drawn.mT, sums)
+    rows, by_row = Blocked.of_rows(basis), _weights_by_row(groups, whitened)
+    return lambda drawn: rows.sum(lambda part, block: gram(by_row(drawn, part).mT, block * column(whitened[..., part])))
+
+
+def _weights_by_row(groups: Groups | None, like: Array) -> Callable[[Array, slice], Array]:
+    """Return the function from weights on the units to those of a slice of the rows."""
     if groups is None:
-        return lambda drawn: weighted_grams(rows, drawn), n
-    if groups.size * k > n and len(pass_tiles(groups.size, k * k)) > 1:  # the clusters' matrices would outgrow the data
-        codes = indices(groups.codes, rows)
-        return lambda drawn: weighted_grams(rows, take(drawn, codes, axis=1)), n
-    grams = xp.reshape(group_grams(rows, groups), (*batch, groups.size, k * k))
-    return lambda drawn: xp.reshape(gram(drawn.mT, grams), (*batch, drawn.shape[0], k, k)), groups.size
+        return lambda drawn, part: drawn[:, part]
+    codes = indices(groups.codes, like)
+    return lambda drawn, part: take(drawn, codes[part], axis=1)
+
+
+def _weighted_grams_of(
+    rows: Blocked, width: int, groups: Groups | None, call: Call
+) -> tuple[Callable[[Array], Array], int]:
+    """Return the function from weights (b, G) to the rows' weighted Gram matrices, and the memory that one takes."""
+    xp = call.xp
+    if groups is None or (pass_tiles(groups.size, width**2)[1:] and groups.size * width**2 > call.n * call.k**2):
+        by_row = _weights_by_row(groups, call.like)  # the clusters' matrices would outgrow the data
+        return lambda drawn: rows.sum(lambda part, block: weighted_grams(block, by_row(drawn, part))), call.n
+    grams = rows.sum(lambda part, block: group_grams(block, Groups(groups.codes[part], groups.size, all_occur=False)))
+    batch, flat = grams.shape[:-3], xp.reshape(grams, (*grams.shape[:-2], width**2))
+    return lambda drawn: xp.reshape(gram(drawn.mT, flat), (*batch, drawn.shape[0], width, width)), groups.size
+
+
+def _pseudo_inverse(matrix: Array, tolerance: float) -> Array:
+    """Invert symmetric matrices whose eigenvalues are near one or below, and take those within a tolerance as zero."""
+    xp = namespace(matrix)
+    if known_to_hold(~not_definite(matrix - tolerance * eye(matrix.shape[-1], matrix))):
+        return inverse(matrix)
+
+    def reciprocal(values: Array) -> tuple[Array, Array]:
+        values = xp.where(values <= tolerance, math.inf, values)
+        return 1 / values, -1 / values**2
+
+    return matrix_function(matrix, reciprocal)[0]
 
 
 class Reweighted:
@@ -50,12 +83,17 @@ class Reweighted:
     def __init__(self, hat: HatMatrix, groups: Groups | None, *further_columns: Array) -> None:
         self._call, self.basis = hat.call, hat.basis_within(groups)
         """Of the columns, and of the effects that change with the weights."""
-        rows, width = all_rows(self.basis), self.basis.shape[-1]
-        # The columns for effects need not be independent. Adding this makes their Gram matrix the identity.
-        self._filler = 0 if isinstance(self.basis, Scores) else (eye(width, rows) - gram(rows))[..., None, :, :]
-        rows = join([rows, *further_columns], axis=-1) if further_columns else rows
-        self._grams_of, units = _weighted_grams_of(rows, groups)
-        self.elements = max(units // 8, math.prod(hat.call.batch) * rows.shape[-1] ** 2)
+        rows, width = Blocked.of_rows(self.basis), self.basis.shape[-1]
+        self._filler = None
+        """The columns for effects need not be independent. Adding this makes their Gram matrix the identity."""
+        if width > hat.call.k:
+            crossed = rows.sum(lambda _, block: gram(block[..., hat.call.k :]))
+            self._filler = (eye(width - hat.call.k, crossed) - crossed)[..., None, :, :]
+        if further_columns:
+            rows = rows.map(lambda part, block: join([*[a[..., part, :] for a in further_columns], block], axis=-1))
+        width += sum(a.shape[-1] for a in further_columns)
+        self._grams_of, units = _weighted_grams_of(rows, width, groups, hat.call)
+        self.elements = max(units // 8, math.prod(hat.call.batch) * width**2)
         """The memory that one set of weights takes."""
 
     def shifts(self, weights: Array, sums: Array) -> tuple[Array, Array]:
@@ -63,12 +101,24 @@ class Reweighted:
 
         `sums` are the weighted sums of `basis` times the residuals, (..., b, m).
         """
-        shifts, exists = self._solve(self._grams_of(weights), column(sums))
+        shifts, exists = self._solve(*self._less_effects(self._grams_of(weights), column(sums)))
         return shifts[..., 0] * column(namespace(sums).astype(exists, sums.dtype)), exists
 
+    def _less_effects(self, grams: Array, sums: Array) -> tuple[Array, Array]:
+        """Project out the effects, which come last. A level that has lost all its weight is left out, as in a refit."""
+        if self._filler is None:
+            return grams, sums
+        k, rest = self._call.k, grams.shape[-1] - self._filler.shape[-1]
+        inverse = _pseudo_inverse(grams[..., rest:, rest:] + self._filler, tolerances.unit_leverage(self._call.eps))
+        coef = grams[..., :rest, rest:] @ inverse
+        return (
+            grams[..., :rest, :rest] - coef @ grams[..., rest:, :rest],
+            sums[..., :k, :] - coef[..., rest - k :, :] @ sums[..., k:, :],
+        )
+
     def _solve(self, grams: Array, sums: Array) -> tuple[Array, Array]:
-        solver, exists = self._inverse(grams + self._filler)
-        return (solver @ sums)[..., : self._call.k, :], exists
+        solver, exists = self._inverse(grams)
+        return solver @ sums, exists
 
     def _inverse(self, grams: Array) -> tuple[Array, Array]:
         identity = eye(grams.shape[-1], grams)
@@ -77,16 +127,14 @@ class Reweighted:
 
 
 class TwoStageReweighted(Reweighted):
-    """Both stages. The hat matrix is that of the instruments, and the further columns are X's."""
+    """Both stages. The hat matrix is that of the instruments, and the further columns, which come first, are X's."""
 
     def _solve(self, grams: Array, sums: Array) -> tuple[Array, Array]:
-        m = sums.shape[-2]
-        instruments = grams[..., :m, :m] + self._filler
-        solver, exists = self._inverse(instruments)
-        regressors = join([grams[..., :m, m:], instruments[..., self._call.k :]], axis=-1)  # X and any effects
-        first = (solver @ regressors).mT
-        solver, is_identified = self._inverse(first @ regressors)
-        return (solver @ (first @ sums))[..., : grams.shape[-1] - m, :], exists & is_identified
+        k = grams.shape[-1] - sums.shape[-2]
+        solver, exists = self._inverse(grams[..., k:, k:])
+        first = (solver @ grams[..., k:, :k]).mT
+        solver, is_identified = self._inverse(first @ grams[..., k:, :k])
+        return solver @ (first @ sums), exists & is_identified
 
 
 def _left_out_products(call: Call, basis: Basis | None, columns: Array, groups: Groups) -> Array:
@@ -95,25 +143,19 @@ def _left_out_products(call: Call, basis: Basis | None, columns: Array, groups: 
     if basis is None:
         return plain
     columns = xp.broadcast_to(columns, (*call.batch, *columns.shape[-2:]))
-    found = adjust_in_basis(call, basis, xp.moveaxis(columns, -1, 0), groups, Adjustment(-0.5))
-    halves = xp.moveaxis(found.scores, 0, -2)
-    products = halves @ halves.mT
-    flat = Scores(xp.reshape(products, (*products.shape[:-2], columns.shape[-1] ** 2)))
-    in_order = group_sums(flat, Groups(found.clusters, groups.size, all_occur=False))
-    return plain + xp.reshape(in_order, (*in_order.shape[:-1], *products.shape[-2:]))
+
+    def outer_products(halves: Array) -> Array:
+        halves = move_axis(halves, 0, -2)
+        return xp.reshape(halves @ halves.mT, (*halves.shape[:-2], columns.shape[-1] ** 2))
+
+    found = adjust_in_basis(call, basis, move_axis(columns, -1, 0), groups, Adjustment(-0.5), outer_products)
+    in_order = group_sums(Scores(found.scores), Groups(found.clusters, groups.size, all_occur=False))
+    return plain + xp.reshape(in_order, (*in_order.shape[:-1], *plain.shape[-2:]))
 
 
 def _solve_left_out(products: Array, tolerance: float) -> Array:
     """Solve normal equations, (..., k + 1, k + 1) with the residuals last, where they have a solution."""
-    xp, matrix, rhs = namespace(products), products[..., :-1, :-1], products[..., :-1, -1:]
-    if known_to_hold(~not_definite(matrix - tolerance * eye(matrix.shape[-1], matrix))):
-        return (inverse(matrix) @ rhs)[..., 0]
-
-    def reciprocal(values: Array) -> tuple[Array, Array]:
-        values = xp.where(values <= tolerance, math.inf, values)
-        return 1 / values, -1 / values**2
-
-    return (matrix_function(matrix, reciprocal)[0] @ rhs)[..., 0]
+    return (_pseudo_inverse(products[..., :-1, :-1], tolerance) @ products[..., :-1, -1:])[..., 0]
 
 
 def _row_shifts(structural: Array, unexplained: Array, factors: Array, total: Array, tolerance: float) -> Array:

@@ -7,9 +7,10 @@ orthonormal basis of U, and Y = Z·V'U − V. So a cluster's block is I less a s
 from typing import NamedTuple
 
 from .._backend.arrays import Array, constant, eye, take
+from .._backend.blocked import Blocked
 from .._backend.groups import Groups
 from .._backend.kernels import detach, gram, inverse_root, reduce_windows, squared_norms
-from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, take_rows
+from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, swap_axes, take_rows
 from .._backend.rows import Scores
 from .hat_matrix import Basis, HatMatrix
 from .leverage import Adjusted, Adjustment, adjust_clusters, adjust_in_basis, pairwise_dot
@@ -69,41 +70,40 @@ class _Unscaled:
         rows, m = self._rows, self.width
         directions = None if adjustment.directions is None else self.coordinates(adjustment.directions)
         adjustment = adjustment._replace(directions=directions, signs=constant([1.0] * m + [-1.0] * m, rows.root))
-        found = adjust_in_basis(
-            self._call, rows, divide_or_zero(self._whitened, rows.root[..., 0]), self._groups, adjustment
-        )
-        return found._replace(scores=found.scores[..., :m] @ rows.to_y.mT)
+        unscaled, to_q = divide_or_zero(self._whitened, rows.root[..., 0]), rows.to_y.mT[..., : self._call.k]
+        return adjust_in_basis(self._call, rows, unscaled, self._groups, adjustment, lambda sums: sums[..., :m] @ to_q)
 
     def leaving_out(self, adjustment: Adjustment) -> Adjusted:
         """CR3 is the same under any working model. Its a_g is U_g·c, where c = (I − P_g)⁻¹t = t + P_g·c."""
-        xp, t = self._call.xp, pad_columns(adjustment.directions, self.width)
+        xp, t, k = self._call.xp, pad_columns(adjustment.directions, self.width), self._call.k
         found = adjust_in_basis(
-            self._call, self._rows.basis, self._whitened, self._groups, adjustment._replace(directions=t)
+            self._call,
+            self._rows.basis,
+            self._whitened,
+            self._groups,
+            adjustment._replace(directions=t),
+            lambda s: s[..., :k],
         )
         each = self.with_power(Adjustment(0, eye(self.width, t), pairwise_dot))
         same_order = take(xp.argsort(each.clusters), xp.argsort(xp.argsort(found.clusters)))
-        c = t[..., None, :, :] + found.loadings
+        c = t[..., None, :, :] + swap_axes(found.loadings.whole(), -3, -2)
         norms = adjustment.inner(c @ take(each.norms, same_order, axis=-3), c)
-        return found._replace(loadings=c @ take(each.loadings, same_order, axis=-3), norms=norms)
+        loadings = c @ swap_axes(each.loadings.take(same_order), -3, -2)
+        return found._replace(loadings=Blocked.held(swap_axes(loadings, -3, -2)), norms=norms, width=each.width)
 
 
 def adjust_unscaled_clusters(hat: HatMatrix, whitened: Array, groups: Groups, adjustment: Adjustment) -> Adjusted:
     """Like `adjust_clusters`, under the identity working model. It changes CR2, and every kind's distribution."""
     if hat.qr.weighting.weights is None or (adjustment.power != -0.5 and adjustment.directions is None):
         return adjust_clusters(hat, whitened, groups, adjustment)
-    model, k = _Unscaled(hat, whitened, groups), hat.call.k
+    model = _Unscaled(hat, whitened, groups)
     if adjustment.directions is None:
-        found = model.with_power(adjustment)
-        return found._replace(scores=found.scores[..., :k])
+        return model.with_power(adjustment)
     # Scale the directions so that their estimates have the variance one.
     adjustment = adjustment._replace(
         directions=adjustment.directions / column(squared_norms(model.coordinates(adjustment.directions)) ** 0.5)
     )
     found = model.leaving_out(adjustment) if adjustment.power == -1 else model.with_power(adjustment)
-    return found._replace(
-        scores=found.scores[..., :k],
-        # Without a power the eigenvalues are not found, so any cluster may be singular.
-        least_eigenvalues=found.least_eigenvalues * (1 if adjustment.power else 0),
-        loadings=found.loadings[..., : model.width],
-        additions=found.loadings[..., model.width :],
-    )
+    # Without a power the eigenvalues are not found, so any cluster may be singular.
+    least = found.least_eigenvalues * (1 if adjustment.power else 0)
+    return found._replace(least_eigenvalues=least, added_columns=model.width)

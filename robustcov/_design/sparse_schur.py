@@ -1,6 +1,7 @@
 """The Schur complement of `schur` as a sparse matrix, for labels and weights that are on the host."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,20 @@ import scipy  # it loads its submodules at the first use
 from .._backend import tolerances
 from .._backend.arrays import Array, constant, epsilon, is_single
 from .._backend.groups import Groups
-from .._backend.kernels import read
-from .._backend.ops import divide_or_zero
-from .._backend.tiles import pass_tiles
-from .dummies import Dummies
+from .._backend.kernels import is_on_host, read, squared_norms
+from .._backend.ops import divide_or_zero, take_rows
+from .._backend.tiles import fit_in_tile, pass_tiles, tiles
+from .dummies import Dummies, GroupMeans, InverseRoot
 from .iteration import Equations, banded_inverse, solve, solve_if_converging_fast
+from .schur_by_passes import SchurByPasses
 
 
 class SparseSchur:
     """It works in float64. Only matrices with a row for each level, and `row_forms`, are sent to the device."""
 
-    def __init__(self, largest: Dummies, others: Dummies) -> None:
+    def __init__(self, largest: GroupMeans, others: Dummies) -> None:
+        self._by_passes = SchurByPasses(largest, others)
+        """For coefficients that cannot be read."""
         self._like, (self._groups, size, _) = largest.like, largest.factors[0]
         self._levels = [factor.codes + start for factor, start in zip(others.factors, others.edges, strict=False)]
         self._weights = None if largest.weights is None else read(largest.weights)[:, 0].astype(np.float64)
@@ -60,24 +64,72 @@ class SparseSchur:
         return self._own - scipy.sparse.csr_array(self._links.T @ self._links)
 
     @functools.cached_property
-    def _root(self) -> Any:
-        """A pivoted Cholesky factor picks independent levels, in a tenth of the time that eigenvalues take."""
-        scale = divide_or_zero(np.ones(self._size), np.sqrt(self._own.diagonal()))
-        scaled = (self._formed * scale * scale[:, None]).toarray(order="F")
-        tolerance = tolerances.dependent_levels(epsilon(scaled))
-        if not scaled.diagonal().max() > tolerance:  # also for NaN, which the weights' own checks will name
-            return np.zeros((self._size, 1))
-        factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=tolerance, overwrite_a=True)
-        root = np.zeros((self._size, rank))
-        root[pivots[:rank] - 1] = np.triu(scipy.linalg.lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0])
-        root *= scale[:, None]
-        return root
+    def _level_scale(self) -> Any:
+        return divide_or_zero(np.ones(self._size), np.sqrt(self._own.diagonal()))
 
-    def inverse_root(self) -> Array:
-        return constant(self._root, self._like)
+    def _factor(self) -> tuple[Any, Any, int]:
+        """Return R, an order of the levels and the rank r, with R'R = S on the first r and on the scale of the weights.
+
+        A pivoted Cholesky factor picks independent levels in a tenth of the time that eigenvalues take. Beyond r, R is
+        the identity. All is done in one L x L array, which is 800 MB at the limit.
+        """
+        size, scale, links = self._size, self._level_scale, self._links if self._is_dense else self._links.tocsc()
+        scaled = np.empty((size, size), order="F")
+        for tile in tiles(size, size):
+            crossed = links.T @ links[:, tile]
+            scaled[:, tile] = self._own[tile].toarray().T - (crossed if self._is_dense else crossed.toarray())
+            scaled[:, tile] *= scale[:, None] * scale[tile]
+        tolerance, order, rank = tolerances.dependent_levels(epsilon(scaled)), np.arange(size), 0
+        if scaled.diagonal().max() > tolerance:  # not for NaN, which the weights' own checks will name
+            scaled, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=tolerance, overwrite_a=True)
+            order = pivots - 1
+        scaled[:, rank:] = 0
+        scaled[range(rank, size), range(rank, size)] = 1
+        return scaled, order, rank
+
+    @functools.cached_property
+    def _root(self) -> InverseRoot:
+        factor, order, rank = self._factor()
+        root = np.zeros((self._size, max(rank, 1)))
+        if rank:
+            root[order[:rank]] = np.triu(scipy.linalg.lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0])
+        error = tolerances.leverage_of_effects(epsilon(root)) * squared_norms(root).max()
+        return InverseRoot(constant(root * self._level_scale[:, None], self._like), rank, float(error))
+
+    def inverse_root(self) -> InverseRoot:
+        return self._root
+
+    def _inverse(self) -> tuple[Any, Any]:
+        """Return a generalised inverse of S with its rows and columns in another order, and that order."""
+        factor, order, rank = self._factor()
+        inverse, scale = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0], self._level_scale[order]
+        scale[rank:] = 0
+        for tile in tiles(self._size, self._size):  # LAPACK fills in only the upper triangle
+            corner = inverse[tile, tile]
+            inverse[tile, tile] = np.triu(corner) + np.triu(corner, 1).T
+            inverse[tile.stop :, tile] = inverse[tile, tile.stop :].T
+            inverse[:, tile] *= scale[:, None] * scale[tile]
+        return inverse.T, order
 
     def _multiply(self, coef: Any) -> Any:
         return self._own @ coef - self._links.T @ (self._links @ coef)
+
+    def multiply(self, coef: Array) -> Array:
+        values = read(coef)
+        return self._by_passes.multiply(coef) if values is None else constant(self._multiply(values), coef)
+
+    def group_means(self, coef: Array) -> Callable[[Array], Array]:
+        values = read(coef)
+        if values is None:
+            return self._by_passes.group_means(coef)
+        means = self._means()
+        if self._is_dense or fit_in_tile(means.shape[0], values.shape[-1]) or not is_on_host(coef):
+            return functools.partial(take_rows, constant(means @ values, coef))
+        return lambda groups: constant(means[read(groups)] @ values, coef)
+
+    def _means(self) -> Any:
+        """Return each group's mean of D₂."""
+        return self._links * self._scale if self._is_dense else (self._links * self._scale).tocsr()
 
     @functools.cached_property
     def _is_cheap_to_form(self) -> bool:
@@ -103,21 +155,24 @@ class SparseSchur:
             solution = solve(equations, columns, bounds)
         return constant(np.moveaxis(solution.reshape(shape), 0, -2), rhs)
 
-    def row_forms(self) -> Array:
+    def row_forms(self) -> tuple[Array, Array]:
         """Expand zᵢ'Azᵢ, which takes A times each group's mean of D₂, a tile of groups at a time."""
-        inverse, means = self._root @ self._root.T, self._links * self._scale
-        forms: Any = sum(np.take(inverse, a * self._size + b) for a in self._levels for b in self._levels)
-        tiles = pass_tiles(means.shape[0], 2 * self._size)
-        means = means if self._is_dense else means.tocsr()
-        order = None if len(tiles) == 1 else np.argsort(self._groups)
-        for tile in tiles:
+        inverse, order = self._inverse()
+        means, place = self._means()[:, order], np.argsort(order)
+        places = [place[levels] for levels in self._levels]
+        forms: Any = sum(np.take(inverse, a * self._size + b) for a in places for b in places)
+        parts = pass_tiles(means.shape[0], 2 * self._size)
+        by_group = None if len(parts) == 1 else np.argsort(self._groups)
+        for tile in parts:
             rows = (
                 slice(None)
-                if order is None
-                else order[slice(*np.searchsorted(self._groups, [tile.start, tile.stop], sorter=order))]
+                if by_group is None
+                else by_group[slice(*np.searchsorted(self._groups, [tile.start, tile.stop], sorter=by_group))]
             )
             products, groups = means[tile] @ inverse, self._groups[rows] - tile.start
             forms[rows] += np.asarray((means[tile] * products).sum(axis=1)).ravel()[groups]
-            for levels in self._levels:
+            for levels in places:
                 forms[rows] -= 2 * np.take(products, groups * self._size + levels[rows])
-        return constant(np.maximum(forms, 0), self._like)
+        amplification = (inverse.diagonal() * self._own.diagonal()[order]).max()
+        error = tolerances.leverage_of_effects(epsilon(inverse)) * amplification
+        return constant(np.maximum(forms, 0), self._like), float(error)

@@ -5,6 +5,7 @@ from typing import Any
 from .._backend import tolerances
 from .._backend.arrays import Array, namespace
 from .._backend.kernels import eigh, inverse_root, sum_rows
+from .._backend.ops import swap_axes
 from .._covariance.cluster import ClusterEstimate
 from .._data.call import Call
 from .._design.leverage import Adjusted, pairwise_dot
@@ -12,13 +13,15 @@ from .distributions import hotelling
 from .hypothesis import Hypotheses
 from .joint import Orthonormal
 from .results import WaldResult
-from .total_variance import added_variance, total_variance
+from .total_variance import added_variance, own_products, total_variance
 
 
 def _hotelling_df(call: Call, adjusted: Adjusted) -> Array:
     """Return η, from the restrictions standardised so that their estimated covariance has the expectation I."""
-    terms = adjusted.norms - adjusted.loadings @ adjusted.loadings.mT
-    terms = terms if adjusted.additions is None else terms + adjusted.additions @ adjusted.additions.mT
+    k, loadings = adjusted.width - adjusted.added_columns, adjusted.loadings
+    fitted = own_products(loadings, slice(0, k))
+    added = own_products(loadings, slice(k, 2 * k)) if adjusted.added_columns else None
+    terms = adjusted.norms - fitted if added is None else adjusted.norms - fitted + added
     xp, (*batch, clusters, q, _) = namespace(terms), terms.shape
     expected = xp.reshape(sum_rows(xp.reshape(terms, (*batch, clusters, q * q))), (*batch, q, q))
     call.diagnostics.reject(
@@ -26,10 +29,11 @@ def _hotelling_df(call: Call, adjusted: Adjusted) -> Array:
         "the covariance is singular in the tested directions, which rest on clusters that are fitted exactly",
     )
     standardise = inverse_root(expected).mT[..., None, :, :]
-    norms, loadings = standardise @ adjusted.norms @ standardise.mT, standardise @ adjusted.loadings
-    total = total_variance(norms, loadings)
-    if adjusted.additions is not None:
-        total = total + added_variance(norms, loadings, standardise @ adjusted.additions)
+    norms = standardise @ adjusted.norms @ standardise.mT
+    loadings = loadings.map(lambda _, block: swap_axes(standardise @ swap_axes(block, -3, -2), -3, -2))
+    total = total_variance(norms, loadings, k)
+    if added is not None:
+        total = total + added_variance(norms, loadings, k)
     return q * (q + 1) / total
 
 

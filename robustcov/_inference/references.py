@@ -1,7 +1,9 @@
 """From a variance estimate's quadratic form to degrees of freedom, p-values and critical values."""
 
+import collections
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,8 @@ from .spectrum import tabulate
 class Variance(NamedTuple):
     """What is known of the distribution of some contrasts' variance estimates."""
 
-    form: QuadraticForm
+    form: Any
+    """A `QuadraticForm`, or for the methods that need only its moments `MomentsWithEffects`."""
     residual_df: Array
     g: Array
     omega: Array
@@ -29,17 +32,23 @@ class Variance(NamedTuple):
 
 def _empirical_df(form: QuadraticForm, omega: Array) -> Array:
     """Return the degrees of freedom V² / Σ B²S of Lipsitz et al. (1999), in n² time and bounded memory."""
-    xp, d, q = namespace(omega), form.d, form.u
-    omega = omega[..., None, :]
-    terms = omega * form.variances
-    half = q @ (gram(q * column(d), q) / 2) - q * column(d)  # off the diagonal, B = half·Q' + Q·half'
-    width = math.prod(batch_shape(half, column(terms)))
-    tiles = blocks(d.shape[-1], max(math.isqrt(2 * block_rows([d], 1) // max(width, 1)), 16))
-    total, off_diagonal = 0, [0] * len(tiles)
-    for i, a in enumerate(tiles):
-        left = join([half[..., a, :], q[..., a, :]], axis=-1)
-        for j, b in enumerate(tiles[i:], start=i):
-            squares = (q[..., a, :] @ q[..., b, :].mT) ** 2
+    xp, d, omega = namespace(omega), form.d, omega[..., None, :]
+    terms, crossed = omega * form.variances, form.grams(d) / 2
+    step = max(math.isqrt(2 * block_rows([d], 1) // max(math.prod(batch_shape(crossed, column(terms))), 1)), 16)
+
+    def tiles() -> Iterator[tuple[slice, Array, Array]]:
+        """Yield some rows with their q and their `half`. Off the diagonal, B = half·q' + q·half'."""
+        for rows, block in halves:
+            for part in blocks(block.shape[-2], step):
+                q, half = block[..., part, : form.k], block[..., part, form.k :]
+                yield slice(rows.start + part.start, rows.start + part.stop), q, half
+
+    halves = form.columns.map(lambda rows, q: join([q, q @ crossed - q * d[..., rows, None]], axis=-1))
+    total, off_diagonal = 0, collections.defaultdict[int, Any](int)
+    for i, (a, q_a, half_a) in enumerate(tiles()):
+        left = join([half_a, q_a], axis=-1)
+        for j, (b, q_b, half_b) in enumerate(itertools.islice(tiles(), i + 1)):
+            squares = (q_a @ q_b.mT) ** 2
             pairs = column(terms[..., a]) * terms[..., None, b]
             pairs = pairs / (column(2 * omega[..., a]) * omega[..., None, b] * squares + 1)
             if i == j:
@@ -48,9 +57,9 @@ def _empirical_df(form: QuadraticForm, omega: Array) -> Array:
             else:
                 off_diagonal[j] = off_diagonal[j] + (d[..., None, a] @ squares)[..., 0, :]
             off_diagonal[i] = off_diagonal[i] + (squares @ column(d[..., b]))[..., 0]
-            entries = left @ join([q[..., b, :], half[..., b, :]], axis=-1).mT
+            entries = left @ join([q_b, half_b], axis=-1).mT
             total = total + 2 * xp.sum(row_dot(entries * entries, pairs), axis=-1)
-    own = d * (1 - row_dot(q, q)) ** 2 + xp.concat(off_diagonal, axis=-1)  # B's diagonal, as a sum of squares
+    own = d * (1 - form.hat) ** 2 + xp.concat(list(off_diagonal.values()), axis=-1)  # B's diagonal, as a sum of squares
     return row_dot(d, form.variances) ** 2 / (total + row_dot(own**2, terms**2) / 3)
 
 
@@ -87,7 +96,8 @@ def _rothenberg_terms(variance: Variance, df: Array, _: Array) -> tuple[Array, .
     if form.variances is None:
         return df, 0 * trace, trace - 1
     scaled = g * form.variances
-    f = scaled - (form.u @ gram(form.u, column(scaled)))[..., 0]
+    coordinates = form.columns.sum(lambda rows, u: gram(u, scaled[..., rows, None]))
+    f = scaled - form.columns.by_row(lambda u: (u @ coordinates)[..., 0])
     true = row_dot(g, scaled)
     return df, row_dot(form.d, f**2) / true**2, trace / true - 1
 

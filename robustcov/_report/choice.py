@@ -1,6 +1,7 @@
 """From the names and options that `infer` was given to an estimator and a test."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 from .._covariance.cluster import WORKING_MODELS
@@ -19,10 +20,13 @@ _STUDENT = ("t", "normal")
 _NEEDS_X = "needs X and residuals, and this model has only estfun and bread"
 
 
-def option_names(kind: type[Estimator | Test]) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+@functools.cache
+def option_names(kind: Any) -> tuple[str, ...]:
+    """Return the options of a type of estimator or test."""
+    return tuple([field.name for field in dataclasses.fields(kind)])
 
 
+@functools.cache
 def row_options(vcov: str) -> dict[str, bool]:
     """Return the options that have a value for each row, and whether each labels clusters."""
     fields = dataclasses.fields(ESTIMATORS[vcov].estimator)
