@@ -106,6 +106,13 @@ def simulated_gpu(session, limits):
 
 
 @nox.session
+def simulated_cupy(session):
+    """Run the conformance suite through the kernels for CuPy, on a stand-in that has its rules."""
+    session.install("-e", ".[conformance]")
+    session.run("python", "tests/simulated_cupy.py", "--backend", "cupy", "--examples", "0", env=ONE_THREAD)
+
+
+@nox.session
 def dpnp(session):
     """Run the conformance suite on dpnp, whose device memory and kernels are OpenCL's, on the CPU. It takes 3 GB."""
     session.install(".[conformance]", "dpnp", "intel-opencl-rt")

@@ -166,4 +166,4 @@ def check_refusal(example: Example, backend: Backend) -> None:
 
 
 ON_EXAMPLES = {"dense": check_dense, "numpy": check_numpy, "laws": check_invariances, "contract": check_contract}
-NAMES = ("known", *ON_EXAMPLES, "scale")
+NAMES = ("known", *ON_EXAMPLES, "mixed", "scale")

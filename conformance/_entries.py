@@ -51,6 +51,10 @@ class Entry(NamedTuple):
     batches: bool = True
     specifications: Sequence[Data] = ({},)
     """Alternative fixed effects, instruments and frequencies. The first is the default. They override `options`."""
+    mixed: Sequence[Sequence[Data]] = ()
+    """Further lists of alternatives, which the check `mixed` draws together with `options` and fixed effects."""
+    compatible: Callable[[Data], Data] = dict
+    """Leaves out of such a draw what the function does not take together."""
     digits: float = 16
     """The correct digits to expect in float64: fewer if the method approximates, or uses another library's fit."""
 
@@ -160,6 +164,17 @@ _WITH_FREQUENCIES: list[Data] = [
     _NESTED_AND_CROSSED | _TWO_STAGES | {"with_frequencies": True},
 ]
 _SAMPLING_WEIGHTS = {"working_model": "identity"}
+_MAYBE_TWO_STAGES: list[Data] = [{}, _TWO_STAGES, {}]
+_MAYBE_FREQUENCIES: list[Data] = [{}, {}, _WITH_FREQUENCIES[0]]
+_WORKING_MODELS: list[Data] = [{}, _SAMPLING_WEIGHTS]
+
+
+def _compatible_with_hc_test(options: Data) -> Data:
+    has_cluster_version = options["kind"] in ("HC0", "HC2", "HC3") and {"method": options["method"]} in _METHODS
+    keeps_model = has_cluster_version and "variance" not in options and options["method"] != "t"
+    return {name: value for name, value in options.items() if name != "working_model" or keeps_model}
+
+
 _LONG_RUN: list[Data] = [
     {"terms": 6},
     {"method": "fixed-b"},
@@ -175,7 +190,12 @@ _CONLEY: list[Data] = [
 ]
 
 ENTRIES = [
-    Entry("least_squares", on_dask=_always, specifications=[*_SPECIFICATIONS, _TWO_STAGES, *_WITH_FREQUENCIES]),
+    Entry(
+        "least_squares",
+        on_dask=_always,
+        specifications=[*_SPECIFICATIONS, _TWO_STAGES, *_WITH_FREQUENCIES],
+        mixed=[_MAYBE_TWO_STAGES, _MAYBE_FREQUENCIES],
+    ),
     Entry("estfun", "estfun", on_dask=_always, specifications=_SPECIFICATIONS),
     Entry("bread", "vcov", semidefinite=True, on_dask=_always, specifications=_SPECIFICATIONS),
     Entry("bread_from_hessian", "bread", on_dask=_always),
@@ -201,6 +221,7 @@ ENTRIES = [
         semidefinite=True,
         on_dask=_always,
         specifications=[*_SPECIFICATIONS, _NESTED_AND_CROSSED, _TWO_STAGES, *_WITH_FREQUENCIES],
+        mixed=[_MAYBE_TWO_STAGES, _MAYBE_FREQUENCIES],
     ),
     Entry(
         "meat_cluster",
@@ -222,6 +243,7 @@ ENTRIES = [
             *_WITH_FREQUENCIES,
             *(each | _SAMPLING_WEIGHTS | {"kind": "CR2"} for each in ({}, _NESTED, _WITH_FREQUENCIES[0])),
         ],
+        mixed=[_MAYBE_TWO_STAGES, _MAYBE_FREQUENCIES, _WORKING_MODELS],
     ),
     Entry("kernel_weights", "rows", [_KERNELS], on_dask=_always),
     Entry("bandwidth_andrews", "unitless", [_KERNELS, _PREWHITE], inputs.series),
@@ -293,6 +315,7 @@ ENTRIES = [
         inputs.clustered,
         semidefinite=True,
         specifications=[{}, *_REFIT_SPECIFICATIONS],
+        mixed=[_MAYBE_TWO_STAGES],
     ),
     Entry(
         "vcov_bootstrap",
@@ -307,6 +330,8 @@ ENTRIES = [
         specifications=[
             {},
             _NESTED | _TWO_STAGES | {"method": "pairs", "ways": 1},
+            _NESTED_AND_CROSSED | {"method": "pairs", "ways": 1},
+            _CROSSED | {"method": "pairs", "ways": 0},
             _NESTED_AND_CROSSED | {"method": "wild"},
             *(each | {"method": "fractional"} for each in _REFIT_SPECIFICATIONS[1:]),
         ],
@@ -316,6 +341,8 @@ ENTRIES = [
     Entry(
         "hc_test",
         options=[_METHODS + _EDGEWORTH + _EMPIRICAL, _HC_KINDS, _HYPOTHESES],
+        mixed=[_MAYBE_TWO_STAGES, _WORKING_MODELS],
+        compatible=_compatible_with_hc_test,
         digits=8,
         specifications=[
             *_SPECIFICATIONS,
@@ -329,6 +356,7 @@ ENTRIES = [
     Entry(
         "cluster_test",
         options=[_METHODS, _CR_KINDS, _HYPOTHESES],
+        mixed=[_MAYBE_TWO_STAGES, _WORKING_MODELS],
         digits=8,
         specifications=[
             {},
@@ -344,6 +372,7 @@ ENTRIES = [
         options=[_HYPOTHESES[:2]],
         digits=12,
         specifications=[*_CLUSTER_SPECIFICATIONS, _SAMPLING_WEIGHTS],
+        mixed=[_MAYBE_TWO_STAGES, _WORKING_MODELS],
     ),
     Entry(
         "hac_test",

@@ -102,6 +102,9 @@ def _labels(problem: Problem, rng: np.random.Generator) -> Data:
         "time": np.cumsum(1 + (row % 9 == 8) * 3),
         "unit": cells % units,
         "period": cells // units + (cells // units > 4),
+        # Each worker has six rows, but for the last three, who have one. Every second one moves to the next firm.
+        "worker": np.where(row < n - 3, row // 6, row),
+        "firm": np.minimum((row + 3) // 12, (n - 7) // 12),
         "may_have_zero_weight": row >= 2 * units,
     }
     order = rng.permutation(n)

@@ -5,13 +5,17 @@ import functools
 import importlib.util
 import re
 import shlex
+import traceback
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import hypothesis
 from hypothesis import strategies as st
 
-from . import _checks, _scale
+import robustcov
+
+from . import _checks, _mixtures, _scale
 from ._backends import Backend, load
 from ._entries import ENTRIES, Entry
 from ._examples import Example, Mismatch
@@ -29,6 +33,8 @@ class Outcome:
     examples: int
     message: str = ""
     command: str = ""
+    origin: str = ""
+    """For an exception, its type and the last line of robustcov that it passed."""
 
 
 NOT_APPLICABLE = "not applicable: on NumPy it would compare the code with itself"
@@ -93,6 +99,15 @@ class _Examples:
         return self._made[problem, choices]
 
 
+def _origin(error: Exception) -> str:
+    package = Path(robustcov.__file__).parent
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if package in Path(frame.filename).parents]
+    if not frames:
+        return ""
+    place = Path(frames[-1].filename).relative_to(package.parent).as_posix()
+    return f"{type(error).__name__} at {place}:{frames[-1].lineno}, in `{frames[-1].line}`"
+
+
 class Check:
     """One check of one function in one floating type. `str` of it suits a test's id."""
 
@@ -118,7 +133,7 @@ class Check:
 
         def attempt(check: Callable[[Any, Backend], None], description: str, example: Example | _scale.Case) -> None:
             nonlocal compared, refused, latest
-            latest, given = description, example.members[0] if isinstance(example, Example) else example.options
+            latest, given = description, example.members[0] if isinstance(example, Example) else example.given()
             if not self._backend.is_dask or self._entry.works_on_dask(given):
                 check(example, self._backend)
                 compared += 1
@@ -132,7 +147,7 @@ class Check:
                 self._attempt_all(attempt)
         except Exception as error:
             what = str(error) if isinstance(error, Mismatch) else f"raises {type(error).__name__}: {error}"
-            return outcome("failed", compared + 1, f"{what} ({latest})", self._command())
+            return outcome("failed", compared + 1, f"{what} ({latest})", self._command(), _origin(error))
         if compared:
             return outcome("passed", compared)
         if refused:
@@ -160,6 +175,11 @@ class Check:
         if self.name == "scale":
             for case in _scale.cases_of(self.function):
                 attempt(_checks.check_scale, f"{case.data.__name__.replace('_', ' ')}, {case.options}", case)
+            return
+        if self.name == "mixed":
+            for problem, options in _mixtures.draw(self._entry, self._examples.seed):
+                example = Example.of(self._entry, problem, options, self._backend.dtype)
+                attempt(_checks.check_dense, f"{problem}, {options}", example)
             return
         attempt = functools.partial(attempt, _checks.ON_EXAMPLES[self.name])
         # The drawn examples go first, since Hypothesis can simplify only their failures.
@@ -222,5 +242,6 @@ def checks(
         for shared in [_Examples(entry, each.dtype, seed, examples)]
         for name in _checks.NAMES
         if name != "scale" or any(_scale.cases_of(entry.name))
+        if name != "mixed" or entry.mixed
         if pattern.search(entry.name) or pattern.search(f"{entry.name}-{name}")
     ]

@@ -95,6 +95,17 @@ def nearly_constant_year() -> Data:
     return data | {"bread": robustcov.bread(X), "meat": robustcov.meat_hc(X, e, kind="HC0"), "n": 5000}
 
 
+@functools.cache
+def firms_in_a_chain() -> Data:
+    """Of ten workers in each of 120 firms, one moves on to the next. The weights keep the job on the device."""
+    rng, worker = np.random.default_rng(0), np.arange(4800) // 4
+    firm = np.minimum(worker // 10 + ((worker % 10 == 0) & (np.arange(4800) % 4 >= 2)), 119)
+    X = (firm + rng.standard_normal(4800))[:, None].astype(np.float32).astype(float)
+    y = (X[:, 0] + 2 * firm + rng.standard_normal(4800)).astype(np.float32).astype(float)
+    given = {"weights": rng.choice([0.75, 1.25], 4800), "fixed_effects": np.column_stack([worker, firm])}
+    return given | {"X": X, "y": y, "residuals": robustcov.least_squares(X, y, **given).residuals}
+
+
 _FIT, _TEST = "X residuals weights", "X residuals coef weights"
 CASES = [
     Case("least_squares", survey, "X y=birth weights"),
@@ -120,6 +131,8 @@ CASES = [
     Case("hc_test", survey, _TEST),
     Case("cluster_test", survey, f"{_TEST} groups=regions"),
     Case("cluster_wald_test", survey, f"{_TEST} groups=firms restrictions"),
+    Case("least_squares", firms_in_a_chain, "X y weights fixed_effects"),
+    Case("vcov_hc", firms_in_a_chain, f"{_FIT} fixed_effects"),
     Case("least_squares", large_batch, "X y"),
     Case("vcov_hc", large_batch, "X=one_collinear residuals"),
     Case("vcov_cluster", large_batch, "X residuals groups", {"kind": "CR2"}),

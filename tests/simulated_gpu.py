@@ -161,6 +161,10 @@ def _calls(shape, clusters, dtype, device):
     yield "hc_test", lambda: rc.hc_test(X, e, coef).p_value, (450, 10, 0.1 if batch else 0.01, 170 if batch else 150)
     if not batch:
         wild = functools.partial(rc.wild_bootstrap_test, X, e, coef, factor, contrast=slope, rng=0)
+        effects = [torch.asarray(rng.integers(size, size=n)) for size in (20_000, 600)]
+        slopes, within = X[:, 1:].contiguous(), rc.least_squares(X[:, 1:].cpu(), e.cpu(), fixed_effects=effects)
+        effects, within = tuple(factor.to(device) for factor in effects), within.residuals.to(device)
+        yield "HC3, 600 levels", lambda: rc.vcov_hc(slopes, within, fixed_effects=effects), (500, 20, 1, 80)
         yield "wild bootstrap", lambda: wild().ci_upper, (2000, 40, 0.5, 100)
 
 

@@ -128,13 +128,12 @@ def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], gi
         return formula(name)(**given | {"X": X}, adjust=False) * (n / (n - k - dummy_rank) if adjust else 1)
     for matrix in {"coef", "contrast", "restrictions"} & set(given):
         given[matrix] = np.concatenate([given[matrix], np.zeros((*given[matrix].shape[:-1], dummy_rank))], axis=-1)
-    if name == "vcov_cluster":
+    if name in ("vcov_cluster", "cluster_test"):
         given["absorbed"] = given.get("absorbed", 0) + rank_not_nested - dummy_rank
     fix = given.pop("fix", False)
     result = formula(name.replace("meat", "vcov"))(**given | {"X": with_dummies})
     if isinstance(result, dict):
-        if name == "wild_bootstrap_test" or given.get("kind") == "CR1S":
-            assert name == "wild_bootstrap_test", "only the scale of this test's statistic is corrected"
+        if name == "wild_bootstrap_test":
             factor = np.sqrt((n - k - dummy_rank) / (n - k - rank_not_nested))
             result |= {"std_error": result["std_error"] * factor, "statistic": result["statistic"] / factor}
         return result

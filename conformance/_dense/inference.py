@@ -71,7 +71,9 @@ def _reference_from_critical(critical: Callable[[float], float], alpha: float) -
 
     z = -special.ndtri(alpha / 2)
     is_past_maximum = critical(z) < critical(z - 1e-6) and values[-1] < values[-2]
-    return p, np.nan if is_past_maximum else max(critical(z), 0)
+    if critical(z) <= 0:
+        return lambda _: np.nan, np.nan
+    return p, np.nan if is_past_maximum else critical(z)
 
 
 def saddlepoint_p(t: float, eigenvalues: A) -> float:
@@ -173,12 +175,12 @@ def _rothenberg(df: float, a: float, b: float) -> Callable[[float], float]:
     return lambda z: z * (1 + (z**2 + 1) / (4 * df) - (a * (z**2 - 1) + b) / 2)
 
 
-def _cluster_vectors(X: A, groups: A, kind: str, contrast: A, variances: A) -> A:
+def _cluster_vectors(X: A, groups: A, kind: str, contrast: A, variances: A, absorbed: int = 0) -> A:
     """Return the n x G matrix whose columns a_g, zero outside cluster g, give the variance estimate Σ (a_g'e)²."""
     codes = cluster_codes(groups, len(X))
     membership = codes[:, None] == np.arange(codes.max() + 1)
     a = cluster_adjustment(X, codes[:, None] == codes, kind, variances).T @ (contrast @ pseudoinverse(X))
-    return membership * a[:, None] * np.sqrt(cluster_factor(kind, membership.shape[1], *X.shape))
+    return membership * a[:, None] * np.sqrt(cluster_factor(kind, membership.shape[1], len(X), X.shape[1] + absorbed))
 
 
 def cluster_test(
@@ -193,11 +195,12 @@ def cluster_test(
     null: A = 0,
     level: float = 0.95,
     working_model: str = "inverse-variance",
+    absorbed: int = 0,
 ) -> dict[str, A]:
     X, e, groups = whiten(X, residuals, weights, groups)
     rows, variances = [], error_variances(weights, working_model) * np.ones(len(X))
     for c, value in each_hypothesis(coef, contrast, null):
-        a = _cluster_vectors(X, groups, kind, c, variances)
+        a = _cluster_vectors(X, groups, kind, c, variances, absorbed)
         residualised = a - hat_matrix(X) @ a
         form, se = residualised.T * variances @ residualised, np.linalg.norm(e @ a)
         df = np.trace(form) ** 2 / np.sum(form**2)

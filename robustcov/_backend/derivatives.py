@@ -53,7 +53,7 @@ class Differentiator:
         """
         if not self._autodiff or rows > self._params.shape[-1]:
             return self.jacobian(function)
-        xp, params = namespace(self._params), self._params
+        params = self._params
         pull_back = self._autodiff.vjp(lambda at: function(at * 1), params)[1]  # the function may write to a copy
         directions = move_axis(eye(rows, params) + zeros((*params.shape[:-1], 1, 1), params), -2, 0)
         return move_axis(self._autodiff.vmap(pull_back)(directions)[0], 0, -2)

@@ -30,6 +30,10 @@ class Groups(NamedTuple):
     def is_on_host(self) -> bool:
         return is_numpy(self.codes)
 
+    def every(self, stride: int) -> "Groups":
+        """Return the groups of the rows 0, stride, 2·stride and so on."""
+        return Groups(self.codes[::stride], self.size, all_occur=False)
+
 
 def code_on_host(labels: Any) -> Groups:
     """Code a NumPy column. Integers of a small range need no sort."""

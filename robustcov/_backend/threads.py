@@ -6,7 +6,7 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import threadpoolctl
@@ -55,12 +55,14 @@ def map_in_order(work: Callable[[Any], T], parts: Sequence[Any]) -> Iterator[T]:
     if count < 2:
         yield from map(work, parts)
         return
-    waiting: collections.deque[Future[T]] = collections.deque()
+    waiting: collections.deque[Callable[[], T]] = collections.deque()
     with ThreadPoolExecutor(count, "robustcov") as pool:
         for part in parts:
-            # The context carries NumPy's error state.
-            waiting.append(pool.submit(contextvars.copy_context().run, _in_worker, work, part))
+            try:  # the context carries NumPy's error state
+                waiting.append(pool.submit(contextvars.copy_context().run, _in_worker, work, part).result)
+            except RuntimeError:  # no thread can start once the main script has ended, as in atexit
+                waiting.append(functools.partial(work, part))
             if len(waiting) > _QUEUED_PER_THREAD * count:
-                yield waiting.popleft().result()
+                yield waiting.popleft()()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()

@@ -108,6 +108,11 @@ def leverage_of_effects(eps: float) -> float:
     return 32 * eps
 
 
+def signed_basis(eps: float) -> float:
+    """Return the error of a leverage under sampling weights, for each unit of the weighted basis's condition number."""
+    return 16 * eps
+
+
 def imprecise_leverage(eps: float) -> float:
     """Return the distance from 1 within which the few roundings in a hat value spoil 1 − h."""
     return 8 * eps / PROMISED_ERROR
@@ -122,9 +127,9 @@ def near_unit_leverage_share(eps: float) -> tuple[float, float]:
     """Return the range of a contrast's share in directions of unit leverage which shows that it was only near 1.
 
     A direction whose leverage is near 1 has a share of about 1 − h in every contrast. One whose leverage is
-    exactly 1 has either a large share, or only rounding errors.
+    exactly 1 has either a large share, or only rounding errors, which grow where another leverage is near 1.
     """
-    return (1000 * eps) ** 2, 100 * unit_leverage(eps)
+    return max((1000 * eps) ** 2, eps**1.3), 100 * unit_leverage(eps)
 
 
 SERIES_LEVERAGE = 1 / 32
@@ -139,7 +144,12 @@ EXPLAINED_SHARE = 0.99
 """The share of y's squares beyond which residuals lose a digit to cancellation, unless the fit is refined."""
 
 FIRST_FIT_ROUNDING = 2**-10
-"""The part of y to which a first fit is rounded. Its products with dummies and years are then exact."""
+"""The part of y to which a first fit is rounded, and of X. Sums of their products are then exact in float32."""
+
+
+def close_fit(eps: float) -> float:
+    """Return the norm of the residuals, over that of y, below which one rounding of y spoils a standard error."""
+    return eps / (4 * PROMISED_ERROR)
 
 
 def perfect_fit(eps: float) -> float:

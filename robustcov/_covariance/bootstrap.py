@@ -20,6 +20,7 @@ from .degeneracy import rows_or_clusters
 from .draws import COUNTS, EXPONENTIALS, MULTIPLIERS, Distribution, Draws, Seed
 from .estimate import Estimate
 from .estimator import ClusterLabels, Estimator, covariance_of
+from .understated import warn_of_uncorrected_effects
 
 BootstrapMethod: TypeAlias = Literal["pairs", "wild", "fractional"]
 
@@ -84,6 +85,11 @@ class Bootstrap(Estimator):
             clusters = counted_groups(call, "groups", checked_column(call, "groups", self.groups))
             size = clusters.size
             require_clusters(call, call.scalar(size))
+        if self.method == "wild":
+            covering = () if clusters is None else (clusters,)
+            warn_of_uncorrected_effects(
+                design, "cluster by their levels, or call wild_bootstrap_test", lambda: covering
+            )
         refits = _refits(self.method, design, clusters)
         sampler = {"wild": MULTIPLIERS[self.distribution], "pairs": COUNTS, "fractional": EXPONENTIALS}[self.method]
         draws = Draws(sampler, self.rng, self.draws, size, refits.elements, call.like)

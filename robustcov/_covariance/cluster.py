@@ -27,6 +27,7 @@ from .degeneracy import MAX_UNIT_LEVERAGE_SHARE, clusters_of, warn_of_absorbed
 from .estimate import Estimate
 from .estimator import ClusterLabels, Estimator, covariance_of, meat_of
 from .quadratic_form import QuadraticForm, VarianceForm
+from .understated import warn_of_uncorrected_effects
 
 PlainKind: TypeAlias = Literal["CR0", "CR1", "CR1S"]
 ClusterKind: TypeAlias = Literal["CR0", "CR1", "CR1S", "CR2", "CR3"]
@@ -88,6 +89,8 @@ class ClusterEstimate(Estimate):
         self._clusters = [group_count(self.call.like, way, weights) for way in ways]
         self._residual_df = design.residual_df(estimator.absorbed, ways) if estimator.kind == "CR1S" else None
         self._known_sums: Array = None
+        if estimator.kind in ("CR0", "CR1"):
+            warn_of_uncorrected_effects(design, "choose CR1S or CR2", lambda: ways)
         super().__init__(
             design,
             self._multiway_sum,

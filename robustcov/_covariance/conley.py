@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
+
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, namespace
 from .._backend.kernels import entry_point
 from .._backend.neighbours import NeighbourSum, Tiles
@@ -20,9 +22,10 @@ from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
 from .degeneracy import INDEPENDENT_ROWS, Units
 from .estimate import Estimate
-from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment, without_df_adjustment
 from .lag_weights import KERNELS, listed_lags
 from .panel import lags_within_units
+from .understated import PairWeights
 
 SpatialKernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "tukey-hanning"]
 
@@ -84,7 +87,9 @@ class Conley(Estimator):
             times = Times(call, self.time, self.time_step)
             panel = to_panel(call, self.groups, times.periods()[0])
             # Bartlett's weights without lag 0, which the sum over space has.
-            weights = constant([0.0] + [1 - lag / (self.lags + 1) for lag in range(1, self.lags + 1)], call.like)
+            positions = times.periods()[1]
+            lags = np.arange(min(self.lags + 1, panel.periods.size if positions is None else positions[-1] + 1))
+            weights = constant((lags > 0) * (1 - lags / (self.lags + 1)), call.like)
             in_time, counts = lags_within_units(panel, times, listed_lags(weights)), panel.counts()
 
         def meat(scores: Scores) -> Array:
@@ -92,15 +97,28 @@ class Conley(Estimator):
             return total if in_time is None else total + in_time(scores)
 
         by_place = Units("place", "pool the places, or use a permutation test", lambda: [places.of_rows])
+        if self.adjust:
+            adjusted = with_df_adjustment(design, meat, [places.of_rows] if periods is None else [])
+        else:
+            adjusted = without_df_adjustment(design, meat, lambda: [places.of_rows])
+        remedy = "do not rely on its test, and consider a smaller cutoff"
+        pairs = PairWeights(
+            meat,
+            lambda: 2 + min(self.lags, counts.get("T", [0])[0]),
+            places.squares,
+            where="in a small area",
+            remedy=remedy,
+        )
         return Estimate(
             design,
-            with_df_adjustment(design, meat) if self.adjust else meat,
+            adjusted,
             title="Conley",
             df=design.df,
             units=INDEPENDENT_ROWS if places.of_rows.size == call.n else by_place,
             counts=counts,
             remedy="pass fix=True to vcov_conley or infer to set negative eigenvalues to zero, or lower the cutoff",
             fix=self.fix,
+            pair_weights=pairs,
         )
 
 

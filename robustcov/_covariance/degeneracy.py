@@ -81,8 +81,8 @@ def is_perfect_fit(design: LeastSquares) -> Array:
 
 def warn_if_degenerate(
     design: LeastSquares, units: Units, contrasts: Contrasts, variances: Array, variances_of: Callable[[Scores], Array]
-) -> Array:
-    """Warn of the variances, (..., q), that cannot be trusted, and return the mask of those that are zero.
+) -> tuple[Array, Array]:
+    """Warn of the variances, (..., q), that cannot be trusted. Mark those that are zero, and all that it warns of.
 
     `variances_of` estimates them again, from other scores.
     """
@@ -94,9 +94,10 @@ def warn_if_degenerate(
         "the fit is perfect, so the residuals hold no information on the variance of {}, and "
         f"{contrasts.consequence}: check that y varies, and is not a function of X",
     )
-    is_unexplained = is_zero & ~is_perfect
+    is_unexplained, is_reported = is_zero & ~is_perfect, is_zero
     if units.noun is not None:
-        is_unexplained = is_unexplained & ~_warn_of_unit_leverage(design, units, contrasts, is_zero, is_perfect)
+        is_dummy, is_affected = _warn_of_unit_leverage(design, units, contrasts, is_zero, is_perfect)
+        is_unexplained, is_reported = is_unexplained & ~is_dummy, is_zero | is_affected
     contrasts.warn_at(
         call,
         is_unexplained,
@@ -104,7 +105,7 @@ def warn_if_degenerate(
         f"construction, because the fit makes its scores vanish in every {unit}, as when a coefficient belongs to "
         f"one {unit}, or to rows whose y does not vary" + (f". Instead, {units.instead}" if units.instead else ""),
     )
-    return is_zero
+    return is_zero, is_reported
 
 
 def _error_variance(design: LeastSquares) -> Array:
@@ -125,21 +126,30 @@ def _zero_by_construction(
     this level. So the small ones are estimated again, from residuals that are refitted first.
     """
     call, xp, qr = design.call, design.call.xp, design.qr
-    lengths, sigma = detach(qr.directions(contrasts.matrix)[1]), column(xp.sqrt(_error_variance(design)))
+    directions, lengths = map(detach, qr.directions(contrasts.matrix))
+    sigma, found = column(xp.sqrt(_error_variance(design))), xp.sqrt(xp.abs(detach(variances))) / lengths
     floor, factor = tolerances.zero_standard_error(call.eps)
     level = at_least(factor * qr.condition(contrasts.matrix), floor)
     doubtful = at_least(tolerances.NEARLY_ZERO * level, tolerances.SUSPICIOUSLY_SMALL) * sigma
     misfit = column(xp.sqrt(_MISFIT_GAIN * squared_norms(detach(qr.factors.projection)[..., 0])))
-    is_small = xp.sqrt(xp.abs(detach(variances))) / lengths <= doubtful + misfit
+    is_small = found <= doubtful + misfit
     if not read_any([is_small]):
         return is_small
     with call.diagnostics.muted():
         refitted = design.residuals - design.structural.fitted(qr.factors.projection)[..., 0]
         refined = xp.sqrt(xp.abs(detach(variances_of(qr.scores(refitted))))) / lengths
     is_zero = is_small & (refined <= level * sigma)
+    # A variance can be small for good reason, as where groups have different units. Doubt it only if it is near the
+    # rounding level, if refitting moved it, or if it is small because the scores cancel.
+    by_rows = xp.sqrt(diagonal(score_gram(qr.scores(refitted)._replace(transform=directions.mT))))
+    is_doubtful = (
+        (refined <= tolerances.NEARLY_ZERO * level * sigma)
+        | (xp.abs(found - refined) > tolerances.PROMISED_ERROR * refined)
+        | (refined <= tolerances.SUSPICIOUSLY_SMALL * tolerances.NEARLY_ZERO * detach(by_rows))
+    )
     contrasts.warn_at(
         call,
-        is_small & ~is_zero & (refined <= doubtful),
+        is_small & ~is_zero & (refined <= doubtful) & is_doubtful,
         "the variance of {} is so far below the classical one that it has lost digits, or is zero by "
         "construction: pass float64, and residuals and demeaned columns that are accurate to rounding",
     )
@@ -176,8 +186,8 @@ def _shares_of_dummies(design: LeastSquares, ways: Sequence[Groups] | None, dire
 
 def _warn_of_unit_leverage(
     design: LeastSquares, units: Units, contrasts: Contrasts, is_zero: Array, is_perfect: Array
-) -> Array:
-    """Warn of the contrasts that rest on errors which no residual shows. Mark those that dummies for groups explain."""
+) -> tuple[Array, Array]:
+    """Warn of the contrasts that rest on errors which no residual shows. Mark those of dummies for groups, and all."""
     call, directions = design.call, detach(design.qr.directions(contrasts.matrix)[0])
     try:
         shares, cause = _unit_leverage_shares(design, units, directions)
@@ -185,6 +195,7 @@ def _warn_of_unit_leverage(
         shares, cause = largest_partial_leverage(design.qr, units.partitions(), directions), f"a single {units.noun}"
         shares = call.xp.where(shares > 1 / 2, shares, 0.0)
     shares, (least, most) = detach(shares), tolerances.near_unit_leverage_share(call.eps)
+    least = at_least(column(design.qr.basis_error()) ** 2, least)
     is_affected = shares > MAX_UNIT_LEVERAGE_SHARE
     of_dummies = _shares_of_dummies(design, units.partitions(), directions)
     is_dummy = is_affected & (of_dummies > 0) & (shares - of_dummies <= MAX_UNIT_LEVERAGE_SHARE) & ~is_perfect
@@ -207,7 +218,7 @@ def _warn_of_unit_leverage(
         f"the variance of {{}} may have lost digits: the leverage of a {units.noun} is 1 to rounding, and its "
         "residuals are lost. Look for an outlier in X, or pass float64",
     )
-    return is_dummy
+    return is_dummy, is_affected
 
 
 def without_vanished_sums(call: Call, estfun: Array, total: Array, noun: str) -> Array:

@@ -22,6 +22,7 @@ from .degeneracy import (
     zeroed,
 )
 from .sandwich import checked_sandwich
+from .understated import PairWeights, warn_if_understated
 
 Meat: TypeAlias = Callable[[Scores], Array]
 """From scores to a (..., k, k) sum of their products, in the same coordinates: n times the meat."""
@@ -60,12 +61,16 @@ class Estimate:
         settings: Mapping[str, Any] | None = None,
         remedy: str | None = None,
         fix: bool = False,
+        pair_weights: PairWeights | None = None,
     ) -> None:
         self.design, self.call, self.meat, self.units = design, design.call, meat, units
         self.title, self.df, self.counts, self.settings = title, df, counts or {}, settings or {}
         self._remedy, self._fix = None if fix else remedy, fix
         self.zero_variances: Array = None
         """The coefficients that `covariance` has found to have none, and has warned of."""
+        self._pair_weights = pair_weights
+        self._is_reported: Array = None
+        """The contrasts that have been found to be degenerate."""
         self._covariance: Array = None
         self._sum: tuple[Array, Array] | None = None
         self._is_ill_conditioned: bool | None = None
@@ -111,6 +116,8 @@ class Estimate:
         if not self.call.diagnostics.can_read or self.units is None:
             return None
         suspicions = self._suspicions(may_rest_on_unit_leverage)
+        if self._pair_weights is not None:
+            warn_if_understated(self.design.qr, self._pair_weights, contrasts, lambda: self._is_reported)
         if self.call.diagnostics.is_clear(*suspicions):
             return None
         return self._examine(contrasts, variances, suspicions)
@@ -121,12 +128,18 @@ class Estimate:
             result = self.contrast_covariance(to_coef)
             return self._checked(result if is_zero is None else zeroed(result, is_zero))
         result, suspicions = congruent(to_coef, self._sum_in_q()[0]), self._suspicions(None)
+        if self._pair_weights is not None:
+            warn_if_understated(self.design.qr, self._pair_weights, self._coefficients(), lambda: self._is_reported)
         if diagnostics.is_clear(*suspicions, any_not_finite(result)):
             return result
         result = self.contrast_covariance(to_coef)
-        each = Contrasts(eye(self.call.k, to_coef), "coefficient", self.call.column_name, "it is returned as zero")
-        is_zero = self.zero_variances = self._examine(each, diagonal(result), suspicions)
+        is_zero = self.zero_variances = self._examine(self._coefficients(), diagonal(result), suspicions)
         return self._checked(result if is_zero is None else zeroed(result, is_zero))
+
+    def _coefficients(self) -> Contrasts:
+        return Contrasts(
+            eye(self.call.k, self.call.like), "coefficient", self.call.column_name, "it is returned as zero"
+        )
 
     def _sum_in_q(self) -> tuple[Array, Array]:
         """Return the meat's sum in the coordinates of Q, and the mask of members in which it is ill-conditioned.
@@ -173,9 +186,10 @@ class Estimate:
         if self.units is None or (self._can_apply_bread_to_sum() and not (suspicions[1:] and read_any(suspicions[1:]))):
             return None
         directions = contrasts.matrix @ self.design.qr.to_coef
-        return warn_if_degenerate(
+        is_zero, self._is_reported = warn_if_degenerate(
             self.design, self.units, contrasts, variances, lambda scores: self._variances_from(scores, directions)
         )
+        return is_zero
 
     def _sum_of_given_scores(self) -> Array:
         scores, units = self.design.scores, self.units

@@ -2,10 +2,11 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 from .._backend.arrays import Array
+from .._backend.groups import Groups
 from .._backend.kernels import require_all_rows
 from .._backend.ops import per_matrix
 from .._data.call import Call
@@ -15,6 +16,7 @@ from .._design.design import Design, Needs
 from .._design.given_scores import GivenScores
 from .._design.regression import Regression
 from .estimate import Estimate, Meat
+from .understated import warn_of_uncorrected_effects
 
 FitData: TypeAlias = Regression | GivenScores
 
@@ -51,10 +53,16 @@ class Estimator(Options):
         """Check the options by row against a design, and return the estimate."""
 
 
-def with_df_adjustment(design: Design, meat: Meat) -> Meat:
-    """Return the meat times n / (n − k)."""
-    factor = per_matrix(design.weighting.n / design.residual_df())
+def with_df_adjustment(design: Design, meat: Meat, nesting: Sequence[Groups] = ()) -> Meat:
+    """Return the meat times n / (n − K), where K leaves out the effects that are nested in some partitions."""
+    factor = per_matrix(design.weighting.n / design.residual_df(0, nesting))
     return lambda scores: factor * meat(scores)
+
+
+def without_df_adjustment(design: Design, meat: Meat, covering: Callable[[], Sequence[Groups]] = tuple) -> Meat:
+    """Return the meat of an estimator with `adjust=False`, and warn if the fixed effects are too many for that."""
+    warn_of_uncorrected_effects(design, "pass adjust=True", covering)
+    return meat
 
 
 class Estimates:

@@ -3,11 +3,14 @@
 import dataclasses
 from typing import Any
 
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+import numpy as np
+
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant
 from .._backend.cosines import cosine_sums
 from .._backend.kernels import entry_point, gram, series
-from .._backend.ops import maybe_matmul
-from .._backend.rows import Scores
+from .._backend.ops import column, maybe_matmul
+from .._backend.products import long_sum
+from .._backend.rows import Scores, all_rows
 from .._data.labels import Labels
 from .._data.options import whole_number
 from .._data.time import evenly_spaced_times
@@ -16,6 +19,9 @@ from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of
+from .understated import PairWeights, warn_of_uncorrected_effects
+
+_REMEDY = "do not rely on its test, and consider more terms"
 
 
 def _cosine_terms(terms: Any, n: int) -> int:
@@ -42,7 +48,17 @@ class EWC(Estimator):
             sums = cosine_sums(series(Scores(scores.values, scores.scale, scores.basis), None, times).rows, terms)
             return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / terms)
 
-        return Estimate(design, meat, title="Equal-weighted cosine (EWC)", df=terms)
+        def own_pairs(values: Array) -> Array:
+            """A row's weight with itself is 1 + Σⱼ cos(2jθ)/ν at θ = π(t − ½)/n, which rises to 2 at the ends."""
+            angle = np.pi * (np.arange(design.call.n) + 0.5) / design.call.n
+            weights = 1 + np.sin(terms * angle) * np.cos((terms + 1) * angle) / (terms * np.sin(angle))
+            return long_sum(
+                all_rows(series(Scores(column(values)), None, times).rows)[..., 0] * constant(weights, values)
+            )
+
+        warn_of_uncorrected_effects(design, "call vcov_hac, which does")
+        pairs = PairWeights(meat, lambda: design.call.n / terms, own_pairs=own_pairs, remedy=_REMEDY)
+        return Estimate(design, meat, title="Equal-weighted cosine (EWC)", df=terms, pair_weights=pairs)
 
 
 @entry_point

@@ -21,9 +21,18 @@ from .._design.design import Design, Needs
 from .._design.given_scores import GivenScores, given_scores
 from .._design.regression import Specification, regression
 from .bandwidth import RULES, RuleInput, RuleName, checked_column_weights, weights_of_varying_columns
-from .estimate import Estimate, Meat
-from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
-from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, listed_lags, reaches_few, span_and_gaps
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment, without_df_adjustment
+from .lag_weights import (
+    KERNELS,
+    Kernel,
+    check_lags,
+    kernel_lags,
+    lag_pair_weights,
+    listed_lags,
+    reaches_few,
+    span_and_gaps,
+)
 from .prewhiten import prewhiten
 
 REMEDY = 'choose the kernel "bartlett", "parzen" or "quadratic-spectral", whose estimates cannot be negative'
@@ -60,7 +69,7 @@ class _Automatic(NamedTuple):
         return kernel_lags(self.kernel, self.to_bandwidth(bandwidth) if self.to_bandwidth else bandwidth)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _LongRunMeat:
     """Σᵢⱼ w(|i − j|) ψᵢψⱼ', over the recoloured residuals of a VAR if its `order` is not zero."""
 
@@ -69,6 +78,8 @@ class _LongRunMeat:
     lags: LagWeights | _Automatic
     order: int
     weights: Array = None
+    chosen: LagWeights | None = None
+    """The lag weights that a rule gave first, which are those of the fit's own scores."""
 
     def __call__(self, scores: Scores) -> Array:
         self._check_reach(*span_and_gaps(self._in_order(scores)))
@@ -77,6 +88,7 @@ class _LongRunMeat:
         lags = self.lags
         if isinstance(lags, _Automatic):
             lags = lags.choose(self.call, self._in_order(Scores(scores.values, scores.scale)), 0)
+        self.chosen = self.chosen or lags
         return scores.rotate_sum(lag_sum(self._in_order(scores.before_rotation()), lags))
 
     def _prewhitened(self, scores: Scores) -> Array:
@@ -87,6 +99,7 @@ class _LongRunMeat:
             lags = lags.choose(
                 self.call, Series(transformed(white.residuals, to_own_coordinates), white.positions), self.order
             )
+        self.chosen = self.chosen or lags
         rows = transformed(white.recoloured, maybe_matmul(scores.rotation, scores.transform))
         return lag_sum(Series(rows, white.positions), lags)
 
@@ -108,9 +121,10 @@ def _long_run_estimate(design: Any, options: "HAC | NeweyWest", lags: Any, order
     if isinstance(lags, _Automatic) and lags.column_weights is None and not isinstance(design, GivenScores):
         lags = lags._replace(column_weights=weights_of_varying_columns(design.structural.X))
     times, order = series_times(call, options.time, options.time_step), whole_number("prewhite", order)
-    meat: Meat = _LongRunMeat(call, times, lags, order, design.weighting.weights)
-    meat = with_df_adjustment(design, meat) if options.adjust else meat
-    return Estimate(design, meat, title=title, df=design.df, remedy=REMEDY)
+    plain = _LongRunMeat(call, times, lags, order, design.weighting.weights)
+    meat = (with_df_adjustment if options.adjust else without_df_adjustment)(design, plain)
+    pairs = lag_pair_weights(times, lambda: plain.chosen)
+    return Estimate(design, meat, title=title, df=design.df, remedy=REMEDY, pair_weights=pairs)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,7 @@ from .degeneracy import INDEPENDENT_ROWS, POOLED, warn_of_absorbed
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of
 from .quadratic_form import MomentsWithEffects, QuadraticForm, VarianceForm
+from .understated import warn_of_uncorrected_effects
 
 HCKind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
 HC_KINDS = get_args(HCKind)
@@ -107,6 +108,8 @@ class HC(Estimator):
         if self.absorbed and self.uses_own_hat:
             what = self.kind if self.omega is None else "omega"
             warn_of_absorbed(design.call, what, ", or the whole model's hat values as hat")
+        if self.kind == "HC0" and self.omega is None:
+            warn_of_uncorrected_effects(design, "choose HC1 or HC2")
         return HCEstimate(self, design, df) if self.omega is None else self._with_own_diagonal(design, df)
 
     def _with_own_diagonal(self, design: LeastSquares, df: Array) -> Estimate:

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._backend.arrays import Array, ArrayT, HostData, index_type, namespace, take
-from .._backend.kernels import entry_point, lag_sum, read, read_any, series
+from .._backend.kernels import detach, entry_point, lag_sum, read, read_any, series
 from .._backend.ops import at_least, at_most, column
 from .._backend.series import LagWeights, Series, TimeIndex
 from .._data.arguments import per_member
@@ -16,6 +16,7 @@ from .._data.call import validate_arrays
 from .._data.messages import first_true
 from .._data.options import choice
 from .estimate import Meat
+from .understated import PairWeights
 
 Kernel: TypeAlias = Literal["truncated", "bartlett", "parzen", "tukey-hanning", "quadratic-spectral"]
 
@@ -111,6 +112,20 @@ def lag_meat(time_index: TimeIndex | None, lags: LagWeights) -> Meat:
     return lambda scores: scores.rotate_sum(lag_sum(series(scores.before_rotation(), None, time_index), lags))
 
 
+def lag_pair_weights(time_index: TimeIndex | None, lags_of: Callable[[], Any]) -> PairWeights:
+    """Return the pair weights of `lag_meat`. Those of a batch are judged by their mean."""
+
+    def mean_lags() -> LagWeights:
+        lags = lags_of()
+        xp, core = namespace(lags.parameter), tuple(lags.parameter.shape[-1:]) * (lags.function is _look_up)
+        return lags._replace(parameter=xp.mean(xp.reshape(detach(lags.parameter), (-1, *core)), axis=0))
+
+    def reach() -> Array:
+        return 2 * (lags_of().lags or 0) + 1
+
+    return PairWeights(lambda scores: lag_meat(time_index, mean_lags())(scores), reach)
+
+
 def reaches_few(lags: int, gaps: Any) -> bool:
     """Whether so many lags reach next to none of the neighbouring rows, which lie these host gaps apart."""
     return lags > 0 and gaps is not None and int(np.count_nonzero(gaps <= lags)) <= _FEW_PAIRS * len(gaps)
@@ -127,11 +142,15 @@ def check_lags(warn: Callable[[str], None], weights: LagWeights, span: int, gaps
     """Warn of lags that reach all pairs of rows, or none."""
     if weights.lags is not None and weights.lags >= span:
         warn(
-            f"{weights.lags} lags exceed the {span} periods of the sample, so all pairs of rows count nearly alike. "
-            "In a single series that shrinks the variances towards zero: pass fewer lags, or a smaller bandwidth. "
-            "Within the units of a panel it is clustering: call vcov_cluster"
+            f"{weights.lags} lags exceed the {span} periods of the sample, so all pairs of rows count nearly alike, "
+            "which shrinks the variances towards zero: pass fewer lags, or a smaller bandwidth"
         )
-    elif weights.lags is not None and reaches_few(weights.lags, gaps):
+    else:
+        check_reach(warn, weights, gaps)
+
+
+def check_reach(warn: Callable[[str], None], weights: LagWeights, gaps: Any) -> None:
+    if weights.lags is not None and reaches_few(weights.lags, gaps):
         warn(
             f"{weights.lags} lags reach no pair of rows, or next to none, so autocorrelation is ignored: pass the "
             "time_step at which the series was observed, and give all units of a panel the same time for a period"

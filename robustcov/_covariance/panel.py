@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, indices, namespace
+from .._backend.groups import Groups
 from .._backend.kernels import entry_point, lag_sum, over_periods, sum_rows
 from .._backend.rows import Reordered, Scores
 from .._backend.series import LagWeights, Series
@@ -22,13 +23,18 @@ from .._design.given_scores import given_scores
 from .._design.regression import Specification, regression
 from .degeneracy import Units
 from .estimate import Estimate, Meat
-from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment
+from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment, without_df_adjustment
 from .hac import REMEDY
-from .lag_weights import KERNELS, Kernel, check_lags, kernel_lags, span_and_gaps
+from .lag_weights import KERNELS, Kernel, check_lags, check_reach, kernel_lags, span_and_gaps
+from .understated import PairWeights
+
+
+def _bandwidth(lags: int | None, n_periods: int) -> float:
+    return float(1 + (math.isqrt(math.isqrt(n_periods)) if lags is None else lags))
 
 
 def _lag_weights(kernel: str, lags: int | None, n_periods: int, like: Array) -> LagWeights:
-    bandwidth = float(1 + (math.isqrt(math.isqrt(n_periods)) if lags is None else lags))
+    bandwidth = _bandwidth(lags, n_periods)
     return kernel_lags(kernel, constant(bandwidth, like), bandwidth)
 
 
@@ -55,16 +61,15 @@ def _sum_along_units(order: Any, positions: Any, weights: LagWeights, scores: Sc
 
 def lags_within_units(panel: Panel, times: Times, weights: LagWeights) -> Meat:
     """Add up each unit's lag sum."""
-    call, (periods, positions) = panel.call, times.periods()
-    span = periods.size if positions is None else int(positions[-1]) + 1
+    call, positions = panel.call, times.periods()[1]
     if panel.order is None:
-        check_lags(call.diagnostics.warn, weights, span, None if positions is None else np.diff(positions))
+        check_reach(call.diagnostics.warn, weights, None if positions is None else np.diff(positions))
         return functools.partial(_sum_over_grid, panel, positions, weights)
     # One long series, with the units set farther apart than any lag within one.
     places = panel.periods.codes[panel.order]
     places = places if positions is None else positions[places]
     is_first, gaps = np.diff(panel.units.codes[panel.order], prepend=-1) != 0, np.diff(places, prepend=0)
-    check_lags(call.diagnostics.warn, weights, span, gaps[~is_first])
+    check_reach(call.diagnostics.warn, weights, gaps[~is_first])
     reach = weights.reach_within(int((places[np.roll(is_first, -1)] - places[is_first]).max()))
     positions = np.cumsum(np.where(is_first, reach + 1, gaps))
     return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach))
@@ -97,14 +102,24 @@ class DriscollKraay(_PanelLags):
         def meat(scores: Scores) -> Array:
             return over_periods(scores, weights, times, lag_sum_of)
 
+        def by_period() -> list[Groups]:
+            return [times.periods()[0]]
+
+        pairs = PairWeights(
+            meat,
+            lambda: _bandwidth(self.lags, by_period()[0].size),
+            lambda stride: by_period()[0].every(stride),
+            remedy="do not rely on its test, or cluster by unit with vcov_cluster if the units are independent",
+        )
         return Estimate(
             design,
-            with_df_adjustment(design, meat) if self.adjust else meat,
+            with_df_adjustment(design, meat) if self.adjust else without_df_adjustment(design, meat, by_period),
             title="Driscoll-Kraay",
             df=periods - 1,
-            units=Units("period", "cluster by unit with vcov_cluster", lambda: [times.periods()[0]]),
+            units=Units("period", "cluster by unit with vcov_cluster", by_period),
             counts={"T": [periods]},
             remedy=REMEDY,
+            pair_weights=pairs,
         )
 
 
@@ -115,8 +130,15 @@ class PanelHAC(_PanelLags):
     def bind(self, design: Design) -> Estimate:
         call, times = design.call, Times(design.call, self.time, self.time_step)
         panel = to_panel(call, self.groups, times.periods()[0])
-        meat = lags_within_units(panel, times, _lag_weights(self.kernel, self.lags, panel.periods.size, call.like))
-        meat = with_df_adjustment(design, meat) if self.adjust else meat
+        weights, positions = _lag_weights(self.kernel, self.lags, panel.periods.size, call.like), times.periods()[1]
+        span = panel.periods.size if positions is None else int(positions[-1]) + 1
+        if weights.lags is not None and weights.lags >= span:
+            call.diagnostics.warn(
+                f"{weights.lags} lags exceed the {span} periods of the sample, so all pairs of a unit's rows count "
+                "nearly alike. That is clustering by unit: call vcov_cluster"
+            )
+        meat = lags_within_units(panel, times, weights)
+        meat = (with_df_adjustment if self.adjust else without_df_adjustment)(design, meat)
         return Estimate(design, meat, title="Panel HAC", df=design.df, counts=panel.counts(), remedy=REMEDY)
 
 

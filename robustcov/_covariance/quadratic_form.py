@@ -147,7 +147,7 @@ class QuadraticForm(NamedTuple):
         """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
         xp, d, k = namespace(self.d), self.d / column(self.trace()), self.k
         low = low_leverage_units(self.hat, k)
-        crossed = self.grams(d) if low is None or self.added is not None else None
+        crossed: Array = self.grams(d) if low is None or self.added is not None else None
         if low is None:
             total = row_dot(d * d, 1 - 2 * self.hat) + xp.sum(crossed[..., :k, :k] ** 2, axis=(-2, -1))
         else:

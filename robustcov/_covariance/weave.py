@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # it loads scipy.optimize, which is slow to import, at the first use
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, index_type, namespace
-from .._backend.kernels import entry_point, in_memory_entry_point, on_host, read, series
+from .._backend.kernels import entry_point, in_memory_entry_point, on_host, read, running_sums, series
 from .._backend.lags import fft_size
 from .._backend.ops import at_most, column, divide_or_zero
 from .._backend.products import long_sum
@@ -20,8 +20,8 @@ from .._data.time import Times, series_times
 from .._design.design import LeastSquares
 from .._design.regression import Specification, regression
 from .estimate import Estimate
-from .estimator import ByRow, Estimator, covariance_of, with_df_adjustment
-from .lag_weights import lag_meat, listed_lags
+from .estimator import ByRow, Estimator, covariance_of, with_df_adjustment, without_df_adjustment
+from .lag_weights import lag_meat, lag_pair_weights, listed_lags
 
 WeaveMethod: TypeAlias = Literal["truncate", "smooth"]
 
@@ -52,7 +52,7 @@ def _lag_weights(residuals: Array, time_index: Times | None, method: str, consta
 
     # The host finds the pools; their means are taken here, so that they carry gradients.
     pools = on_host([correlations], _pools, (2, *correlations.shape))
-    running = xp.cumulative_sum(xp.concat([zero, correlations], axis=-1), axis=-1)
+    running = running_sums(column(xp.concat([zero, correlations], axis=-1)), column(arange(n, e) == 0))[..., 0]
     first, end = (xp.take_along_axis(running, xp.astype(pools[i, ...], index_type(e)), axis=-1) for i in (0, 1))
     strength = n * xp.concat([zero + 1, (end - first) / (pools[1, ...] - pools[0, ...])], axis=-1) ** 2
 
@@ -83,12 +83,15 @@ class Weave(Estimator):
 
     def bind(self, design: LeastSquares) -> Estimate:
         times, whitened = series_times(design.call, self.time), design.weighting.whiten(design.residuals)
-        meat = lag_meat(times, listed_lags(_lag_weights(whitened, times, self.method, self.constant)))
-        meat, remedy = (
-            with_df_adjustment(design, meat) if self.adjust else meat,
-            "call vcov_hac or vcov_newey_west instead",
+        lags = listed_lags(_lag_weights(whitened, times, self.method, self.constant))
+        return Estimate(
+            design,
+            (with_df_adjustment if self.adjust else without_df_adjustment)(design, lag_meat(times, lags)),
+            title="Weighted empirical adaptive (WEAVE)",
+            df=design.df,
+            remedy="call vcov_hac or vcov_newey_west instead",
+            pair_weights=lag_pair_weights(times, lambda: lags),
         )
-        return Estimate(design, meat, title="Weighted empirical adaptive (WEAVE)", df=design.df, remedy=remedy)
 
 
 @in_memory_entry_point

@@ -11,7 +11,7 @@ from .._backend.arrays import Array, ArrayT, compiling, is_array, is_beside, is_
 from .._backend.kernels import check_input, has_values, is_on_host, read
 from .._backend.optional import instance_of
 from .convert import as_table, is_frame, refuse_unsized
-from .label_typos import typo_among
+from .label_typos import MERGED_AS_FLOATS, may_have_merged, typo_among
 
 
 class Factor(NamedTuple, Generic[ArrayT]):
@@ -150,6 +150,8 @@ def _from_numpy(name: str, values: Any) -> Column:
         return _from_objects(name, values.tolist())
     elif kind in "cV":
         raise TypeError(f"{name} has the type {values.dtype}: labels must be real numbers, text or dates")
+    if kind == "f" and may_have_merged(name, values).any():
+        return Column(values, typo=MERGED_AS_FLOATS)
     if kind not in "US":
         return Column(values)
     levels, codes = np.unique(values, return_inverse=True)
@@ -177,6 +179,8 @@ def _from_zoned(times: list[Any]) -> Column:
 def _from_objects(name: str, labels: list[Any]) -> Column:
     if labels and all(isinstance(label, datetime.datetime) and label.tzinfo is not None for label in labels):
         return _from_zoned(labels)
+    if labels and all(instance_of(label, "pandas", "Period") for label in labels):
+        return _from_pandas(name, sys.modules["pandas"].PeriodIndex(labels))
     levels = list(dict.fromkeys(labels))
     if any(map(_is_missing, levels)):
         _refuse_missing(name, np.array([_is_missing(label) for label in labels]))

@@ -1,7 +1,7 @@
 """Linear equations in the coefficients' names, read by a small grammar. The text is never evaluated.
 
     list     = equation {"," equation}
-    equation = sum {"=" sum} | term ["=" sum]
+    equation = sum {"=" sum} | term ["=" sum] | "(" list ")"
     sum      = product {("+" | "-") product}
     product  = factor {("*" | "/") factor}
     factor   = ("+" | "-") factor | "(" sum ")" | number | name | "`" name "`"
@@ -23,8 +23,13 @@ from .messages import listing, warn_now
 MOST_CHARACTERS, DEEPEST_NESTING = 100_000, 50
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_WORD, _INSIDE_WORD = re.compile(r"[\w.]+"), re.compile(r"[\w.]{2}")
-_LEVEL = re.compile(r"(?<=[\w)])(\[[^\]]*\]+(?=:|$)|::[^:]*)")
+_WORD = re.compile(r"[\w.]+")
+_INSIDE_WORD = re.compile(r"[\w.]{2}")
+"""It matches at the last character of a name if the word goes on."""
+_LEVEL = re.compile(r"(?<=[\w)])\[.*?\](?=:[^\W\d]|$)|(?<=\))(\.(Constant|Linear|Quadratic|Cubic)|\^\d+)(?=:|$)")
+"""The level in a column's name, as patsy and formulaic write it: C(g)[T.a], C(g, Poly).Linear. It may hold anything."""
+_NEXT_FACTOR = re.compile(r"(?<!:):(?=[^\W\d])")
+"""A colon after which another variable of an interaction can start."""
 _OPERATORS = {"==": "=", "−": "-", **{sign: sign for sign in "=+-*/(),"}}
 
 
@@ -38,10 +43,29 @@ class _Mistake(Exception):
     """What is wrong with the text."""
 
 
-class Names:
-    """The coefficients' names. One stands for a position, and may repeat, but can then not be used."""
+def _possible_terms(name: str) -> list[str]:
+    """Return the terms that a column can belong to. pyfixest's g::a:x is of g:x, or of g if "a:x" is a level."""
+    variable, has_level, rest = name.partition("::")
+    if not has_level:
+        return [_LEVEL.sub("", name)]
+    others = [_possible_terms(rest[colon.end() :])[0] for colon in _NEXT_FACTOR.finditer(rest)]
+    return [f"{variable}:{other}" for other in others] + [variable]
 
-    def __init__(self, names: Sequence[str]) -> None:
+
+def terms_of(names: Sequence[str]) -> list[str]:
+    """Return each column's term: of those that it can belong to, the first that another column can belong to too."""
+    possible = [_possible_terms(name) for name in names]
+    counts = collections.Counter(term for terms in possible for term in terms)
+    return [next((term for term in terms if counts[term] > 1), terms[0]) for terms in possible]
+
+
+class Names:
+    """The coefficients' names, by which text refers to their positions. A name that repeats cannot be used.
+
+    A term stands for those of its columns that are among the positions `estimated`, by default all.
+    """
+
+    def __init__(self, names: Sequence[str], estimated: Sequence[int] | None = None) -> None:
         self.names = names
         self.positions: dict[str, list[int]] = collections.defaultdict(list)
         for position, name in enumerate(names):
@@ -49,9 +73,12 @@ class Names:
         self.positions = dict(self.positions)
         self.terms: dict[str, list[int]] = {}
         """The columns of each term of a formula, such as C(year). Their names are the term's, but for their levels."""
-        for position, name in enumerate(names):
-            if (term := _LEVEL.sub("", name)) not in self.positions:
-                self.terms.setdefault(term, []).append(position)
+        terms = terms_of(names)
+        for position in range(len(names)) if estimated is None else estimated:
+            if terms[position] not in self.positions:
+                self.terms.setdefault(terms[position], []).append(position)
+        swapped = {":".join(term.split(":")[::-1]): columns for term, columns in self.terms.items()}
+        self.terms = {term: columns for term, columns in swapped.items() if term not in self.positions} | self.terms
         words = [*names, *self.terms]
         # Without its spaces a name is still found, as I(x**2) is for I(x ** 2). One that is a number needs backticks.
         spellings = {re.sub(r"\s", "", name): name for name in words if re.search(r"[^\w\s]", name)}
@@ -124,8 +151,9 @@ class _Parser:
 
     def __init__(self, text: str, names: Names) -> None:
         self._names, self._tokens, self._at = names, list(_tokens(text, names)), 0
+        self._has_backticks = "`" in text
         self.numbers_like_names: list[str] = []
-        """Numbers that stand as terms of a sum, and are also the names of coefficients."""
+        """Numbers that stand as a side or as a term of a sum, and are also the names of coefficients."""
 
     def _take(self, *kinds: str) -> _Token | None:
         token = self._tokens[self._at]
@@ -138,24 +166,48 @@ class _Parser:
 
     def restrictions(self) -> list[_Linear]:
         """Return the left sides of equations whose right side is zero."""
-        found = self._equation()
-        while self._take(","):
-            found += self._equation()
+        found = self._list(0)
         if not self._take("end"):
             raise self._unexpected("an operator")
         return found
 
-    def _equation(self) -> list[_Linear]:
+    def _list(self, depth: int) -> list[_Linear]:
+        found = self._equation(depth)
+        while self._take(","):
+            found += self._equation(depth)
+        return found
+
+    def _opens_equations(self) -> bool:
+        """Whether the next token is a parenthesis around equations, and not around a sum."""
+        depth = 0
+        for at in range(self._at, len(self._tokens)):
+            kind = self._tokens[at].kind
+            depth += (kind == "(") - (kind == ")")
+            if depth <= 0 or kind in ("=", ","):
+                break
+        return depth > 0 and kind != "end"
+
+    def _equation(self, depth: int) -> list[_Linear]:
+        if depth <= DEEPEST_NESTING and self._opens_equations():
+            self._take("(")
+            found = self._list(depth + 1)
+            if not self._take(")"):
+                raise self._unexpected("a closing parenthesis")
+            return found
         first, *following = self._tokens[self._at : self._at + 2]
         if first.kind == "number" and first.text in self._names.positions and following[0].kind in (",", "end"):
             self._tokens[self._at] = first._replace(kind="name")  # as a number it would be no hypothesis
-        if first.kind == "name" and first.text in self._names.terms and following[0].kind in ("=", ",", "end"):
+        if first.kind == "name" and first.text in self._names.terms and following[0].kind in ("=", ",", ")", "end"):
             self._take("name")
-            value = self._sum(0) if self._take("=") else _Linear({}, 0.0)
+            value = self._sum(depth) if self._take("=") else _Linear({}, 0.0)
             return [_total([_Linear({j: 1.0}, 0.0), value.times(-1)]) for j in self._names.terms[first.text]]
-        sides = [self._sum(0)]
+        starts, sides = [self._at], [self._sum(depth)]
         while self._take("="):
-            sides.append(self._sum(0))
+            starts.append(self._at)
+            sides.append(self._sum(depth))
+        numbers = [self._tokens[at].text for at, side in zip(starts, sides, strict=True) if not side.factors]
+        if not self._has_backticks:  # "= 0" is too usual to mean a column
+            self.numbers_like_names += [text for text in numbers if text in self._names.positions and text != "0"]
         return [_total([left, right.times(-1)]) for left, right in itertools.pairwise(sides)] or sides
 
     def _sum(self, depth: int) -> _Linear:

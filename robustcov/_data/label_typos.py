@@ -1,15 +1,43 @@
 """Labels that are valid, but look like a mistake."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from .._backend.arrays import Array, epsilon_or_zero, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import has_values, known_to_hold
 from .._backend.labellings import codes_together
 
 _MISSING_AS_TEXT = frozenset(["", "nan", "NaN", "NAN", "NaT", "<NA>", "None", "null", "NULL"])
 """What missing values turn into as text. "NA" is left out, since it is also a country and a region."""
+
+
+_DOUBLED_SHARE = 0.1
+"""The share of the labels that must have a twin. A few can arise by chance among codes in which case matters."""
+
+MERGED_AS_FLOATS = (
+    "has floating-point labels beyond the integers that their type holds exactly, so different ids may have merged: "
+    "read them as integers or text"
+)
+
+
+def may_have_merged(name: str, labels: Array) -> Array:
+    """Mark the floating labels that their neighbours round to. Times that did are found as repeats."""
+    return namespace(labels).abs(labels) >= (math.inf if name == "time" else 2 / (epsilon_or_zero(labels) or 2.0**-10))
+
+
+def _doubled(texts: set[str]) -> list[tuple[str, str]]:
+    """Return the pairs of labels that differ only by case or by leading zeros, if there are many."""
+    twins: dict[str, str] = {}
+    pairs = [
+        (twin, text)
+        for text in sorted(texts)
+        if (twin := twins.setdefault(text.lstrip("0") if text.isdigit() else text.casefold(), text)) != text
+    ]
+    is_alphabet = len(texts) > 26 and all(len(text) == 1 for text in texts)
+    return pairs if len(pairs) >= _DOUBLED_SHARE * len(twins) and not is_alphabet else []
 
 
 def typo_among(levels: Sequence[Any]) -> str | None:
@@ -23,6 +51,7 @@ def typo_among(levels: Sequence[Any]) -> str | None:
     ]
     pairs += [(text, text.strip()) for text in texts if text != text.strip() and text.strip() in texts]
     pairs += [(text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts]
+    pairs += _doubled(texts)
     if not pairs:
         return None
     first, second = min(pairs, key=repr)

@@ -32,7 +32,7 @@ from .arguments import Argument
 from .call import Call
 from .columns import TEXT_CODES, Column, Factor, invalid_codes, missing_label, split, to_column
 from .diagnostics import Diagnostics
-from .label_typos import are_one_hot
+from .label_typos import MERGED_AS_FLOATS, are_one_hot, may_have_merged
 from .messages import first_true
 
 Labels: TypeAlias = ArrayLike | Factor[Any]
@@ -95,6 +95,7 @@ def _checked_on_device(diagnostics: Diagnostics, name: str, column: Column) -> A
     if xp.isdtype(values.dtype, "real floating"):
         missing = ~xp.isfinite(values)
         diagnostics.reject(xp.any(missing), lambda: missing_label(name, first_true(missing)))
+        diagnostics.warn_if(xp.any(may_have_merged(name, values)), 0, lambda _: f"{name} {MERGED_AS_FLOATS}")
     return xp.astype(values, index_type(values)) if values.dtype == xp.bool else values
 
 
@@ -131,7 +132,9 @@ def to_groups(call: Call, column: Column) -> Groups:
 def counted_groups(call: Call, name: str, column: Column) -> Groups:
     """Return groups whose `size` is their exact number. A Factor that cannot be read is taken at its word."""
     if column.n_levels is None and not has_values(column.values):
-        raise TypeError(f"{name} cannot be read, so its number of levels is unknown: pass a Factor from factorize")
+        raise TypeError(
+            f"{name} is traced or lazy, so its number of levels is unknown: pass the Factor that factorize returns"
+        )
     groups = to_groups(call, column)
     if not groups.all_occur and has_values(groups.codes) and read_any([group_sizes(groups) == 0]):
         return code_labels(call.like, groups.codes)

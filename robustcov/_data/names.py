@@ -23,18 +23,21 @@ class LinearEquations(NamedTuple):
 
 def is_text(given: Any) -> bool:
     """Whether a hypothesis is a name or an equation, or a collection of those."""
-    if isinstance(given, (list, tuple)) or instance_of(given, "pandas", "Index") or isinstance(given, np.ndarray):
+    is_pandas = instance_of(given, "pandas", "Index") or instance_of(given, "pandas", "Series")
+    if is_pandas or isinstance(given, (list, tuple, np.ndarray)):
         return getattr(given, "ndim", 1) == 1 and len(given) > 0 and all(isinstance(item, str) for item in given)
     return isinstance(given, str)
 
 
-def from_text(argument: str, given: Any, names: Sequence[str] | None) -> LinearEquations:
+def from_text(
+    argument: str, given: Any, names: Sequence[str] | None, estimated: Sequence[int] | None = None
+) -> LinearEquations:
     if names is None:
         raise ValueError(
             f"{argument} is text, and the coefficients have no names: pass X as a frame or coef as a series, "
             f"or {argument} as a matrix"
         )
-    known = Names(names)
+    known = Names(names, estimated)
     parts = [read_equations(argument, text, known) for text in ([given] if isinstance(given, str) else given)]
     return LinearEquations(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -75,6 +75,12 @@ class Places(NamedTuple):
     reach: float
     """The cutoff as a straight distance between points."""
 
+    def squares(self, stride: int) -> Groups:
+        """Return the cells, in a grid of the reach and by period, of the rows 0, stride, 2·stride and so on."""
+        places = self.of_rows.codes[::stride]
+        keys = [self.periods[places], *np.floor(self.flat[places] / self.reach).T]
+        return cross_on_host([code_on_host(key) for key in keys])
+
 
 def to_places(call: Call, coords: Any, distance: str, cutoff: float, periods: Groups | None) -> Places:
     first, second = _columns(call, coords)

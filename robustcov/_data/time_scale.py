@@ -131,6 +131,47 @@ def _has_gaps(levels: Any) -> bool:
     return not (_is_even(np.diff(days)) or _is_even(np.diff(_months(levels))) or is_each_business_day)
 
 
+class _Digits(NamedTuple):
+    """Dates that are written as one number, with the year in front."""
+
+    example: str
+    scale: int
+    """What makes them whole numbers."""
+    year: int
+    """The place value of the year in those."""
+    last: int
+    """The largest value after the year."""
+    conversion: str
+
+
+_WRITTEN_DATES = (
+    _Digits("months written as 201912", 1, 100, 12, "12 * (time // 100) + time % 100"),
+    _Digits("quarters written as 20194", 1, 10, 4, "4 * (time // 10) + time % 10"),
+    _Digits("quarters written as 2019.4", 10, 10, 4, "4 * (time // 1) + round(10 * (time % 1))"),
+    _Digits("days written as 20191231", 1, 10_000, 1231, 'pandas.to_datetime(time, format="%Y%m%d")'),
+)
+
+
+def _written_dates(levels: Any) -> tuple[_Digits, bool] | None:
+    """Return the way in which distinct ascending times seem to be dates in digits, and whether any is missing."""
+    for digits in _WRITTEN_DATES if levels.dtype.kind in "iuf" and len(levels) > 2 else ():
+        if (
+            not 1000
+            <= float(levels[0]) * digits.scale / digits.year
+            <= float(levels[-1]) * digits.scale / digits.year
+            < 3000
+        ):
+            continue
+        exact = levels.astype(np.float64) * digits.scale
+        year, rest = np.divmod(np.round(exact).astype(np.int64), digits.year)
+        is_valid = (np.abs(exact - np.round(exact)) < 0.01) & (rest >= 1) & (rest <= digits.last)
+        if digits.last > 100:
+            is_valid &= (rest > 100) & (rest % 100 >= 1) & (rest % 100 <= 31)
+        if is_valid.all() and not _is_even(np.diff(np.round(exact))):
+            return digits, not _is_even(np.diff(year * digits.last + rest))
+    return None
+
+
 class StepScale(NamedTuple):
     """How times become positions: see `TimeScale`."""
 
@@ -143,6 +184,14 @@ class StepScale(NamedTuple):
         return None if self.step is None else _steps_since(origin, times, self.step)
 
     def positions(self, levels: Any, /) -> Any:
+        if self.has_distances and (found := _written_dates(levels)) is not None:
+            if found[1] or self.step is not None:
+                self.warn(
+                    f"time looks like {found[0].example}, whose differences are not distances in time, so its gaps are "
+                    f"counted wrongly: convert it with {found[0].conversion}, and {self.remedy}"
+                )
+            if self.step is None:
+                return None
         if self.step is not None:
             positions = _steps_since(levels[0], levels, self.step)
             return None if positions[-1] == len(levels) - 1 else positions

@@ -85,7 +85,7 @@ class LeastSquares:
 
     def fits_perfectly(self, coef: Array, residual_squares: Array) -> Array:
         """Mark the batch members whose residuals are at the rounding level of the terms of Xβ."""
-        terms = self.call.xp.sqrt(detach(self.qr.factors.column_squares)) * detach(coef)
+        terms = self.qr.factors.column_norms * detach(coef)
         return detach(residual_squares) <= squared_norms(tolerances.perfect_fit(self.call.eps) * terms)
 
     def leave_out(self, scores: Scores, groups: Groups | None) -> Array:

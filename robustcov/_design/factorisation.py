@@ -26,7 +26,17 @@ from .._backend.kernels import (
     squared_norms,
     tall_triangular_factor,
 )
-from .._backend.ops import all_finite, column, congruent, diagonal, inflations, maybe_matmul, per_matrix, transpose
+from .._backend.ops import (
+    all_finite,
+    column,
+    congruent,
+    diagonal,
+    divide_or_zero,
+    inflations,
+    maybe_matmul,
+    per_matrix,
+    transpose,
+)
 from .._backend.products import project, scaled_gram
 from .._data.call import Call
 from .._data.messages import listing
@@ -45,8 +55,8 @@ NO_EXTRA_COLUMNS = ExtraColumns()
 class Factorisation(NamedTuple):
     preconditioner: Array
     rotation: Array
-    column_squares: Array
-    """The diagonal of X'WX."""
+    column_norms: Array
+    """Those of √w·X. They carry no gradient."""
     projection: Array = None
     """Q'√w·v, (..., k, 1), for the response v among the extra columns."""
     response_squares: Array = None
@@ -71,7 +81,15 @@ def _one_pass(X: Array, root: Array, extra: ExtraColumns, preconditioner: Array)
         rest[0] = transpose(rotation) @ rest[0]
     if rest[2:]:
         rest[2] = congruent(transpose(rotation), rest[2])
-    return Factorisation(preconditioner, rotation, diagonal(crossed), *rest)
+    return Factorisation(preconditioner, rotation, detach(diagonal(crossed)) ** 0.5, *rest)
+
+
+@as_one_step
+def _column_norms(factor: Array) -> Array:
+    """Their squares could overflow."""
+    xp = namespace(factor)
+    largest = xp.max(xp.abs(factor), axis=-2)
+    return largest * xp.sqrt(squared_norms(transpose(divide_or_zero(factor, largest[..., None, :]))))
 
 
 def _factorise_traced(
@@ -79,10 +97,10 @@ def _factorise_traced(
 ) -> Factorisation:
     """Precondition by Householder's factor, since the conditioning cannot be read. That factor has no gradient."""
     factor = tall_triangular_factor(X, root)
-    preconditioner, squares = _householder_inverse(call, name, factor), squared_norms(transpose(factor))
+    preconditioner, norms = _householder_inverse(call, name, factor), _column_norms(factor)
     if for_leverage or extra.response is not None or may_carry_gradient(factor):
-        return _one_pass(X, root, extra, preconditioner)._replace(column_squares=squares)
-    return Factorisation(preconditioner, None, squares)
+        return _one_pass(X, root, extra, preconditioner)._replace(column_norms=norms)
+    return Factorisation(preconditioner, None, norms)
 
 
 def factorise(
@@ -92,7 +110,7 @@ def factorise(
     if not has_values(X):
         return _factorise_traced(call, name, X, root, extra, for_leverage)
     xp, first = call.xp, _one_pass(X, root, extra, None)
-    inflation = inflations(first.column_squares, squared_norms(detach(first.rotation)))
+    inflation = inflations(first.column_norms**2, squared_norms(detach(first.rotation)))
     tolerable = tolerances.ORTHONORMAL_INFLATION if for_leverage else tolerances.tolerable_inflation(call.working_eps)
     worst = read_largest(inflation)
     if worst is not None and worst <= tolerable:
@@ -100,18 +118,20 @@ def factorise(
     repairable = min(
         tolerances.repairable_inflation(call.working_eps), _condition_limit(call, call.matrix_eps) ** 2 / 4
     )
+    norms = first.column_norms
     if worst is not None and worst < repairable:
         preconditioner = detach(first.rotation)
     elif worst is None or inflation.ndim == 1:
-        preconditioner = _householder_inverse(call, name, tall_triangular_factor(X, root))
+        factor = tall_triangular_factor(X, root)
+        preconditioner, norms = _householder_inverse(call, name, factor), _column_norms(factor)
     else:
         is_hard = ~xp.all(inflation < repairable, axis=-1)
         factor = _householder_of_members(X, root, is_hard)
         preconditioner = xp.where(per_matrix(is_hard), _householder_inverse(call, name, factor), detach(first.rotation))
-        has_answer = all_finite(preconditioner)
+        norms, has_answer = xp.where(column(is_hard), _column_norms(factor), norms), all_finite(preconditioner)
         if known_to_hold(~has_answer | xp.all(inflation <= tolerable, axis=-1)):
             return first._replace(rotation=xp.where(per_matrix(has_answer), first.rotation, math.nan))
-    second = _one_pass(X, root, extra, preconditioner)._replace(column_squares=first.column_squares)
+    second = _one_pass(X, root, extra, preconditioner)._replace(column_norms=norms)
     _warn_of_lost_digits(call, name, second)
     return second
 
@@ -119,7 +139,7 @@ def factorise(
 def _warn_of_lost_digits(call: Call, name: str, factors: Factorisation) -> None:
     """Applying the preconditioner rounds each row by eps times the root of a column's inflation."""
     if call.diagnostics.can_read:
-        sizes = column(call.xp.sqrt(detach(factors.column_squares)))
+        sizes = column(factors.column_norms)
         inflation = squared_norms(sizes * (factors.preconditioner @ detach(factors.rotation)))
         call.diagnostics.warn_at(
             (inflation > (tolerances.PROMISED_ERROR / call.working_eps) ** 2) & (inflation < math.inf),

@@ -26,10 +26,20 @@ def predicted_regressors(X: Regressors, instruments: QR) -> Regressors:
     xp, predicted = call.xp, instruments.fitted(coordinates)
 
     # An exogenous column comes back with the instruments' rounding errors, which X's conditioning would amplify.
-    sizes = transpose(xp.abs(instruments.to_coef @ coordinates)) @ column(xp.sqrt(instruments.factors.column_squares))
+    sizes = transpose(xp.abs(instruments.to_coef @ coordinates)) @ column(instruments.factors.column_norms)
     noise = tolerances.first_stage_error(call.working_eps) * detach(sizes[..., 0] + _norms(X.values, weights))
     errors = detach(X.values - predicted)
-    predicted = predicted + xp.where((_norms(errors, weights) <= noise)[..., None, :], errors, 0.0)
+    is_exogenous = _norms(errors, weights) <= noise
+    predicted = predicted + xp.where(is_exogenous[..., None, :], errors, 0.0)
+    if X.noise is None and call.diagnostics.can_read:  # fixed effects stand for the constant
+        call.diagnostics.warn_if(
+            xp.all(X.values == X.values[..., :1, :], axis=-2) & ~is_exogenous,
+            1,
+            lambda _: (
+                "X has a constant and instruments has none, so the constant counts as endogenous: instruments must "
+                "hold the exogenous columns of X too, beside the excluded instruments"
+            ),
+        )
 
     cause = "the instruments do not identify {} of X: what they predict of it is zero, or what they predict of others"
     if X.noise is not None:

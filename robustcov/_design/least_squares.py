@@ -5,15 +5,14 @@ from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, Self
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.kernels import detach, entry_point, known_to_hold, map_rows, read_any, squared_norms
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
+from .._backend.kernels import detach, entry_point, known_to_hold, map_rows, read, read_any, squared_norms
 from .._backend.ops import column
-from .._backend.products import predict
+from .._backend.products import long_sum, predict
 from .._data.arguments import matrix, vector
 from .._data.labels import Labels
 from .design import LeastSquares
 from .factorisation import ExtraColumns
-from .qr import QR
 from .regression import Projected, Specification, to_regression
 
 
@@ -38,16 +37,22 @@ class Fit(_Fields[ArrayT]):
     _specification: Mapping[str, Any] = MappingProxyType({})
     """The arguments that the fit had, by name; None for one that is no longer at hand."""
 
-    def _remembering(self, specification: Mapping[str, Any]) -> Self:
+    _columns: tuple[str, ...] | None = None
+    """The names of X's columns."""
+
+    def _remembering(self, specification: Mapping[str, Any], columns: tuple[str, ...] | None) -> Self:
         if specification:
             self._specification = specification
+        if columns:
+            self._columns = columns
         return self
 
     def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes)._remembering(self._specification)
+        return super()._replace(**changes)._remembering(self._specification, self._columns)
 
     def __getstate__(self) -> dict[str, Any] | None:
-        return {"_specification": dict.fromkeys(self._specification)} if self._specification else None
+        state = {"_specification": dict.fromkeys(self._specification), "_columns": self._columns}
+        return {name: value for name, value in state.items() if value} or None
 
 
 @entry_point
@@ -98,7 +103,7 @@ def least_squares(
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)
     result = Fit(diagnostics.finish(coef, 1), diagnostics.as_result(residuals, 1))
     given = zip(Specification._fields, specification, strict=True)
-    return result._remembering({name: value for name, value in given if value is not None})
+    return result._remembering({name: value for name, value in given if value is not None}, fit.call.names)
 
 
 def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
@@ -112,8 +117,7 @@ def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
     explained = squared_norms(projection[..., 0]) + floor
     if known_to_hold(~(explained > tolerances.EXPLAINED_SHARE * qr.factors.response_squares)):
         return coef, y - structural.fitted(projection)[..., 0]
-    rough = _rounded(qr, detach(coef))
-    rest = y - map_rows([structural.X], predict, [column(rough)])[..., 0]
+    rough, rest = _rough_fit(design, y, detach(coef))
     projection = qr.project(column(rest))
     coef, residuals = rough + (qr.to_coef @ projection)[..., 0], rest - structural.fitted(projection)[..., 0]
     if not design.call.diagnostics.can_read:
@@ -122,14 +126,50 @@ def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
     # An estimator cannot see y, so it would take rounding errors for residuals. Make them exact zeros.
     squares, weights = squared_norms(design.weighting.whiten(residuals)), design.weighting.weights
     is_noise = column(design.fits_perfectly(coef, squares) | (squares <= floor))
+    if noise is not None:
+        _warn_of_close_fit(design, squares, is_noise[..., 0])
     is_noise = is_noise if weights is None else is_noise & (weights != 0)
     return coef, residuals - xp.where(is_noise, detach(residuals), 0.0) if read_any([is_noise]) else residuals
 
 
-def _rounded(qr: QR, coef: Array) -> Array:
-    """Round each coefficient to a multiple of a power of two that changes the fit by a small part of y."""
-    xp = qr.call.xp
-    scale = column(xp.sqrt(detach(qr.factors.response_squares))) / xp.sqrt(detach(qr.factors.column_squares))
-    step = 2.0 ** xp.floor(xp.log2(scale * tolerances.FIRST_FIT_ROUNDING))
-    rounded = xp.round(coef / step) * step
+def _warn_of_close_fit(design: LeastSquares, residual_squares: Array, is_perfect: Array) -> None:
+    """Projecting out the effects rounds y and X, and no later step can undo that."""
+    call, limit = design.call, tolerances.close_fit(design.call.working_eps) ** 2 * design.qr.factors.response_squares
+    call.diagnostics.warn_if(
+        (residual_squares < limit) & ~is_perfect,
+        0,
+        lambda is_close: (
+            f"the residuals{call.diagnostics.in_members(read(is_close))} are so small beside y that they have lost "
+            f"digits in float{call.xp.finfo(call.dtype).bits}: subtract a rough fit from y first, or pass float64"
+        ),
+    )
+
+
+def _power_of_two(values: Array) -> Array:
+    return 2.0 ** namespace(values).floor(namespace(values).log2(values))
+
+
+def _to_grid(values: Array, step: Array) -> Array:
+    xp = namespace(values)
+    rounded = xp.round(detach(values) / step) * step
     return xp.where(xp.isfinite(rounded), rounded, 0.0)
+
+
+def _less_fit(x: Array, y: Array, coef: Array, grid: Array) -> Array:
+    coarse = _to_grid(x, grid)
+    return y - predict(coarse, coef) - predict(x - coarse, coef)
+
+
+def _rough_fit(design: LeastSquares, y: Array, coef: Array) -> tuple[Array, Array]:
+    """Return coefficients with few digits, and their residuals to many more digits than y has.
+
+    Each coefficient is rounded to a power of two that changes the fit by a small part of y, and each column of X is
+    split into such a coarse part and a small rest. The coarse products are multiples of one unit, and add up exactly.
+    """
+    qr, xp = design.qr, design.call.xp
+    norms, size = qr.factors.column_norms, column(xp.sqrt(detach(qr.factors.response_squares)))
+    step = _power_of_two(size / norms * tolerances.FIRST_FIT_ROUNDING)
+    rough = _to_grid(coef, step)
+    total = design.call.n if qr.weighting.weights is None else column(long_sum(detach(qr.weighting.weights)))
+    grid = _power_of_two(norms / total**0.5 * tolerances.FIRST_FIT_ROUNDING)[..., None, :]
+    return rough, map_rows([design.structural.X, column(y)], _less_fit, [column(rough), grid])[..., 0]

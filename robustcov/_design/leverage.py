@@ -85,6 +85,8 @@ class Adjustment(NamedTuple):
     inner: Callable[[Array, Array], Array] = rowwise_dot
     signs: Array = None
     """J, one for each column of the basis, where H is QJQ'."""
+    error: Array = None
+    """With signs: how far the errors in the basis can move an eigenvalue, for each batch member."""
 
 
 class _Clusters(NamedTuple):
@@ -321,7 +323,7 @@ def _adjust_stack(clusters: _Clusters, adjustment: Adjustment, series_length: in
         t = adjustment.directions[..., None, :, :]
         vectors.append(t if q is None else t @ q.mT)
     if signs is not None:  # the eigenvalues are then differences of terms of that size
-        tolerance = tolerance * at_least(detach(size[..., 0]) / signs.shape[0], 1.0)
+        tolerance = tolerance * at_least(detach(size[..., 0]) / 16, 1.0) + per_matrix(adjustment.error)
     # With signs, the small matrix is not symmetric: residuals meet a function of JP, and directions of PJ.
     is_symmetric = signs is None or q is not None
     if series_length is None:

@@ -12,16 +12,14 @@ from .._backend.ops import column, divide_or_zero, join, maybe_multiply
 from .._data.call import Call
 from .._data.messages import PastLimit
 from .dummies import Dummies, GroupMeans
-from .schur import Schur, SchurByPasses, schur_complement
+from .schur import MOST_SOLVED_LEVELS, Schur, schur_complement
+from .schur_by_passes import SchurByPasses
 
 _FEW_LEVELS = 128
 """Beyond the largest factor, so many levels are solved for directly, which costs less than iterating."""
 
 _MOST_ROUNDS = 4
 """How often the further factors are solved for. Each round gains at least three digits, or is the last."""
-
-MOST_SOLVED_LEVELS = 10_000
-"""The most that are ever solved for directly, as leverage, gradients and tracing need. S then takes 800 MB."""
 
 
 def _column_squares(v: Array, weights: Array) -> Array:
@@ -87,7 +85,7 @@ class Projection:
         """Return S⁺·rhs, for columns with these weighted sums of squares."""
         assert self._schur is not None
         if self._is_direct(rhs):
-            root = self._schur.inverse_root().matrix
+            root = self.inverse_root()
             return root @ (root.mT @ rhs)
         tolerance = tolerances.iteration_residual(self._call.working_eps) ** 2 * squares[..., None, :]
         return self._schur.iterate(rhs, tolerance)

@@ -2,8 +2,9 @@
 
 import copy
 
+from .._backend import tolerances
 from .._backend.arrays import Array
-from .._backend.kernels import detach, gram, map_rows, reduce_rows, squared_norms
+from .._backend.kernels import detach, gram, map_rows, reduce_rows, row_dot, squared_norms
 from .._backend.ops import column, maybe_matmul, maybe_multiply, transpose
 from .._backend.products import predict, project
 from .._backend.rows import Scores
@@ -34,7 +35,8 @@ class QR:
     """The factorisation of X, which messages call `name`, and from which `absorbed` parameters were projected out.
 
     `for_leverage` asks for a Q that is orthonormal to rounding, as 1 − h and residuals need. The products of X with
-    the `extra` columns are computed in the same pass as X'X, and are found in `factors`.
+    the `extra` columns are computed in the same pass as X'X, and are found in `factors`. Columns that were computed
+    have a `noise`: the norm of the rounding errors in each.
     """
 
     def __init__(
@@ -47,10 +49,12 @@ class QR:
         absorbed: Array = 0,
         extra: ExtraColumns = NO_EXTRA_COLUMNS,
         for_leverage: bool = False,
+        noise: Array = None,
     ) -> None:
         self.call, self.X, self.weighting = call, X, weighting or Weighting(call)
         self.df = checked_df(call, self.weighting.n, absorbed)
         self.factors = factorise(call, name, X, self.weighting.root, extra, for_leverage=for_leverage)
+        self._noise = noise
         self._to_q = self.factors[:2]
         self.to_coef = maybe_matmul(*self._to_q)
         """R⁻¹, which takes coordinates in Q to coefficients."""
@@ -75,8 +79,15 @@ class QR:
     def condition(self, contrasts: Array) -> Array:
         """Return the factor, (..., q), by which each contrast's X(X'X)⁻¹c amplifies the rounding errors of X."""
         xp = self.call.xp
-        sizes = column(xp.sqrt(self.factors.column_squares)) * self.to_coef
+        sizes = column(self.factors.column_norms) * self.to_coef
         return detach(xp.sum(xp.abs(self.directions(contrasts)[0] @ sizes.mT), axis=-1))
+
+    def basis_error(self) -> Array:
+        """Return a bound on the distance of a unit vector in the span of Q from the span that it stands for."""
+        xp = self.call.xp
+        noise = tolerances.rounded_effects(self.call.eps) * self.factors.column_norms
+        noise = noise if self._noise is None else noise + self._noise
+        return detach(row_dot(noise, xp.sqrt(squared_norms(self.to_coef))))
 
     def rows(self) -> Scores:
         """Return Q, to be formed block by block."""

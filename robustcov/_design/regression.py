@@ -65,7 +65,7 @@ class Regression(NamedTuple):
         wants_products = needs.score_products and self.frequencies is None
         extra = ExtraColumns(e[..., None], column(maybe_multiply(e, self.weights)) if wants_products else None)
         design = projected.design(e, extra, for_leverage=needs.leverage)
-        check_solution(design.qr)
+        check_solution(design)
         if projected.effects is not None:
             check_effects_are_removed(design.qr, projected.effects.projection, e)
         return design
@@ -98,7 +98,16 @@ class Projected:
         self, call: Call, X: Regressors, e: Array, extra: ExtraColumns, *, for_leverage: bool
     ) -> LeastSquares:
         rank = 0 if self.effects is None else self.effects.rank
-        qr = QR(call, X.values, self._weighting, name=X.name, absorbed=rank, extra=extra, for_leverage=for_leverage)
+        qr = QR(
+            call,
+            X.values,
+            self._weighting,
+            name=X.name,
+            absorbed=rank,
+            extra=extra,
+            for_leverage=for_leverage,
+            noise=X.noise,
+        )
         X.reject_rounding_errors(qr)
         design = LeastSquares(qr, e, self._coef)
         return design if self.effects is None else Absorbed(design, self.effects)

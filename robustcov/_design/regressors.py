@@ -21,7 +21,7 @@ class Regressors(NamedTuple):
         """Reject the batch members in which a column is rounding errors, alone or once the others are projected out."""
         if self.noise is None:
             return
-        call, is_empty = qr.call, qr.call.xp.sqrt(qr.factors.column_squares) <= self.noise
+        call, is_empty = qr.call, qr.factors.column_norms <= self.noise
         is_lost = is_empty | (squared_norms(column(self.noise) * detach(qr.to_coef)) >= 1)
         call.diagnostics.reject_first(
             call.xp.any(is_lost, axis=-1), lambda: self.cause.format(located(is_lost, "column", call.column_name))

@@ -6,11 +6,21 @@ orthonormal basis of U, and Y = Z·V'U − V. So a cluster's block is I less a s
 
 from typing import NamedTuple
 
-from .._backend.arrays import Array, constant, eye, take
+from .._backend import tolerances
+from .._backend.arrays import Array, constant, eye, is_single, take
 from .._backend.blocked import Blocked
 from .._backend.groups import Groups
-from .._backend.kernels import detach, gram, inverse_root, reduce_windows, squared_norms
-from .._backend.ops import column, divide_or_zero, join, maybe_matmul, pad_columns, swap_axes, take_rows
+from .._backend.kernels import detach, gram, inverse_root, read, reduce_windows, squared_norms
+from .._backend.ops import (
+    all_finite,
+    column,
+    divide_or_zero,
+    join,
+    maybe_matmul,
+    pad_columns,
+    swap_axes,
+    take_rows,
+)
 from .._backend.rows import Scores
 from .hat_matrix import Basis, HatMatrix
 from .leverage import Adjusted, Adjustment, adjust_clusters, adjust_in_basis, pairwise_dot
@@ -47,6 +57,38 @@ class _Signed(NamedTuple):
         return v if self.to_v is None else join([v, divide_or_zero(maybe_matmul(q, self.to_y), root) - v], axis=-1)
 
 
+def _orthonormalised(rows: _Signed) -> _Signed:
+    """Find V in two rounds, since unequal weights make U ill-conditioned."""
+    basis, identity = rows.basis, eye(rows.shape[-1], rows.root)
+
+    def null_space(projector: Array) -> Array:
+        """Dummies that depend on others leave directions without rows. The square is free of rounding errors."""
+        return gram(identity - detach(projector))
+
+    has_dummies, crossed = not isinstance(basis, Scores), reduce_windows(rows, gram, 0)
+    first = inverse_root(crossed + null_space(reduce_windows(basis, gram, 0)) if has_dummies else crossed)
+
+    def products(u: Array) -> tuple[Array, Array]:
+        v = u @ first
+        return gram(v), gram(u, v)
+
+    crossed, with_u = reduce_windows(rows, products, 0)
+    second = inverse_root(crossed + null_space(crossed) if has_dummies else crossed)
+    return rows._replace(to_v=first @ second, to_y=with_u @ second)
+
+
+def _check_spread_of_weights(hat: HatMatrix, error: Array) -> None:
+    call = hat.call
+    cause = f'the weights are too unequal for working_model="identity" in float{call.xp.finfo(call.dtype).bits}'
+    remedy = "pass float64, or trim the weights" if is_single(error) else "trim the weights"
+    call.diagnostics.reject(all_finite(hat.qr.to_coef) & ~(error < 1 / 4), f"{cause}: {remedy}")
+    call.diagnostics.warn_if(
+        error > 16 * tolerances.PROMISED_ERROR,
+        0,
+        lambda mask: f"{cause}{call.diagnostics.in_members(read(mask))}, so the result has lost digits: {remedy}",
+    )
+
+
 class _Unscaled:
     """The regression on the unscaled data, as the identity working model has it."""
 
@@ -54,12 +96,11 @@ class _Unscaled:
         weights = hat.qr.weighting.divide_by_frequency(hat.qr.weighting.weights)
         root = root_of_weights(column(weights / hat.call.xp.max(detach(weights), axis=-1, keepdims=True)))
         rows = _Signed(hat.basis_for_sampling(groups), root)
-        crossed = reduce_windows(rows, gram, 0)
-        if not isinstance(rows.basis, Scores):  # dummies that depend on others leave directions without rows
-            crossed = crossed + eye(rows.shape[-1], root) - detach(reduce_windows(rows.basis, gram, 0))
-        to_v = inverse_root(crossed)
         self._call, self._whitened, self._groups, self.width = hat.call, whitened, groups, rows.shape[-1]
-        self._rows = rows._replace(to_v=to_v, to_y=crossed @ to_v)
+        self._rows = _orthonormalised(rows)
+        inflation = squared_norms(detach(self._rows.to_y)) * squared_norms(detach(self._rows.to_v))
+        self._error = tolerances.signed_basis(hat.call.working_eps) * hat.call.xp.max(inflation, axis=-1) ** 0.5
+        _check_spread_of_weights(hat, self._error)
 
     def coordinates(self, directions: Array) -> Array:
         """Return the coefficients on the columns [V, Y] that give U·t, for each direction t."""
@@ -69,7 +110,8 @@ class _Unscaled:
         """Apply a power of each cluster's block of the residuals' covariance."""
         rows, m = self._rows, self.width
         directions = None if adjustment.directions is None else self.coordinates(adjustment.directions)
-        adjustment = adjustment._replace(directions=directions, signs=constant([1.0] * m + [-1.0] * m, rows.root))
+        signs = constant([1.0] * m + [-1.0] * m, rows.root)
+        adjustment = adjustment._replace(directions=directions, signs=signs, error=self._error)
         unscaled, to_q = divide_or_zero(self._whitened, rows.root[..., 0]), rows.to_y.mT[..., : self._call.k]
         return adjust_in_basis(self._call, rows, unscaled, self._groups, adjustment, lambda sums: sums[..., :m] @ to_q)
 

@@ -1,7 +1,7 @@
 """The normal equations of further fixed effects, once the largest factor is removed by its group means.
 
 With D₁ the dummies of the largest factor, D₂ those of the others and C = D₁'WD₂, their matrix is the Schur
-complement S = D₂'WD₂ − C'·diag(1/Σw)·C. Labels and weights on the host make it a sparse matrix there.
+complement S = D₂'WD₂ − C'·diag(1/Σw)·C. Labels and weights that the host can read make it a sparse matrix there.
 Otherwise every product is a pass over the rows.
 """
 
@@ -9,10 +9,15 @@ from collections.abc import Callable
 from typing import Protocol
 
 from .._backend.arrays import Array
-from .._backend.kernels import has_values, is_on_host, may_carry_gradient
+from .._backend.kernels import has_values, is_on_host, known_to_hold, may_carry_gradient
 from .dummies import Dummies, GroupMeans, InverseRoot
 from .schur_by_passes import SchurByPasses
 from .sparse_schur import SparseSchur
+
+_MOST_PASSES = 32
+
+MOST_SOLVED_LEVELS = 10_000
+"""The most that are ever solved for directly, as leverage, gradients and tracing need. S then takes 800 MB."""
 
 
 class Schur(Protocol):
@@ -32,10 +37,16 @@ class Schur(Protocol):
 
 
 def schur_complement(largest: GroupMeans, others: Dummies) -> Schur:
-    weights, factor = largest.weights, largest.factors[0]
-    has_plain_weights = weights is None or (
-        weights.ndim == 2 and has_values(weights) and is_on_host(weights) and not may_carry_gradient(weights)
-    )
-    if factor.is_on_host and has_plain_weights:
-        return SparseSchur(largest, others)
-    return SchurByPasses(largest, others)
+    """Forming S by passes takes one for each level. So labels on a device are read if S is large, up to the limit."""
+    factor, is_worth_reading = largest.factors[0], _MOST_PASSES < others.size <= MOST_SOLVED_LEVELS
+    can_read_labels = factor.is_on_host or (is_worth_reading and has_values(factor.codes))
+    return (SparseSchur if can_read_labels and _can_read_weights(largest.weights) else SchurByPasses)(largest, others)
+
+
+def _can_read_weights(weights: Array) -> bool:
+    """Weights stay on their device, unless they are only a mask of the rows that count."""
+    if weights is None:
+        return True
+    if weights.ndim > 2 or not has_values(weights) or may_carry_gradient(weights):
+        return False
+    return is_on_host(weights) or known_to_hold(weights * weights == weights)

@@ -3,6 +3,7 @@
 from .._backend.arrays import Array, eye
 from .._backend.kernels import detach, read, read_any, squared_norms
 from .._backend.ops import column
+from .design import LeastSquares
 from .projection import Projection
 from .qr import QR
 
@@ -10,9 +11,9 @@ MAX_NEWTON_STEP = 0.1
 """The Newton step, in standard errors, beyond which coefficients are not a solution."""
 
 
-def check_solution(qr: QR) -> None:
+def check_solution(design: LeastSquares) -> None:
     """Warn where the step (X'WX)⁻¹X'We, which is zero at a solution, is clearly not."""
-    call, xp = qr.call, qr.call.xp
+    qr, call, xp = design.qr, design.call, design.call.xp
     offset, variance = qr.factors.projection, qr.factors.response_squares / qr.df
 
     def describe(is_suspect: Array) -> str:
@@ -20,6 +21,8 @@ def check_solution(qr: QR) -> None:
         steps = xp.abs(detach(qr.directions(each)[0]) @ offset)[..., 0] / column(xp.sqrt(variance))
         rounding = call.eps * qr.condition(each) * call.n**0.5
         is_off = (steps > MAX_NEWTON_STEP + rounding) & column(is_suspect)
+        if design.coef is not None:  # a perfect fit gets its own warning
+            is_off = is_off & ~column(design.fits_perfectly(design.coef, qr.factors.response_squares))
         if not read_any([is_off]):
             return ""
         return (

@@ -1,4 +1,4 @@
-"""The Schur complement of `schur` as a sparse matrix, for labels and weights that are on the host."""
+"""The Schur complement of `schur` as a sparse matrix, for labels and weights that the host can read."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from .._backend.arrays import Array, constant, epsilon, is_single
 from .._backend.groups import Groups
 from .._backend.kernels import is_on_host, read, squared_norms
 from .._backend.ops import divide_or_zero, take_rows
-from .._backend.tiles import fit_in_tile, pass_tiles, tiles
+from .._backend.tiles import fit_in_tile, product_tiles, tiles
 from .dummies import Dummies, GroupMeans, InverseRoot
 from .iteration import Equations, banded_inverse, solve, solve_if_converging_fast
 from .schur_by_passes import SchurByPasses
@@ -24,13 +24,14 @@ class SparseSchur:
     def __init__(self, largest: GroupMeans, others: Dummies) -> None:
         self._by_passes = SchurByPasses(largest, others)
         """For coefficients that cannot be read."""
-        self._like, (self._groups, size, _) = largest.like, largest.factors[0]
-        self._levels = [factor.codes + start for factor, start in zip(others.factors, others.edges, strict=False)]
+        first, *self._factors = [f._replace(codes=read(f.codes)) for f in (*largest.factors, *others.factors)]
+        self._like, (self._groups, size, _) = largest.like, first
+        self._levels = [factor.codes + start for factor, start in zip(self._factors, others.edges, strict=False)]
         self._weights = None if largest.weights is None else read(largest.weights)[:, 0].astype(np.float64)
-        self._size, self._others = others.size, others
+        self._size = others.size
         totals = np.bincount(self._groups, self._weights, size).astype(np.float64)
         self._scale = divide_or_zero(np.ones(size), np.sqrt(totals))[:, None]
-        tables = [self._table(largest.factors[0], factor) for factor in others.factors]
+        tables = [self._table(first, factor) for factor in self._factors]
         self._is_dense = not any(map(scipy.sparse.issparse, tables))
         if self._is_dense:
             self._links: Any = np.hstack(tables) * self._scale
@@ -50,7 +51,7 @@ class SparseSchur:
     @functools.cached_property
     def _own(self) -> Any:
         """D₂'WD₂."""
-        factors = self._others.factors
+        factors = self._factors
         parts: list[list[Any]] = [[None] * len(factors) for _ in factors]
         for i, a in enumerate(factors):
             parts[i][i] = scipy.sparse.diags_array(np.bincount(a.codes, self._weights, a.size).astype(np.float64))
@@ -161,7 +162,7 @@ class SparseSchur:
         means, place = self._means()[:, order], np.argsort(order)
         places = [place[levels] for levels in self._levels]
         forms: Any = sum(np.take(inverse, a * self._size + b) for a in places for b in places)
-        parts = pass_tiles(means.shape[0], 2 * self._size)
+        parts = product_tiles(means.shape[0], 2 * self._size)
         by_group = None if len(parts) == 1 else np.argsort(self._groups)
         for tile in parts:
             rows = (

@@ -50,7 +50,7 @@ def kauermann_carroll_ci(t: Any, alpha: float, df: Any, residual_df: Any) -> tup
 
 
 def rothenberg(t: Any, alpha: float, df: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    """The critical value is a cubic in z. Where it turns down, p and the interval beyond the turn are NaN."""
+    """The critical value is a cubic in z. p and the interval are NaN beyond a turn down, and where it is negative."""
     linear, cubic = 1 + 1 / (4 * df) + (a - b) / 2, 1 / (4 * df) - a / 2
     turn = np.sqrt(np.maximum(-linear / (3 * cubic), 0))
     top = np.where(cubic < 0, turn, np.maximum(2 * turn, 40))
@@ -62,7 +62,11 @@ def rothenberg(t: Any, alpha: float, df: Any, a: Any, b: Any) -> tuple[Any, Any]
     z = _solve(excess, 0.0, top, t, linear, cubic)
     z = np.where(t == 0, 0.0, np.where((top >= 40) & (excess(top, t, linear, cubic) < 0), np.inf, z))
     quantile = -special.ndtri(alpha / 2)
-    return 2 * special.ndtr(-z), np.where(quantile <= top, np.maximum(excess(quantile, 0, linear, cubic), 0), np.nan)
+    critical = excess(quantile, 0, linear, cubic)
+    is_negative = critical <= 0
+    return np.where(is_negative, np.nan, 2 * special.ndtr(-z)), np.where(
+        is_negative | (quantile > top), np.nan, critical
+    )
 
 
 def _members(tables: Any) -> Any:

@@ -10,7 +10,8 @@ from .._covariance.draws import Seed, generator
 from .._covariance.estimate import Estimate
 from .._covariance.estimator import ByRow, Estimator
 from .._covariance.ewc import EWC
-from .._covariance.lag_weights import KERNELS, kernel_lags, lag_meat
+from .._covariance.lag_weights import KERNELS, kernel_lags, lag_meat, lag_pair_weights
+from .._covariance.understated import warn_of_uncorrected_effects
 from .._data.labels import Labels
 from .._data.options import choice, positive_number, significance, whole_number
 from .._data.time import evenly_spaced_times
@@ -90,8 +91,16 @@ class FixedBKernel(Estimator):
     def bind(self, design: Design) -> Estimate:
         call = design.call
         width = self.bandwidth or float((math.isqrt(169 * call.n - 1) + 10) // 10)  # ceil(1.3·√n), in integers
-        meat = lag_meat(evenly_spaced_times(call, self.time), kernel_lags(self.kernel, call.scalar(width), width))
-        return Estimate(design, meat, title="HAC", df=design.df, settings={"kernel": self.kernel, "bandwidth": width})
+        times, lags = evenly_spaced_times(call, self.time), kernel_lags(self.kernel, call.scalar(width), width)
+        warn_of_uncorrected_effects(design, "call vcov_hac, which does")
+        return Estimate(
+            design,
+            lag_meat(times, lags),
+            title="HAC",
+            df=design.df,
+            settings={"kernel": self.kernel, "bandwidth": width},
+            pair_weights=lag_pair_weights(times, lambda: lags),
+        )
 
 
 def _distribution(estimate: Estimate) -> FixedBDistribution:

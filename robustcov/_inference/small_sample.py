@@ -80,8 +80,8 @@ class SmallSample(Test):
             call.diagnostics.warn_at(
                 (xp.isnan(found.p_value) | xp.isnan(found.above)) & xp.isfinite(found.df),
                 "contrast",
-                "Rothenberg's critical value turns down before it reaches |T| or the level for {}, "
-                'so the p-value or the interval is NaN: choose variance="model" or another method',
+                "Rothenberg's critical value is negative, or turns down before it reaches |T| or the level, for {}, "
+                "so the p-value or the interval is NaN: choose another method",
             )
         return found
 

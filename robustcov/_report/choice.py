@@ -76,7 +76,7 @@ class Choice(NamedTuple):
             )
         required = [f.name for f in dataclasses.fields(self.estimator_type) if f.default is dataclasses.MISSING]
         if missing := [name for name in required if name not in self.options]:
-            raise TypeError(f'vcov="{self.vcov}" needs {" and ".join(missing)}')
+            raise TypeError(f'the "{self.vcov}" covariance needs {" and ".join(missing)}')
 
     def warn_of_unused_options(self, estimator: Estimator) -> None:
         unused = {*self.method_entry.ignores, *estimator.unused_options()}

@@ -41,7 +41,7 @@ def _as_text(numbers: Sequence[Array]) -> str | None:
     return least if least == most else f"{least} to {most}"
 
 
-def _settings(chosen: Choice, kind: type[Any], own: Mapping[str, Any]) -> str:
+def _settings(chosen: Choice, kind: Any, own: Mapping[str, Any]) -> str:
     """Write the options of an estimator or a test that were given, or that it chose itself."""
     given = {name: chosen.options[name] for name in option_names(kind) if name in chosen.options}
     settings = [

@@ -111,6 +111,11 @@ def _from_scores(request: Request, chosen: Choice, level: float) -> Inference[An
     model: Model = request.model
     if model.estfun is None:
         raise ValueError(f'vcov="{chosen.vcov}" needs the scores of a likelihood, and this model has no estfun')
+    if chosen.vcov == "opg" and not getattr(model, "has_likelihood", True):
+        warn_now(
+            'vcov="opg" holds only for the scores of one likelihood of independent rows, which this fit does not have, '
+            'so its standard errors can be wrong by any factor: choose "hc" or "cluster"'
+        )
     estfun, notes = model.estfun, request.notes
     is_uncorrected = "kind" in request.options and chosen.options["kind"] not in ("HC1", "CR1S")
     if getattr(model, "absorbed", ()) and not is_uncorrected and request.options.get("adjust", True):

@@ -111,7 +111,7 @@ class Inference(Computable, Generic[ArrayT]):
         null: Any = 0
         labels = None
         if is_text(given):
-            equations = from_text("hypotheses", given, self.names)
+            equations = from_text("hypotheses", given, self.names, self._columns)
             given, null, labels = equations.matrix, equations.values, equations.labels(self.names)
         call, _ = validate_arrays(coefficients("coef", call.xp.zeros_like(self._with_dropped(coef, -1))))
         call.name_columns(self.names, "the model")

@@ -1,6 +1,7 @@
 """Matching an argument that has a value for each row to the rows of a fit. This is the one place that does so."""
 
 import collections
+import enum
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,20 @@ from ._sample import Sample, as_objects, columns_of, same_labels, take_labels
 _MOST_NAMES = 8
 """A longer list of text is labels, and not names of columns."""
 
-_EQUAL, _RECODED = 2, 1
-"""How well a column agrees with the fit's own of that name: it has the same values, or a function of them."""
+
+class _Agreement(enum.IntEnum):
+    """How well the columns of an argument, in some order, agree with the fit's columns of the same names."""
+
+    UNKNOWN = -1
+    """The fit has none of those names."""
+    DIFFERENT = 0
+    RECODED = 1
+    """They are a function of the fit's."""
+    EQUAL = 2
+
+    @property
+    def support(self) -> int:
+        return max(self, 0)
 
 
 def is_list_of_columns(sample: Sample, value: Any) -> bool:
@@ -24,9 +37,13 @@ def is_list_of_columns(sample: Sample, value: Any) -> bool:
         return False
     if len(value) in (len(sample.kept), sample.total):  # with so few rows, only the entries can tell
         return all(isinstance(part, str) and sample.find(part) is not None for part in value) or (
-            type(value) is tuple and not any(map(np.isscalar, value)) and all(len(p) > _MOST_NAMES for p in value)
+            type(value) is tuple and not any(map(np.isscalar, value)) and _are_columns(sample, value)
         )
     return all(isinstance(part, str) for part in value) or not all(map(np.isscalar, value))
+
+
+def _are_columns(sample: Sample, parts: Any) -> bool:
+    return all(len(part) != len(parts) and len(part) in (len(sample.kept), sample.total) for part in parts)
 
 
 def names_in(sample: Sample, value: Any) -> list[str]:
@@ -61,6 +78,11 @@ def aligned(sample: Sample, argument: str, value: Any) -> Any:
     if not hasattr(codes, "__len__") and not getattr(codes, "shape", ()):
         return value
     _warn_if_unordered(sample, argument)
+    if sample.averaged is not None and sample.index is not None and not sample.index.is_monotonic_increasing:
+        warn_now(
+            f"{argument} is matched by position to the entities in the fit's order, {listing(sample.index, most=3)}, "
+            "which is not sorted: pass a series with the entities as its index"
+        )
     if sample.changed_frame is not None and sample.changed_frame.is_reordered:
         warn_now(f"{argument} is matched by position, and {sample.changed_frame.cause}: it needs the earlier order")
     length = codes.shape[0] if hasattr(codes, "shape") else len(codes)
@@ -101,7 +123,7 @@ def _column(sample: Sample, argument: str, name: str) -> Any:
 
 def _has_a_value_for_each_mean(sample: Sample, value: Any) -> bool:
     if is_pandas(value):
-        return value.index.nlevels == 1 and len(value) != sample.averaged[0].total
+        return value.index.nlevels == 1 and len(value) != sample.averaged.rows.total
     return not isinstance(value, str) and len(value.codes if isinstance(value, Factor) else value) == len(sample.kept)
 
 
@@ -121,59 +143,64 @@ def _rows_of_table(sample: Sample, argument: str, value: Any) -> Any:
     by_position = sample.kept if length == sample.total else np.arange(n) if length == n else None
     if is_pandas(value) and sample.index is not None:
         return _by_index(sample, argument, value, by_position)
-    by_number = None
+    by_integer_index = None
     if is_pandas(value) and value.index.is_unique and value.index.nlevels == 1:
-        by_number = value.index.get_indexer(sample.kept)  # the fit's frame may have been numbered from 0
-        by_number = by_number if by_number.min() >= 0 else None
+        by_integer_index = value.index.get_indexer(sample.kept)  # the fit's frame may have been numbered from 0
+        by_integer_index = by_integer_index if by_integer_index.min() >= 0 else None
     if by_position is None and not is_pandas(value):
         return None
     _warn_if_unordered(sample, argument)
-    return _without_index(sample, argument, value, by_position, by_number)
+    return _without_index(sample, argument, value, by_position, by_integer_index)
 
 
-def in_order_of_levels(argument: str, given: Any, own: Any) -> Any:
+def in_order_of_levels(argument: str, given: Any, fitted: Any) -> Any:
     """Return an index with its levels in the order of the fit's, by their names."""
-    shared = [name for name in given.names if name is not None and name in own.names]
-    if given.nlevels != own.nlevels or all(given.names.index(name) == own.names.index(name) for name in shared):
+    shared = [name for name in given.names if name is not None and name in fitted.names]
+    if given.nlevels != fitted.nlevels or all(given.names.index(name) == fitted.names.index(name) for name in shared):
         return given
     if len(set(shared)) < given.nlevels:
         raise ValueError(
-            f"{argument} has the index levels {listing(given.names)}, and the fit has {listing(own.names)}: "
+            f"{argument} has the index levels {listing(given.names)}, and the fit has {listing(fitted.names)}: "
             "name them alike"
         )
-    return given.reorder_levels(own.names)
+    return given.reorder_levels(fitted.names)
 
 
 def _by_index(sample: Sample, argument: str, value: Any, by_position: Any) -> Any:
-    own, index = sample.index, in_order_of_levels(argument, value.index, sample.index)
-    if by_position is not None and index[by_position].equals(own):
-        return by_position if own.is_unique else _confirmed_despite_repeats(sample, argument, value, by_position)
-    by_index = index.get_indexer(own) if index.is_unique and index.nlevels == own.nlevels else None
+    fitted, index = sample.index, in_order_of_levels(argument, value.index, sample.index)
+    if by_position is not None and index[by_position].equals(fitted):
+        return by_position if fitted.is_unique else _confirmed_despite_repeats(sample, argument, value, by_position)
+    by_index = index.get_indexer(fitted) if index.is_unique and index.nlevels == fitted.nlevels else None
     is_complete = by_index is not None and by_index.min() >= 0
-    of_position = _agreement(sample, value, by_position)
+    by_position_agrees = _agreement(sample, value, by_position)
     if not is_complete:
-        if of_position == _EQUAL:
+        if by_position_agrees == _Agreement.EQUAL:
             return by_position
         if not index.is_unique:
             raise ValueError(f"{argument} has a repeated index that is not the fit's, so it cannot be aligned")
-        lacking = own[0 if by_index is None else np.argmin(by_index)]
+        if by_index is None:
+            raise ValueError(
+                f"{argument} has an index of {index.nlevels} level(s), and the fit's has {fitted.nlevels}: "
+                "give it a value for each row of the fit's data, with that index"
+            )
+        (lacking,) = fitted[[np.argmin(by_index)]].tolist()
         raise ValueError(
             f"{argument} lacks the row {lacking!r} of the fit in its index: give it the index of the fit's data, "
             "or pass .to_numpy() to match by position"
         )
     if by_position is None or same_labels(value.iloc[by_index], value.iloc[by_position]):
         return by_index
-    of_index = _agreement(sample, value, by_index)
-    if (of_position or 0) > (of_index or 0):
+    by_index_agrees = _agreement(sample, value, by_index)
+    if by_position_agrees.support > by_index_agrees.support:
         warn_now(
             f"{argument} is matched by position, since that agrees with the fit's own column of its name, and its "
             "index does not: give it the index of the fit's data, or pass the column's name"
         )
         return by_position
-    if (of_index or 0) > (of_position or 0) or not _is_numbered_from_zero(index):
+    if by_index_agrees.support > by_position_agrees.support or not _is_numbered_from_zero(index):
         return by_index
     advice = "give it the index of the fit's data, or pass .to_numpy() in the order of the fit's data"
-    if not own.is_unique:
+    if not fitted.is_unique:
         raise ValueError(
             f"{argument} is numbered from 0, and the fit's index repeats, so it cannot be aligned: {advice}"
         )
@@ -186,15 +213,15 @@ def _by_index(sample: Sample, argument: str, value: Any, by_position: Any) -> An
 
 def _confirmed_despite_repeats(sample: Sample, argument: str, value: Any, rows: Any) -> Any:
     """Rows with the same index may have been shuffled among themselves, which only their values can show."""
-    if _agreement(sample, value, rows) == 0:
+    if _agreement(sample, value, rows) == _Agreement.DIFFERENT:
         _refuse_if_reordered(sample, argument, value, "the fit's index repeats")
     return rows
 
 
-def _without_index(sample: Sample, argument: str, value: Any, by_position: Any, by_number: Any) -> Any:
+def _without_index(sample: Sample, argument: str, value: Any, by_position: Any, by_integer_index: Any) -> Any:
     """The fit has only positions. They may be the object's order, or its index, and its values can tell which."""
-    readings = [rows for rows in (by_position, by_number) if rows is not None]
-    agreements = [_agreement(sample, value, rows) or 0 for rows in readings]
+    readings = [rows for rows in (by_position, by_integer_index) if rows is not None]
+    agreements = [_agreement(sample, value, rows).support for rows in readings]
     are_alike = len(readings) < 2 or np.array_equal(*readings) or same_labels(*[value.iloc[r] for r in readings])
     if any(agreements) and (are_alike or agreements[0] != agreements[1]):
         return readings[int(np.argmax(agreements))]
@@ -204,7 +231,7 @@ def _without_index(sample: Sample, argument: str, value: Any, by_position: Any, 
             f"{argument} cannot be aligned, because {cause}: pass the name of a column, or .to_numpy() in the order of "
             "the fit's data"
         )
-    if _agreement(sample, value, by_position) == 0:
+    if _agreement(sample, value, by_position) == _Agreement.DIFFERENT:
         _refuse_if_reordered(sample, argument, value, cause)
         warn_now(
             f"{argument} is matched by position, and does not agree with the fit's own column of its name: check that "
@@ -219,26 +246,27 @@ def _is_numbered_from_zero(index: Any) -> bool:
 
 def _pairs_by_name(sample: Sample, value: Any) -> list[tuple[Any, Any]]:
     pairs = [(column, sample.find(name)) for name, column in columns_of(value).items()]
-    return [(as_objects(column), as_objects(own)) for column, own in pairs if np.ndim(own) == 1]
+    return [(as_objects(column), as_objects(fitted)) for column, fitted in pairs if np.ndim(fitted) == 1]
 
 
-def _agreement(sample: Sample, value: Any, rows: Any) -> int | None:
-    """Return how well some rows of a table agree with the fit's own columns; None if it has none of their names."""
+def _agreement(sample: Sample, value: Any, rows: Any) -> _Agreement:
 
-    def of_column(given: Any, own: Any) -> int:
-        if (given == own).all():
-            return _EQUAL
-        distinct = len(set(own.tolist()))  # any column is a function of one that has no repeats
-        is_function = 2 * distinct <= len(own) and len(set(zip(own.tolist(), given.tolist(), strict=True))) == distinct
-        return _RECODED if is_function or _is_monotone(given, own) else 0
+    def of_column(given: Any, fitted: Any) -> _Agreement:
+        if (given == fitted).all():
+            return _Agreement.EQUAL
+        distinct = len(set(fitted.tolist()))  # any column is a function of one that has no repeats
+        is_function = (
+            2 * distinct <= len(fitted) and len(set(zip(fitted.tolist(), given.tolist(), strict=True))) == distinct
+        )
+        return _Agreement.RECODED if is_function or _is_monotone(given, fitted) else _Agreement.DIFFERENT
 
     pairs = [] if rows is None else _pairs_by_name(sample, value)
-    return min((of_column(given[rows], own) for given, own in pairs), default=None)
+    return min((of_column(given[rows], fitted) for given, fitted in pairs), default=_Agreement.UNKNOWN)
 
 
-def _is_monotone(given: Any, own: Any) -> bool:
+def _is_monotone(given: Any, fitted: Any) -> bool:
     try:
-        ordered = given[np.argsort(own, kind="stable")]
+        ordered = given[np.argsort(fitted, kind="stable")]
         return bool((ordered[1:] >= ordered[:-1]).all() or (ordered[1:] <= ordered[:-1]).all())
     except TypeError:
         return False
@@ -246,8 +274,8 @@ def _is_monotone(given: Any, own: Any) -> bool:
 
 def _refuse_if_reordered(sample: Sample, argument: str, value: Any, cause: str) -> None:
     """Refuse a column that has each of the fit's own values, perhaps as text, at least as often."""
-    for given, own in _pairs_by_name(sample, value):
-        if not collections.Counter(map(str, own)) - collections.Counter(map(str, given)):
+    for given, fitted in _pairs_by_name(sample, value):
+        if not collections.Counter(map(str, fitted)) - collections.Counter(map(str, given)):
             raise ValueError(
                 f"{argument} cannot be aligned, because it has the fit's own column of that name in another order, and "
                 f"{cause}: pass the name of the column"

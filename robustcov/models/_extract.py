@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._data.messages import warn_now
+from .._data.messages import listing, warn_now
 from .._design.least_squares import Fit
 from . import _pyfixest, _sklearn
 from ._linearmodels import models as _linearmodels
-from ._model import Model
+from ._model import Model, column_names
 from ._parts import Parts
 from ._stack import stacked
 from ._statsmodels import models as _statsmodels
@@ -22,6 +22,11 @@ def from_least_squares(fit: Fit[Any], X: Any, passed: dict[str, Any]) -> Model:
     """What is passed again takes the place of what the fit remembers."""
     if X is None:
         raise TypeError("the result of least_squares does not keep its regressors: pass its X")
+    names = tuple(map(str, column_names(X) or ()))
+    if fit._columns and names != fit._columns and set(names) & set(fit._columns):
+        raise ValueError(
+            f"X has the columns {listing(names)}, and the fit had {listing(fit._columns)}: pass the same X"
+        )
     specification = {**fit._specification, **passed}
     if missing := [name for name, value in specification.items() if value is None]:
         warn_now(

@@ -1,6 +1,6 @@
 """The parts of a likelihood that another library computes, whose derivatives are checked before they are used."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,20 +27,24 @@ class Likelihood(NamedTuple):
     scores: Callable[[Any], Any]
     """Their gradients, as the library has them."""
 
-    def parts(self, params: Any) -> Parts[Any]:
-        """Differentiate the library's scores if they are right, and otherwise the log-likelihood twice."""
+    def parts(self, params: Any, names: Sequence[str], extra: int) -> Parts[Any]:
+        """Differentiate the library's scores if they are right, and otherwise the log-likelihood twice.
+
+        The `extra` last parameters have no regressor.
+        """
         found, estfun = Differentiator(params, self.rows).jacobian(self.rows), self._own_scores(params)
         agree = np.shape(estfun) == found.shape and np.abs(estfun - found) <= _AGREEMENT * np.abs(found).max(axis=0)
         if not np.all(agree) or has_kink(self.rows, params, found):
             return from_loss(lambda at: -self.rows(at), params)
         call, (estfun,) = validate_arrays(matrix("estfun", estfun))
+        call.name_columns(names, "the fit")
         # Inverting the Hessian amplifies its errors least in coordinates where the scores are orthonormal.
         basis = QR(call, estfun, name="the matrix of scores, at the fitted parameters,").to_coef
         call.diagnostics.report()
         derivatives = Differentiator(0 * params, lambda shift: self.rows(params + basis @ shift))
         hessian = derivatives.jacobian(lambda shift: sum_rows(self.scores(params + basis @ shift) @ basis))
         inverse = invert_information(call.diagnostics, -(hessian + hessian.T) / 2, "the Hessian", derivatives.precision)
-        return finish_likelihood(call, Parts(estfun, call.n * basis @ inverse @ basis.T, None, None))
+        return finish_likelihood(call, Parts(estfun, call.n * basis @ inverse @ basis.T, None, None), extra=extra)
 
     def _own_scores(self, params: Any) -> Any:
         try:

@@ -19,7 +19,7 @@ def column_names(value: Any) -> list[Any] | None:
 
 
 def row_index(value: Any, core_ndim: int) -> Any:
-    """Return the labels of the rows of a pandas object, or of an xarray whose rows lead so many trailing axes."""
+    """Return the row labels of a pandas object or an xarray. `core_ndim` is 2 for a matrix and 1 for a vector."""
     if instance_of(value, "xarray", "DataArray"):
         return value.indexes.get(value.dims[-min(core_ndim, value.ndim)])
     return value.index if is_pandas(value) else None
@@ -133,6 +133,8 @@ class Extracted(Model):
     group_names: Sequence[str] = ()
     prefers_scores: bool = False
     """Whether `X` and `residuals` serve only the estimators and tests that cannot do with `estfun` and `bread`."""
+    has_likelihood: bool = False
+    """Whether `estfun` has the scores of a likelihood of independent rows."""
     is_panel: bool = False
     """Whether the fit has units, so that its rows are not one series."""
     own_covariance: "OwnCovariance | None" = None
@@ -157,13 +159,13 @@ def named_columns(listed: Iterable[Any], is_estimated: Any) -> dict[str, Any]:
     return {"names": [names[j] for j in estimated], "listed_names": names, "estimated": estimated}
 
 
-def rows_of(matrix: Any) -> int:
+def count_rows(matrix: Any) -> int:
     shape = matrix.shape if hasattr(matrix, "shape") else to_array("X", matrix).shape
     return int(shape[-2] if len(shape) > 1 else shape[0])
 
 
 def row_count(model: Model) -> int:
-    return rows_of(model.estfun if model.X is None else model.X)
+    return count_rows(model.estfun if model.X is None else model.X)
 
 
 def names_of(model: Model) -> tuple[str, ...]:

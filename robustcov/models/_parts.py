@@ -3,7 +3,7 @@
 from typing import Any, Generic, NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayT
+from .._backend.arrays import Array, ArrayT, arange
 from .._backend.kernels import detach, eigh, gram, inverse, reduce_rows, sum_rows
 from .._backend.ops import column, congruent, diagonal, transpose
 from .._backend.products import predict
@@ -82,23 +82,31 @@ def check_root(call: Call, estfun: Array, bread: Array) -> None:
     _check_solution(call, *_newton_step(call, estfun, bread)[:2])
 
 
-def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None) -> Parts[Any]:
+def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None, extra: int = 0) -> Parts[Any]:
     """Like `finish_parts`, for a model whose bread / n is its usual covariance."""
-    check_likelihood(call, parts)
+    check_likelihood(call, parts, extra)
     if prior_weights is not None:
         warn_of_zero_weights(call.diagnostics, prior_weights)
     return _conclude(call, parts)
 
 
-def check_likelihood(call: Call, parts: Parts[Any]) -> None:
-    """Check for a solution, and for separation.
+def check_likelihood(call: Call, parts: Parts[Any], extra: int = 0) -> None:
+    """Check for a solution, and for separation. The `extra` last parameters, such as a dispersion, have no regressor.
 
     A coefficient that runs off to infinity is never a solution, while its usual variance grows without bound.
     """
     step, robust, usual = _newton_step(call, parts.estfun, parts.bread)
     is_separated = (step > MAX_NEWTON_STEP * robust) & (usual > _SEPARATED * robust) & (step < MAX_NEWTON_STEP * usual)
+    is_extra = arange(step.shape[-1], step) >= step.shape[-1] - extra
     call.diagnostics.warn_at(
-        is_separated,
+        is_separated & is_extra,
+        "parameter",
+        "{} is at the edge of its range, as a dispersion of zero is, and its standard error does not hold there: fit "
+        "the model without it, such as Poisson for counts that are not overdispersed",
+        call.column_name,
+    )
+    call.diagnostics.warn_at(
+        is_separated & ~is_extra,
         "parameter",
         "the data are separated: the outcome is predicted perfectly in some rows, so {} would be infinite, and no "
         "standard error holds. Drop those rows and the regressors that pick them out, or fit with a penalty",
@@ -124,6 +132,7 @@ def _check_solution(call: Call, step: Array, std_error: Array) -> None:
         "the coefficients are not a solution of this model: one Newton step moves {} by over "
         f"{MAX_NEWTON_STEP} standard errors. The sandwich does not hold after a penalised or unconverged fit, under "
         "separation, or with other weights, offset or link than the fit had",
+        call.column_name,
     )
 
 

@@ -70,7 +70,14 @@ class Subsample(NamedTuple):
 
     column: str
     value: Any
-    """None for all rows at which the column has any."""
+    """None for the whole sample: all rows in which the column is not missing."""
+
+
+class Averaged(NamedTuple):
+    """The rows behind a model each of whose rows is a mean."""
+
+    rows: "Sample"
+    mean_of_row: Any
 
 
 class Sample(NamedTuple):
@@ -89,7 +96,7 @@ class Sample(NamedTuple):
     has_order: bool = True
     """False for a stack whose models do not show in which order the data had their rows."""
     averaged: Any = None
-    """Where each of the model's rows is a mean: the `Sample` of the rows behind them, and the mean that each is in."""
+    """An `Averaged`, where each of the model's rows is a mean."""
     subsample: Subsample | None = None
 
     @classmethod
@@ -101,7 +108,7 @@ class Sample(NamedTuple):
         return self.total - len(self.kept)
 
     def subset(self, rows: Any) -> "Sample":
-        """Keep some of the model's rows."""
+        """Keep the model's rows at some ascending positions."""
         if len(rows) == len(self.kept):
             return self
         tables = tuple({name: take_labels(column, rows) for name, column in columns_of(t).items()} for t in self.tables)

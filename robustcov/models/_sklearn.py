@@ -168,7 +168,10 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     index = next((a.index for a in given if is_pandas(a)), None)
     sample = Sample.of(len(X), None, *([given[0]] if is_frame(given[0]) else []))
     checks, fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
+    fields |= {"has_likelihood": True}
     model = Extracted(**named_columns(names, kept), index=index, sample=sample, prior_weights=weights, **fields)
+    if checks is not None:
+        checks.name_columns(model.names or (), "the fit")
     if _is_penalised(fit) and _is_not_solution(model):
         raise ValueError(
             f"the {name} is not the unpenalised fit to these data, by over {MAX_NEWTON_STEP} standard errors, so no "

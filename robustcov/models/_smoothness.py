@@ -17,8 +17,11 @@ _REACH = 0.1
 _JUMP = 0.02
 """The least jump that counts, as a part of the largest value or slope."""
 
-_SINGLE_HALVINGS, _DOUBLE_HALVINGS = 10, 20
-"""A bend that is still sharp after so many halvings of the spacing, in float32 and in float64, is a kink."""
+_FEWEST_HALVINGS, _MOST_HALVINGS = 10, 20
+"""A bend that is still sharp after so many halvings of the spacing is a kink. Rounding can stop them early."""
+
+_ABOVE_NOISE = 64
+"""The multiple of the rounding errors down to which a bend is followed."""
 
 Line = Callable[[Array], Array]
 """From a position (...) on a line through the solution to the rows' values (..., n, m), each of unit spread."""
@@ -53,15 +56,21 @@ def _line(values: Callable[[Array], Array], params: Array, estfun: Array) -> tup
     return line, spacing, _largest(divide_or_zero(values(params * (1 + 4 * epsilon(params))) - centre, spread))
 
 
-def _bends(line: Line, spacing: Array, negligible: Callable[[int], Array]) -> list[Array] | None:
+def _bends(line: Line, spacing: Array, noise: Array, negligible: Callable[[int], Array]) -> list[Array] | None:
     """Halve the spacing again and again around the sharpest bend, and return its size each time. None if it fades."""
     xp, centre, sizes = namespace(spacing), 0 * spacing, []
-    for halving in range(_SINGLE_HALVINGS if is_single(spacing) else _DOUBLE_HALVINGS):
+    for halving in range(_MOST_HALVINGS):
         rows = [line(centre + offset * spacing) for offset in range(-2, 3)]
         left, middle, right = (_largest(rows[i] - 2 * rows[i + 1] + rows[i + 2]) for i in range(3))
         sizes.append(xp.maximum(middle, xp.maximum(left, right)))
         if known_to_hold(sizes[-1] <= negligible(halving)):
             return None
+        if (
+            halving + 1 >= _FEWEST_HALVINGS
+            and is_single(spacing)
+            and not known_to_hold(sizes[-1] > _ABOVE_NOISE * noise)
+        ):
+            break
         centre = centre + xp.where(middle == sizes[-1], 0 * spacing, xp.where(left > right, -spacing, spacing))
         spacing = spacing / 2
     return sizes
@@ -71,11 +80,14 @@ def has_kink(loss: Callable[[Array], Array], params: Array, estfun: Array) -> Ar
     """Mark the batch members in which the slope of some row's loss jumps."""
     line, spacing, noise = _line(lambda at: column(loss(at)), params, estfun)
     least = _JUMP * _largest(line(spacing))
-    sizes = _bends(line, spacing, lambda halving: least / 2**halving)
+    sizes = _bends(line, spacing, noise, lambda halving: least / 2**halving)
     if sizes is None:
         return False
     # Over six halvings a kink shrinks about 64-fold, a smooth bend 4,096-fold, and a pole not at all.
     shrinks_like_kink = (sizes[-1] < sizes[-7] / 16) & (sizes[-1] > sizes[-7] / 256)
+    shrinks_like_kink = shrinks_like_kink & (
+        sizes[-1] > sizes[-3] / 10
+    )  # over the last two, 8-fold at most, and 16-fold
     return shrinks_like_kink & (sizes[-1] > least / 2 ** (len(sizes) - 1)) & (sizes[-1] > noise)
 
 
@@ -83,5 +95,5 @@ def has_step(psi: Callable[[Array], Array], params: Array, estfun: Array) -> Arr
     """Mark the batch members in which some row's estimating function jumps."""
     line, spacing, noise = _line(psi, params, estfun)
     least = _JUMP * at_least(_largest(line(spacing)), 1.0)
-    sizes = _bends(line, spacing, lambda _: least)
+    sizes = _bends(line, spacing, noise, lambda _: least)
     return sizes is not None and (sizes[-1] > least + noise) & (sizes[-1] < 4 * sizes[0])  # a pole grows

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import numbers
 import sys
 from typing import Any, NamedTuple
 
@@ -28,9 +29,10 @@ def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
     totals, given = {sample.total for sample in samples}, [sample.index for sample in samples]
     has_indexes = all(index is not None for index in given)
     if has_indexes:
+        _require_indexes_of_one_kind(given)
         given = [in_order_of_levels("one of the models", index, given[0]) for index in given]
         samples = [sample._replace(index=index) for sample, index in zip(samples, given, strict=True)]
-    by_position = len(totals) == 1 and (not has_indexes or _agree(samples, given))
+    by_position = len(totals) == 1 and (not has_indexes or _positions_agree_with_indexes(samples, given))
     if by_position:
         kept = functools.reduce(np.union1d, [sample.kept for sample in samples])
         places = [np.searchsorted(kept, sample.kept) for sample in samples]
@@ -49,6 +51,30 @@ def _places(samples: list[Sample]) -> tuple[list[Any], Sample]:
     return _places_by_index(samples)
 
 
+def _require_indexes_of_one_kind(indexes: list[Any]) -> None:
+    """Indexes of different kinds have no label in common, which would make the samples look separate."""
+
+    def kinds(index: Any) -> list[str]:
+        levels = [np.asarray(index.get_level_values(level)[:1]) for level in range(index.nlevels)]
+        return sorted(
+            "number" if isinstance(values.item(), numbers.Number) and values.dtype.kind not in "mM" else "text or date"
+            for values in levels
+        )
+
+    if len({tuple(kinds(index)) for index in indexes}) > 1:
+        found = " and ".join(f"({', '.join(kinds(index))})" for index in indexes)
+        raise ValueError(
+            f"the models' indexes are of different kinds, {found}, so their rows cannot be matched: fit all models on "
+            "one frame with one index, such as the (entity, time) index that linearmodels needs"
+        )
+
+
+def _first_at_each_place(places: Any) -> tuple[Any, Any]:
+    """Return the first entry at each distinct place, and for every entry the first one at its own place."""
+    _, first, distinct = np.unique(places, return_index=True, return_inverse=True)
+    return first, first[distinct]
+
+
 def _places_of_subsamples(samples: list[Sample]) -> tuple[list[Any], Sample]:
     """Subsamples by different values of one column share no row, so they are put one after another."""
     subsamples = [sample.subsample or Subsample("", None) for sample in samples]
@@ -59,11 +85,11 @@ def _places_of_subsamples(samples: list[Sample]) -> tuple[list[Any], Sample]:
     if not is_split or any(totals[key] != sample.total for key, sample in zip(subsamples, samples, strict=True)):
         raise ValueError(
             "the models' samples may overlap, and pyfixest keeps no index by which to match their rows: pass the "
-            "result of one call with fsplit= as it is, and not as a list"
+            "result of one call with fsplit= and copy_data=True as it is, and not as a list"
         )
     starts = dict(zip(totals, itertools.accumulate(totals.values(), initial=0), strict=False))
     total, pairs = sum(totals.values()), zip(subsamples, samples, strict=True)
-    places, sample = _places([Sample(total, starts[key] + own.kept) for key, own in pairs])
+    places, sample = _places([Sample(total, starts[key] + part.kept) for key, part in pairs])
     return places, sample._replace(has_order=len(totals) == 1)
 
 
@@ -76,21 +102,21 @@ def _places_by_index(samples: list[Sample]) -> tuple[list[Any], Sample]:
         sample = max(whole, key=lambda sample: sample.total)
         sample = Sample(sample.total, sample.kept, index=sample.index, has_order=sample.has_order)
     else:
-        is_sorted = all(own.is_monotonic_increasing for own in indexes)
+        is_sorted = all(each.is_monotonic_increasing for each in indexes)
         try:
             index = index.sort_values()
         except TypeError:  # labels of several types
             index, is_sorted = index[np.argsort(index.map(repr))], False
         sample = Sample.of(len(index))._replace(index=index, has_order=is_sorted)
-    return [sample.index.get_indexer(own) for own in indexes], sample
+    return [sample.index.get_indexer(each) for each in indexes], sample
 
 
-def _agree(samples: list[Sample], indexes: list[Any]) -> bool:
-    """Whether each position has the same label in all indexes, and no label has two positions that it had not."""
+def _positions_agree_with_indexes(samples: list[Sample], indexes: list[Any]) -> bool:
+    """Whether positions and indexes match the rows alike: one label at each position, and one position for a label."""
     together, kept = indexes[0].append(indexes[1:]), np.concatenate([sample.kept for sample in samples])
-    _, first, same = np.unique(kept, return_index=True, return_inverse=True)
+    first, first_alike = _first_at_each_place(kept)
     is_unique = all(index.is_unique for index in indexes)
-    return bool(together.equals(together[first[same]]) and (together[first].is_unique or not is_unique))
+    return bool(together.equals(together[first_alike]) and (together[first].is_unique or not is_unique))
 
 
 def _shared_columns(samples: list[Sample], places: list[Any], rows: int) -> dict[Any, Any]:
@@ -98,17 +124,18 @@ def _shared_columns(samples: list[Sample], places: list[Any], rows: int) -> dict
     columns, compared, differing = {}, 0, 0
     for name in dict.fromkeys(name for sample in samples for name in sample.column_names()):
         found = [
-            (column, own)
-            for sample, own in zip(samples, places, strict=True)
+            (column, at)
+            for sample, at in zip(samples, places, strict=True)
             if (column := sample.find(name)) is not None
         ]
         if "pandas" not in sys.modules or any(np.ndim(column) != 1 for column, _ in found):
             continue
-        pandas, at = sys.modules["pandas"], np.concatenate([own for _, own in found])
+        pandas, at = sys.modules["pandas"], np.concatenate([at for _, at in found])
         values = pandas.concat([pandas.Series(getattr(c, "array", np.asarray(c))) for c, _ in found], ignore_index=True)
-        _, first, same = np.unique(at, return_index=True, return_inverse=True)
-        agrees = len(first) == len(at) or values.equals(values.iloc[first[same]].reset_index(drop=True))
-        compared, differing = compared + (len(first) < len(at)), differing + (not agrees)
+        first, first_alike = _first_at_each_place(at)
+        agrees = len(first) == len(at) or values.equals(values.iloc[first_alike].reset_index(drop=True))
+        is_evidence = len(first) < len(at) and not same_labels(values.iloc[1:], values.iloc[:-1])  # a constant is none
+        compared, differing = compared + is_evidence, differing + (not agrees)
         if agrees and len(first) == rows:
             columns[name] = values.iloc[first]
     if 2 * differing > compared:
@@ -120,15 +147,15 @@ def _shared_columns(samples: list[Sample], places: list[Any], rows: int) -> dict
 
 
 def _common(name: str, values: list[Any], places: list[Any], rows: int) -> Any:
-    """Return a value for each row, from those that some models have for their own rows; None if none has any."""
-    known = [(np.asarray(value), own) for value, own in zip(values, places, strict=True) if value is not None]
+    """Return a value for each row, from those that some models have for their own rows; None if a row has none."""
+    known = [(np.asarray(value), at) for value, at in zip(values, places, strict=True) if value is not None]
     if not known:
         return None
     if all(value.ndim == 1 for value, _ in known):
         together, at = map(np.concatenate, zip(*known, strict=True))
-        _, first, same = np.unique(at, return_index=True, return_inverse=True)
-        if len(first) == rows and same_labels(together, together[first[same]]):
-            return together[first]
+        first, first_alike = _first_at_each_place(at)
+        if same_labels(together, together[first_alike]):
+            return together[first] if len(first) == rows else None
     raise ValueError(f"the models have different {name}, so their rows are not the same observations")
 
 
@@ -136,16 +163,16 @@ def _own_covariance(models: list[Model], parts: list[Scored], places: list[Any],
     """Return what any of the fits was given, with its clusters if the fits agree on one for every row."""
     given = [getattr(model, "own_covariance", None) for model in models]
     if (first := next(filter(None, given), None)) is None:
-        return None
+        return OwnCovariance("groups") if any(getattr(model, "groups", None) is not None for model in models) else None
     ways = [
-        [take_labels(way, part.rows) for way in split(own.clusters)] if own and own.clusters is not None else []
-        for own, part in zip(given, parts, strict=True)
+        [take_labels(way, part.rows) for way in split(cov.clusters)] if cov and cov.clusters is not None else []
+        for cov, part in zip(given, parts, strict=True)
     ]
     try:
         clusters = tuple(_common("clusters", list(way), places, rows) for way in zip(*ways, strict=True))
     except ValueError:
         clusters = ()
-    return first._replace(clusters=clusters or None)
+    return first._replace(clusters=clusters if clusters and all(way is not None for way in clusters) else None)
 
 
 def _joined(parts: list[Scored], places: list[Any], rows: int) -> dict[str, Array]:
@@ -153,11 +180,11 @@ def _joined(parts: list[Scored], places: list[Any], rows: int) -> dict[str, Arra
         *[Argument(f"model {i}", part.estfun[..., :1, :1], "") for i, part in enumerate(parts, 1)]
     )
     widths, estfuns, breads, coefs = [part.estfun.shape[-1] for part in parts], [], [], []
-    for i, (part, own) in enumerate(zip(parts, places, strict=True)):
+    for i, (part, at) in enumerate(zip(parts, places, strict=True)):
         estfun, inverse, coef = (call.xp.astype(a, call.dtype) for a in (part.estfun, part.inverse, part.coef))
-        origin = np.full(rows, len(own))
-        origin[own] = np.arange(len(own))
-        estfuns.append(take_rows(pad_rows(estfun, len(own) + 1), indices(origin, estfun)))
+        origin = np.full(rows, len(at))
+        origin[at] = np.arange(len(at))
+        estfuns.append(take_rows(pad_rows(estfun, len(at) + 1), indices(origin, estfun)))
         before, after = (zeros((widths[i], sum(others)), estfun) for others in (widths[:i], widths[i + 1 :]))
         breads.append(join([before, rows * inverse, after], axis=-1))
         coefs.append(column(coef))
@@ -177,12 +204,12 @@ class AbsorbedEffects(NamedTuple):
 
 def _absorbed(models: list[Model], parts: list[Scored], places: list[Any]) -> tuple[AbsorbedEffects, ...]:
     found, start = [], 0
-    for model, part, own in zip(models, parts, places, strict=True):
+    for model, part, at in zip(models, parts, places, strict=True):
         if model.fixed_effects is not None:
             factors = tuple(take_labels(way, part.rows) for way in split(model.fixed_effects, row_count(model)))
-            found.append(AbsorbedEffects(slice(start, start + part.estfun.shape[-1]), own, factors))
+            found.append(AbsorbedEffects(slice(start, start + part.estfun.shape[-1]), at, factors))
         for columns, rows, factors in getattr(model, "absorbed", ()):  # it is a stack itself
-            found.append(AbsorbedEffects(slice(start + columns.start, start + columns.stop), own[rows], factors))
+            found.append(AbsorbedEffects(slice(start + columns.start, start + columns.stop), at[rows], factors))
         start += part.estfun.shape[-1]
     return tuple(found)
 
@@ -196,7 +223,7 @@ def with_correction_for_effects(model: Any, clusters: Any) -> Array:
     ways = [] if clusters is None else split(clusters, row_count(model))
     if any(len(way.codes if isinstance(way, Factor) else way) != row_count(model) for way in ways):
         return model.estfun  # the estimator will refuse them
-    factors = np.ones(model.estfun.shape[-1])
+    multipliers = np.ones(model.estfun.shape[-1])
     for columns, places, effects in model.absorbed:
         counts = None if model.frequencies is None else model.frequencies[places]
         fit = to_regression(Specification(fixed_effects=effects, frequencies=counts), matrix("X", np.ones(len(places))))
@@ -204,8 +231,10 @@ def with_correction_for_effects(model: Any, clusters: Any) -> Array:
         groups = [one_way(fit.call, take_labels(way, places)) for way in ways]
         rank = fit.levels.rank_outside(groups, fit.levels.rank(fit.levels.factors))
         df = (len(places) if counts is None else counts.sum()) - (columns.stop - columns.start)
-        factors[columns] = 1 if rank == 1 else np.sqrt(df / (df - rank))  # the constant alone is never corrected for
-    return model.estfun if (factors == 1).all() else model.estfun * constant(factors, model.estfun)
+        multipliers[columns] = (
+            1 if rank == 1 else np.sqrt(df / (df - rank))
+        )  # the constant alone is never corrected for
+    return model.estfun if (multipliers == 1).all() else model.estfun * constant(multipliers, model.estfun)
 
 
 def stacked(found: list[Model]) -> Extracted:
@@ -213,11 +242,11 @@ def stacked(found: list[Model]) -> Extracted:
     samples = [sample_of(model).subset(part.rows) for model, part in zip(found, parts, strict=True)]
     places, sample = _places(samples)
     n, groups = len(sample.kept), [getattr(model, "groups", None) for model in found]
-    groups = [None if own is None else take_labels(own, part.rows) for own, part in zip(groups, parts, strict=True)]
+    groups = [None if way is None else take_labels(way, part.rows) for way, part in zip(groups, parts, strict=True)]
     counts = [np.ones(len(part.rows)) if part.frequencies is None else read(part.frequencies) for part in parts]
     has_frequencies = any(part.frequencies is not None for part in parts)
     starts = itertools.accumulate([len(listed_names_of(model)) for model in found], initial=0)
-    changed = next((own.changed_frame for own in samples if own.changed_frame is not None), None)
+    changed = next((each.changed_frame for each in samples if each.changed_frame is not None), None)
     return Extracted(
         **_joined(parts, places, n),
         frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,

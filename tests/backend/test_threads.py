@@ -2,6 +2,9 @@
 
 import concurrent.futures
 import multiprocessing
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -91,3 +94,19 @@ def test_many_outcomes_on_one_design(clusters):
     for member in [(0, 0), (1, 217), (2, 399)]:
         assert_close(found[member], textbook(x, e[member], groups))
     assert peak_bytes(lambda: rc.vcov_cluster(x, e, groups)) < 3 * e.nbytes
+
+
+@pytest.mark.parametrize(
+    "late",
+    ["atexit.register(report)", "threading.Thread(target=lambda: (threading.main_thread().join(), report())).start()"],
+)
+def test_a_large_call_after_the_main_script_has_ended(late):
+    code = """
+import atexit, threading, numpy as np, robustcov as rc
+scores = np.random.default_rng(0).normal(size=(200_000, 8))
+def report():
+    print(np.abs(rc.meat(scores) - scores.T @ scores / len(scores)).max())
+"""
+    threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.run([sys.executable, "-c", code + late], env=threads, capture_output=True, text=True).stdout
+    assert float(printed) < 1e-12

@@ -25,7 +25,7 @@ STATIC = {
     "newey_west": lambda X, e, w: rc.vcov_newey_west(X, e, lags=3, weights=w, time=ORDER),
     "prewhitened": lambda X, e, w: rc.vcov_hac(X, e, bandwidth=2.5, prewhite=1),
     "andrews": lambda X, e, w: rc.vcov_hac(X, e, kernel="parzen"),
-    "pcse": lambda X, e, w: rc.vcov_pcse(X, e, UNIT, T, weights=w),
+    "pcse": lambda X, e, w: rc.vcov_pcse(X, e, T, UNIT, weights=w),
     "driscoll_kraay": lambda X, e, w: rc.vcov_driscoll_kraay(X, e, T),
     "panel_hac": lambda X, e, w: rc.vcov_panel_hac(X, e, UNIT, T, lags=2),
     "frequencies": lambda X, e, w: rc.vcov_hc(X, e, weights=w, frequencies=[1, 2, 3] * 8),
@@ -157,3 +157,23 @@ def test_tests_compile_with_a_break_for_scipy():
     coef, vcov = torch.asarray(D.coef), torch.asarray(rc.vcov_hc(D.X, D.e))
     compiled = torch.compile(lambda b, v: rc.coef_test(b, v, df=5).p_value, backend="eager")
     assert_close(compiled(coef, vcov), rc.coef_test(coef, vcov, df=5).p_value)
+
+
+def test_torch_vmap_of_the_two_stage_jackknife(d):
+    torch = pytest.importorskip("torch")
+    Z = d.X + np.roll(d.X, 1, axis=0) / 3
+    y = np.stack([d.y, d.y[::-1]])
+    e = rc.least_squares(d.X, y, instruments=Z).residuals
+    X, instruments = torch.asarray(d.X), torch.asarray(Z)
+    found = torch.func.vmap(lambda e: rc.vcov_jackknife(X, e, d.g, instruments=instruments))(torch.asarray(e))
+    fits = [np.linalg.solve(Z[d.g != g].T @ d.X[d.g != g], Z[d.g != g].T @ e[1, d.g != g]) for g in range(8)]
+    assert_close(found[1].numpy(), 7 / 8 * np.transpose(fits) @ fits)
+
+
+def test_lumley_uses_no_cumulative_sum_of_floats(d, monkeypatch):
+    """CUDA refuses it in PyTorch's deterministic mode."""
+    torch = pytest.importorskip("torch")
+    monkeypatch.setattr(torch, "cumsum", lambda *_, **__: pytest.fail("cumsum was called"))
+    assert_close(
+        rc.weights_lumley(torch.asarray(d.e), method="smooth").numpy(), rc.weights_lumley(d.e, method="smooth"), 1e-8
+    )

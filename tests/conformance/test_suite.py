@@ -3,6 +3,8 @@ import inspect
 import json
 import re
 import shlex
+import subprocess
+import sys
 
 import array_api_strict as strict
 import numpy as np
@@ -10,6 +12,8 @@ import pytest
 
 import robustcov as rc
 from robustcov._backend import passes
+from robustcov._covariance import quadratic_form
+from robustcov._design import dummies
 from robustcov._inference import testing
 from robustcov_conformance import checks
 from robustcov_conformance._cli import main
@@ -213,3 +217,43 @@ def test_the_scale_check_sees_a_long_float32_sum(monkeypatch):
     monkeypatch.setattr(rc, "bread", in_sequence)
     (check,) = checks(dtype="float32", only="^bread-scale$")
     assert "differs from NumPy in float64" in check.run().message
+
+
+def test_the_mixed_check_sees_null_directions_that_are_not_completed(monkeypatch):
+    original = quadratic_form.QuadraticForm.completed
+
+    def only_for_equal_variances(form, largest):
+        if form.variances is None:
+            return original(form, largest)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(quadratic_form.tolerances, "unit_leverage", lambda eps: 2)
+            return original(form, largest)
+
+    monkeypatch.setattr(quadratic_form.QuadraticForm, "completed", only_for_equal_variances)
+    (check,) = checks("strict", device="device1", dtype="float64", only="^hc_test-mixed$")
+    assert re.search("differs from the dense formula.*'saddlepoint', 'variance': 'empirical'", check.run().message)
+
+
+def test_the_scale_check_sees_real_directions_that_are_taken_for_null_ones(monkeypatch):
+    monkeypatch.setattr(dummies, "is_single", lambda _: False)  # no second round
+    (check,) = checks("strict", device="no_float64", only="^least_squares-scale$")
+    assert "firms in a chain" in check.run().message
+
+
+def test_missing_names_come_first_and_an_error_is_shown_once(capsys, monkeypatch):
+    monkeypatch.delattr(strict, "sqrt")
+    assert main(["--backend", "strict", "--dtype", "float64", "-k", "^standard_errors$", "--examples", "0"]) == 1
+    out, err = capsys.readouterr()
+    assert err.splitlines()[0] == "strict lacks these names of the standard, which robustcov uses: sqrt"
+    assert out.count("FAILED") == 1
+    assert re.search(r"AttributeError at robustcov/_covariance/sandwich.py:\d+, .*as in \d more checks", out)
+
+
+def test_the_help_needs_no_extra():
+    code = "import sys; sys.modules['hypothesis'] = None; from robustcov_conformance._cli import main; sys.exit(main())"
+    helped, run = (
+        subprocess.run([sys.executable, "-c", code, *flags], capture_output=True, text=True)
+        for flags in (["--help"], [])
+    )
+    assert (helped.returncode, "--backend" in helped.stdout) == (0, True)
+    assert (run.returncode, 'the extra "conformance"' in run.stderr) == (2, True)

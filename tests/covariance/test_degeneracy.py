@@ -225,3 +225,18 @@ def test_the_warning_starts_where_a_tenth_of_the_variance_rests_on_one_cluster(c
     X, groups = np.column_stack([np.ones(200), is_treated]), np.where(is_treated, 8, np.arange(200) % 8)
     _, messages = told(lambda: rc.vcov_cluster(X, residuals(X, NOISE[0, :200]), groups))
     assert ["coefficient 1 rests on a cluster" in message for message in messages] == [True] * warns
+
+
+def test_a_small_but_accurate_variance_has_lost_no_digits():
+    rng, kind = np.random.default_rng(0), np.arange(600) % 3
+    X, y = np.eye(3)[kind], rng.normal(size=600) * np.array([1, 2, 1e8])[kind]
+    e = y - (np.bincount(kind, y) / 200)[kind]
+    found = rc.vcov_cluster(X, e, np.arange(600) // 3, kind="CR0")
+    assert_close(found.diagonal(), np.bincount(kind, e**2) / 200**2, 1e-6)
+
+
+def test_a_dummy_for_one_row_beside_a_quadratic_trend_loses_no_digits():
+    year = 1982.0 + np.arange(140) % 7
+    d = regression(X=np.column_stack([np.ones(140), year, year**2, np.arange(140) == 3]))
+    with pytest.warns(rc.RobustCovWarning, match="coefficient 3 rests on a row"):
+        rc.vcov_hc(d.X, d.e, kind="HC0")

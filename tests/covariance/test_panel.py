@@ -23,7 +23,7 @@ def test_more_units_than_periods_in_several_tiles(on, tile, pairwise):
 
 @pytest.mark.parametrize("pairwise", [False, True])
 def test_no_matrix_of_all_units(pairwise):
-    d, unit, time = unbalanced(8000, 4)
+    d, unit, time = unbalanced(8000, 5)
     assert peak_bytes(lambda: rc.vcov_pcse(d.X, d.e, unit, time, pairwise=pairwise)) < 8000**2 * 8 / 3
 
 

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 
 import robustcov as rc
 from robustcov._data.equations import DEEPEST_NESTING, MOST_CHARACTERS, Names, read_equations
+from robustcov._data.names import from_text
 
 NAMES = ["Intercept", "x", "x2", "C(k)[T.b]", "C(k)[T.c]", "x:z", "I(x ** 2)", "np.log(w)", "e"]
 FIT = sm.OLS(np.arange(20.0), pd.DataFrame(np.random.default_rng(0).standard_normal((20, 9)), columns=NAMES)).fit()
@@ -129,3 +130,33 @@ def test_refusals(text, message):
 def test_text_at_the_limits_is_read():
     assert read("(" * DEEPEST_NESTING + "x" + ")" * DEEPEST_NESTING)[0][0, 1] == 1
     assert read("x+" * (MOST_CHARACTERS // 2 - 1) + "x")[0][0, 1] == MOST_CHARACTERS // 2
+
+
+@pytest.mark.parametrize(
+    ("names", "term", "columns"),
+    [
+        (["Intercept", "size[T.large]", "size[T.[2000+] huge]", "size[T.large]:x"], "size", [1, 2]),
+        (["k::IBM: computers", "k::GM", "k::a:b", "k::GM:x", "k::IBM: computers:x"], "k", [0, 1, 2]),
+        (["k::IBM: computers", "k::GM", "k::a:b", "k::GM:x", "k::IBM: computers:x"], "k:x", [3, 4]),
+        (["t::10:30", "t::11:30", "x"], "t", [0, 1]),
+        (["x", "C(c, Poly).Linear", "C(c, Poly).Quadratic", "C(c, Poly)^4"], "C(c, Poly)", [1, 2, 3]),
+        (["x", "x:C(c)[T.a]", "x:C(c)[T.b]"], "C(c):x", [1, 2]),
+    ],
+)
+def test_a_term_has_all_its_levels_whatever_their_labels(names, term, columns):
+    assert from_text("hypotheses", term, names).matrix.tolist() == np.eye(len(names))[columns].tolist()
+
+
+def test_a_term_has_only_its_estimated_columns():
+    assert from_text("hypotheses", "g", ["g[a]", "g[b]", "x"], [0, 2]).matrix.tolist() == [[1, 0, 0]]
+
+
+def test_equations_in_parentheses():
+    found = from_text("hypotheses", "(a = 1), ((a + b) * 2 = 3, b)", ["a", "b"])
+    assert (found.matrix.tolist(), found.values.tolist()) == ([[1, 0], [2, 2], [0, 1]], [1, 3, 0])
+
+
+def test_a_side_that_is_a_number_and_a_name():
+    with pytest.warns(rc.RobustCovWarning, match="read with the number 2020"):
+        from_text("hypotheses", "2020 = z", ["2020", "z"])
+    assert from_text("hypotheses", "z = 0, `1` = 1", ["0", "1", "z"]).values.tolist() == [0, 1]

@@ -1,4 +1,5 @@
 import datetime
+import string
 
 import numpy as np
 import pandas as pd
@@ -145,10 +146,28 @@ def test_labels_that_look_like_a_slip(d, convert, message):
 
 
 def test_labels_that_only_resemble_a_slip(d):
-    rc.vcov_cluster(d.X, d.e, np.array(["NA", "Nan", "01", "1", "1.10", "1.1", "a", "A"])[d.g])
+    rc.vcov_cluster(d.X, d.e, np.array(["NA", "Nan", "01", "10", "1.10", "1.1", "a", "B"])[d.g])
+    rc.vcov_cluster(d.X, d.e, list(string.ascii_letters[:48]))
+    rc.vcov_cluster(d.X, d.e, [f"id{i}" for i in range(47)] + ["ID3"])
+    rc.vcov_cluster(d.X, d.e, (2**24 - 9 + d.g).astype(np.float32))
     rc.meat_cluster(d.X, (d.g % 2, d.t % 2))
 
 
 def test_over_eight_ways_is_an_error(d):
     with pytest.raises(ValueError, match=r"9 labellings, and the most is 8.*one-hot"):
         rc.vcov_cluster(d.X, d.e, np.eye(9)[d.g])
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["Ohio", "OHIO", "Iowa", "Utah"], "both 'OHIO' and 'Ohio'"),
+        (["01001", "1001", "36061", "48201"], "both '01001' and '1001'"),
+        (np.float32(360610001) + np.arange(4, dtype=np.float32) * 32, "ids may have merged"),
+        (2.0**53 + 2 * np.arange(4), "ids may have merged"),
+    ],
+)
+@pytest.mark.parametrize("convert", [np.asarray, pd.Series])
+def test_labels_that_are_doubled_or_merged(d, labels, message, convert):
+    with pytest.warns(rc.RobustCovWarning, match=message):
+        rc.vcov_cluster(d.X, d.e, convert(np.asarray(labels)[d.g % 4]))

@@ -126,3 +126,32 @@ def test_a_factor_of_text_is_a_doubtful_time():
     rc.meat_cluster(PSI, factor)
     with pytest.warns(rc.RobustCovWarning, match="Factor of text.*alphabetical"):
         rc.meat_hac(PSI, time=factor)
+
+
+STEPS = np.arange(48)
+WRITTEN_DATES = {
+    "201912": (2000 + STEPS // 12) * 100 + STEPS % 12 + 1,
+    "20194": (2000 + STEPS // 4) * 10 + STEPS % 4 + 1,
+    "2019.4": 2000 + STEPS // 4 + (STEPS % 4 + 1) / 10,
+}
+
+
+@pytest.mark.parametrize("example", WRITTEN_DATES)
+def test_dates_written_as_digits(d, example):
+    time = WRITTEN_DATES[example]
+    assert_close(rc.vcov_newey_west(d.X, d.e, lags=3, time=time), rc.vcov_newey_west(d.X, d.e, lags=3))
+    with pytest.warns(rc.RobustCovWarning, match=f"written as {example},") as caught:
+        rc.vcov_newey_west(d.X, d.e, lags=3, time=time, time_step=time[1] - time[0])
+    conversion = str(caught[0].message).split("convert it with ")[1].split(", and ")[0]
+    assert (np.diff(eval(conversion, {"time": time, "round": np.round})) == 1).all()
+    with pytest.warns(rc.RobustCovWarning, match=f"written as {example},"):
+        rc.meat_hac(d.X[:-1], bandwidth=3, time=np.delete(time, 5))
+
+
+def test_periods_in_an_array_of_objects_keep_their_gaps(d):
+    positions = STEPS + 6 * (STEPS // 6)
+    time = pd.Series(pd.period_range("1980-01", periods=96, freq="M")[positions]).to_numpy()
+    with pytest.warns(rc.RobustCovWarning, match="unevenly spaced"):
+        rc.vcov_newey_west(d.X, d.e, lags=6, time=time)
+    expected = rc.vcov_newey_west(d.X, d.e, lags=6, time=positions, time_step=1)
+    assert_close(rc.vcov_newey_west(d.X, d.e, lags=6, time=time, time_step="month"), expected)

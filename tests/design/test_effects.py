@@ -158,7 +158,7 @@ def test_limits_are_named(monkeypatch):
         ),
         (lambda **kw: rc.vcov_cluster(X, e, region, kind="CR2", **kw), "42 levels in factors that are not nested"),
         (lambda **kw: rc.hc_test(X, e, coef, method="exact", **kw), r"1\d\d levels in all.*choose HC1"),
-        (lambda **kw: rc.vcov_bootstrap(X, e, region, **kw), "pairs bootstrap needs every factor"),
+        (lambda **kw: rc.vcov_bootstrap(X, e, region, **kw), "42 levels in factors that are not nested"),
     ]:
         with pytest.raises(ValueError, match=message):
             call(fixed_effects=factors)

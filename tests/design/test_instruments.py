@@ -26,6 +26,7 @@ def test_exogenous_columns_keep_their_digits_in_float32():
     assert_close(found, expected("vcov_hc", {"X": X, "residuals": E, "instruments": Z}), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:X has a constant")  # gradcheck moves that of the instruments
 def test_gradients():
     torch = pytest.importorskip("torch")
 
@@ -104,3 +105,11 @@ def test_the_wild_bootstraps_refuse():
 def test_ordinary_residuals_are_those_of_another_fit():
     with pytest.warns(rc.RobustCovWarning, match="not those of this fit"):
         rc.vcov_hc(X, rc.least_squares(X, Y).residuals, instruments=Z)
+
+
+def test_instruments_without_the_constant():
+    excluded = np.column_stack([Z[:, 1:], np.sin(np.arange(len(Z)))])
+    with pytest.warns(rc.RobustCovWarning, match="X has a constant and instruments has none"):
+        rc.least_squares(X, Y, instruments=excluded)
+    halves = np.column_stack([Z[:, 1:], np.eye(2)[np.arange(len(Z)) % 2]])  # they add up to the constant
+    rc.least_squares(X, Y, instruments=halves)

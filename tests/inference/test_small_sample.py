@@ -205,3 +205,12 @@ def test_the_farthest_tails_keep_their_digits(n, t):
     assert_close(at_statistics(rc.hc_test, d, [t], method="exact"), [2 * scipy.stats.t.sf(t, n - 1)], 1e-8)
     expected = inference.saddlepoint_p(t, np.ones(n - 1))
     assert_close(at_statistics(rc.hc_test, d, [t], method="saddlepoint"), [expected], 1e-8)
+
+
+def test_rothenberg_has_no_test_where_its_critical_value_is_negative():
+    rng = np.random.default_rng(3)
+    X = np.column_stack([np.ones(25), np.exp(rng.normal(size=25))])
+    coef, e = rc.least_squares(X, rng.normal(size=25))
+    with pytest.warns(rc.RobustCovWarning, match="critical value is negative"):
+        table = rc.hc_test(X, e, coef, kind="HC3", method="rothenberg", contrast=[0, 1])
+    assert np.isnan([table.p_value, table.ci_lower, table.ci_upper]).all()

@@ -145,3 +145,17 @@ def test_penalised_fits_are_refused():
         rc.infer(smf.gee("y ~ x + z", "firm", USED).fit_regularized(0.01))
     with pytest.raises(ValueError, match="fe_pen"):
         rc.infer(smf.mixedlm("y ~ x", USED, groups="firm").fit(fe_pen=L2()))
+
+
+def test_the_rows_of_a_conditional_logit_have_their_own_scores():
+    """They show under Driscoll-Kraay. E[y | count] comes from listing every outcome with that count."""
+    rng, group = np.random.default_rng(0), np.arange(200) // 5
+    X = rng.normal(size=(200, 2))
+    y = 1.0 * (rng.permuted(np.tile([0, 1, 2, 3, 4], (40, 1)), axis=1).ravel() < 1 + group % 3)
+    fit = ConditionalLogit(y, X, groups=group).fit(disp=0, method="newton")
+    outcomes, expected = np.array(list(itertools.product([0, 1], repeat=5))), []
+    for x, own in zip(X.reshape(40, 5, 2), y.reshape(40, 5), strict=True):
+        alike = outcomes[outcomes.sum(axis=1) == own.sum()]
+        mean = np.average(alike, 0, np.exp(alike @ x @ fit.params))
+        expected.append((x - np.average(x, 0, mean * (1 - mean))) * (own - mean)[:, None])
+    np.testing.assert_allclose(rc.models.extract(fit).estfun, np.concatenate(expected), atol=1e-12)

@@ -1,12 +1,14 @@
 """Fits for which no sandwich holds."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from array_api_compat import array_namespace
 
 import robustcov as rc
 from robustcov import models
+from robustcov.models._smoothness import has_kink
 from tests.helpers import regression
 
 D = regression(200)
@@ -22,7 +24,9 @@ def test_separation_is_named(family, steps):
     y = COUNTS if family == "poisson" else 1.0 * (COUNTS > 0)
     fit = sm.GLM(y, X, getattr(sm.families, family.title())()).fit(maxiter=steps)
     for call in (lambda: models.glm(X, y, fit.params, family=family), lambda: models.from_statsmodels(fit)):
-        with pytest.warns(rc.RobustCovWarning, match="separated.* parameter 2 would be infinite") as caught:
+        with pytest.warns(
+            rc.RobustCovWarning, match=r"separated.* parameter 2( \('x2'\))? would be infinite"
+        ) as caught:
             call()
         assert sum(warning.category is rc.RobustCovWarning for warning in caught) == 1
 
@@ -97,3 +101,35 @@ def test_an_unidentified_cox_covariate_in_any_column(columns, dtype):
     X = np.column_stack([FEW, D.X[:, 1:]])[:, columns].astype(dtype)
     with pytest.raises(ValueError, match="information matrix is singular"):
         models.coxph(X, np.where(FEW, 0.1, D.w).tolist(), (1 - FEW).tolist(), [0] * len(columns))
+
+
+def test_separation_names_the_column_after_one_that_was_dropped():
+    data = pd.DataFrame({"y": 1.0 * (COUNTS > 0), "x": X[:, 1], "twice": 2 * X[:, 1], "rare": X[:, 2]})
+    fit = sm.GLM(data.y, sm.add_constant(data.iloc[:, 1:]), sm.families.Binomial()).fit(maxiter=12)
+    with pytest.warns(rc.RobustCovWarning) as caught:
+        models.extract(fit)
+    assert any("separated" in str(each.message) and "'rare'" in str(each.message) for each in caught)
+    assert fit.model.exog_names == ["const", "x", "twice", "rare"]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning", "ignore::RuntimeWarning")
+def test_a_dispersion_of_zero_is_no_separation():
+    rng = np.random.default_rng(6)  # a binomial has less variance than its mean
+    fit = sm.NegativeBinomial(rng.binomial(6, 0.3, 300), sm.add_constant(rng.normal(size=300))).fit(disp=0)
+    with pytest.warns(rc.RobustCovWarning, match="'alpha'.* is at the edge of its range"):
+        models.extract(fit)
+
+
+def test_a_direction_that_the_fitter_cut_off_is_named():
+    X = D.X * [1, 1, 1e17]
+    with pytest.warns(rc.RobustCovWarning, match="found the rank 1 where 3 columns are independent.*rescale"):
+        models.extract(sm.OLS(D.y, X).fit())
+
+
+@pytest.mark.parametrize("sharpness", [30, 300, 1000])
+def test_a_sharp_but_smooth_bend_is_no_kink_in_float32(sharpness):
+    X, y = D.X.astype(np.float32), D.y.astype(np.float32)
+    params = D.coef.astype(np.float32)
+    scores = X * D.e[:, None].astype(np.float32)
+    assert not has_kink(lambda b: np.logaddexp(0, sharpness * (y - X @ b)) / sharpness, params, scores)
+    assert has_kink(lambda b: np.abs(y - X @ b), params, scores)

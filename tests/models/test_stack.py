@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import robustcov as rc
@@ -62,3 +64,28 @@ def test_rows_that_cannot_be_matched_are_refused():
         stack(*[smf.ols("y ~ x", part.reset_index(drop=True)).fit() for part in (EARLY, LATE)])
     with pytest.raises(ValueError, match="different frequencies"):
         stack(smf.glm("y ~ x", DATA, freq_weights=DATA.f).fit(), smf.ols("y ~ x", DATA).fit())
+
+
+def test_indexes_of_different_kinds_are_refused(d):
+    indexes = [pd.RangeIndex(48), pd.MultiIndex.from_arrays([d.unit, d.t]), pd.Index([f"row {i}" for i in range(48)])]
+    numbered, *others = (rc.models.Model(coef=d.coef, X=d.X, residuals=d.e, index=index) for index in indexes)
+    for other in others:
+        with pytest.raises(ValueError, match="indexes are of different kinds"):
+            rc.models.stack(numbered, other)
+
+
+def test_a_constant_does_not_show_that_renumbered_samples_are_the_same(d):
+    X = pd.DataFrame(d.X[:, :2], columns=["const", "x"])
+    fits = [sm.OLS(d.y[rows], X.iloc[rows].reset_index(drop=True)).fit() for rows in (slice(24), slice(24, 48))]
+    with pytest.raises(ValueError, match="not the same observations"):
+        rc.models.stack(*fits)
+
+
+def test_a_fit_with_groups_beside_one_with_more_rows(d):
+    data = pd.DataFrame({"y": d.y, "x": d.X[:, 1], "z": np.where(np.arange(48) < 3, np.nan, d.X[:, 2]), "g": d.g})
+    fits = [smf.gee("y ~ z", "g", data).fit(), smf.ols("y ~ x", data).fit()]
+    assert_close(rc.infer(fits, "CR0", groups="g").table.std_error[:2], fits[0].bse.to_numpy(), 1e-6)
+    with pytest.warns(rc.RobustCovWarning, match="the fit was given groups.*pass groups"):
+        rc.infer(fits)
+    with pytest.warns(rc.RobustCovWarning, match="opg.* one likelihood of independent rows"):
+        rc.infer(fits, "opg")

@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -112,3 +113,17 @@ def test_dask_computes_a_result():
     expected = sm.OLS(d.y, d.X).fit(cov_type="HC1", use_t=True)
     assert_close(result.table.p_value, expected.pvalues, 1e-8)
     assert_close(result.wald(np.eye(3)[1:]).statistic, expected.fvalue, 1e-8)
+
+
+def test_least_squares_remembers_the_names_of_its_columns(d):
+    X = pd.DataFrame(d.X, columns=["const", "a", "b"])
+    fit = pickle.loads(pickle.dumps(rc.least_squares(X, d.y)))
+    with pytest.raises(ValueError, match="X has the columns const, b, a, and the fit had const, a, b"):
+        rc.infer(fit, X=X[["const", "b", "a"]])
+    assert rc.infer(fit, X=d.X).names == ("x0", "x1", "x2")
+
+
+@pytest.mark.parametrize("vcov", ["jackknife", "bootstrap"])
+def test_resampling_the_rows_of_a_clustered_fit(d, vcov):
+    with pytest.warns(rc.RobustCovWarning, match="was given clusters.*pass groups"):
+        rc.infer(sm.OLS(d.y, d.X).fit(cov_type="cluster", cov_kwds={"groups": d.g}), vcov)

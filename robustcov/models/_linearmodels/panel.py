@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._model import OwnCovariance
-from .._sample import Sample
+from .._sample import Averaged, Sample
 from .regression import Fields, given_clusters, least_squares_fields
 
 
@@ -20,7 +20,7 @@ def _sample(model: Any) -> Sample:
     return Sample(len(model._original_index), kept, (model.exog.dataframe, levels))
 
 
-def _levels(model: Any, results: Any) -> Fields:
+def _untransformed(model: Any, results: Any) -> Fields:
     y, effects = model.dependent.dataframe, []
     for level, name in enumerate(("entity_effects", "time_effects")):
         effects += [y.index.codes[level]] if getattr(model, name, False) else []
@@ -64,7 +64,7 @@ def _between(model: Any, results: Any) -> Fields:
     weights = np.bincount(entity, np.ravel(model.weights.values2d)) if is_weighted else np.ones(1)
     rows = _sample(model)
     index = None if rows.index is None else y.index.rename(rows.index.names[0])
-    sample = Sample(len(y), np.arange(len(y)), index=index, averaged=(rows, entity))
+    sample = Sample(len(y), np.arange(len(y)), index=index, averaged=Averaged(rows, entity))
     return least_squares_fields(results, y, X, weights) | {"sample": sample}
 
 
@@ -84,8 +84,8 @@ def _reader(transformed: Callable[[Any, Any], Fields]) -> Callable[[Any, Any], F
 
 
 READERS = {
-    "PanelOLS": _reader(_levels),
-    "PooledOLS": _reader(_levels),
+    "PanelOLS": _reader(_untransformed),
+    "PooledOLS": _reader(_untransformed),
     "RandomEffects": _reader(_random_effects),
     "FirstDifferenceOLS": _reader(_first_differences),
     "BetweenOLS": _reader(_between),

@@ -62,6 +62,11 @@ def mixed(model: Any, params: Any, results: Any) -> Fields:
     """Whiten each group's rows by the inverse root of I + ZGZ', where G is the covariance of the random effects."""
     if model.fe_pen is not None:
         raise ValueError("the MixedLM fit has penalised coefficients, and no sandwich holds: refit without fe_pen")
+    if len(model.group_labels) < 2:
+        raise ValueError(
+            "the MixedLM fit has a single group, as one with crossed effects has, so it has no clusters: "
+            "keep its own errors, or fit by least squares and cluster on both factors"
+        )
     whitened = np.column_stack([model.exog, model.endog - model.exog @ params])
     root = _root(np.asarray(results.cov_re, float).reshape(model.k_re, model.k_re))
     for group, label in enumerate(model.group_labels):
@@ -76,10 +81,10 @@ def mixed(model: Any, params: Any, results: Any) -> Fields:
     return {"X": whitened[:, :-1], "residuals": whitened[:, -1], "groups": np.asarray(model.groups)}
 
 
-def _moments_given_count(X: Any, eta: Any, count: int) -> tuple[Any, Any]:
-    """Return the mean and the covariance of Σ xᵢyᵢ in a logit model, given that Σ yᵢ is the count.
+def _covariance_given_count(X: Any, eta: Any, count: int) -> Any:
+    """Return the covariance of Σ xᵢyᵢ in a logit model, given that Σ yᵢ is the count.
 
-    They are built up row by row, for each count that the rows so far can have.
+    It and the mean are built up row by row, for each count that the rows so far can have.
     """
     k = X.shape[1]
     log_total, mean, covariance = np.full(count + 1, -np.inf), np.zeros((count + 1, k)), np.zeros((count + 1, k, k))
@@ -93,11 +98,27 @@ def _moments_given_count(X: Any, eta: Any, count: int) -> tuple[Any, Any]:
         covariance[same] += chance[:, :, None] * (covariance[fewer] - covariance[same]) + between
         mean[same] += chance * shift
         log_total[same] = np.logaddexp(log_total[same], log_total[fewer] + log_odds)
-    return mean[count], covariance[count]
+    return covariance[count]
+
+
+def _chances_given_count(eta: Any, count: int) -> Any:
+    """Return the chance that each row is a 1 in a logit model, given that so many are."""
+
+    def log_totals(log_odds: Any) -> Any:
+        """Return, for the rows before each and for each count, the log of the summed odds of all outcomes with it."""
+        totals = np.full((len(log_odds) + 1, count + 1), -np.inf)
+        totals[:, 0] = 0
+        for row, value in enumerate(log_odds):
+            totals[row + 1, 1:] = np.logaddexp(totals[row, 1:], totals[row, :-1] + value)
+        return totals
+
+    before, after = log_totals(eta), log_totals(eta[::-1])[::-1]
+    others = scipy.special.logsumexp(before[:-1, :count] + after[1:, count - 1 :: -1], axis=1)
+    return np.exp(eta + others - before[-1, count])
 
 
 def conditional_logit(model: Any, params: Any, _: Any) -> Fields:
-    """A group's score is shared equally among its rows. A group whose outcome does not vary is absent."""
+    """A row's score is (xᵢ − x̄)(yᵢ − E[yᵢ | the group's count]). A group whose outcome does not vary is absent."""
     groups = np.asarray(model.groups)
     codes = np.unique(groups, return_inverse=True)[1]
     eta = model.exog @ params + np.asarray(getattr(model, "offset", None) if hasattr(model, "_offset_grp") else 0)
@@ -105,9 +126,10 @@ def conditional_logit(model: Any, params: Any, _: Any) -> Fields:
     for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
         X, y = model.exog[rows] - model.exog[rows].mean(axis=0), model.endog[rows]
         if np.ptp(y):
-            mean, covariance = _moments_given_count(X, eta[rows], int(y.sum()))
-            estfun[rows], varies[rows] = (y @ X - mean) / len(rows), 1
-            information += covariance
+            chances = _chances_given_count(eta[rows], int(y.sum()))
+            variances = np.maximum(chances * (1 - chances), np.finfo(float).tiny)
+            estfun[rows], varies[rows] = (X - np.average(X, 0, variances)) * (y - chances)[:, None], 1
+            information += _covariance_given_count(X, eta[rows], int(y.sum()))
     call, estfun, bread = _scores_and_bread(estfun, information)
     parts = finish_likelihood(call, Parts(estfun, bread, None, None))
     return {"estfun": parts.estfun, "bread": parts.bread, "prior_weights": varies, "groups": groups}

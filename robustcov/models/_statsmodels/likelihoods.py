@@ -66,7 +66,8 @@ def likelihood_parts(model: Any, params: Any, results: Any) -> Parts[Any]:
             f"loglikeobs of the {name} fit does not add up to its log-likelihood, so it is not what was maximised: "
             "pass minus each row's log-likelihood to models.from_loss"
         )
+    names = model.data.param_names or ()
     try:
-        return likelihood.parts(params)
+        return likelihood.parts(params, names if len(names) == len(params) else (), getattr(model, "k_extra", 0))
     finally:
         likelihood.rows(params)  # a state-space model keeps the parameters that it last saw

@@ -1,19 +1,21 @@
 """A `Model` from a statsmodels result."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..._backend.kernels import entry_point
+from ..._data.messages import warn_now
 from .._collinear import independent_columns, on_columns
-from .._model import Extracted, OwnCovariance, named_columns, rows_of
+from .._model import Extracted, OwnCovariance, count_rows, named_columns
 from .._parts import Parts
 from . import grouped
 from .grouped import Fields
 from .likelihoods import has_likelihood, likelihood_parts
-from .parts import READERS, class_key, generalised_parts, refuse_unusable
+from .parts import READERS, class_key, glm_parts, refuse_unusable
 from .rows import sample_of_model
 
 
@@ -25,7 +27,7 @@ def _regression(model: Any, params: Any, _: Any) -> Fields:
     return fields | dict.fromkeys(["weights", "prior_weights"], np.broadcast_to(model.weights, len(model.exog)))
 
 
-def _generalised_least_squares(model: Any, params: Any, _: Any) -> Fields:
+def _gls(model: Any, params: Any, _: Any) -> Fields:
     """Under a full covariance the rows are those of the whitened data, as for statsmodels' own robust errors."""
     X = model.whiten(model.exog)
     return {"X": X, "residuals": model.wendog.T - params @ X.T}
@@ -44,12 +46,12 @@ def _fields(model: Any, parts: Parts[Any]) -> Fields:
     working = (
         {} if parts.residuals is None else {"X": model.exog, "residuals": parts.residuals, "weights": parts.weights}
     )
-    return {"estfun": parts.estfun, "bread": parts.bread} | working
+    return {"estfun": parts.estfun, "bread": parts.bread, "has_likelihood": type(model).__name__ != "RLM"} | working
 
 
-def _generalised(model: Any, params: Any, results: Any) -> Fields:
+def _glm(model: Any, params: Any, results: Any) -> Fields:
     counts = np.asarray(model.freq_weights, float)
-    fields = _fields(model, generalised_parts(model, params, results, 1, None)) | {"prior_weights": model.var_weights}
+    fields = _fields(model, glm_parts(model, params, results, 1, None)) | {"prior_weights": model.var_weights}
     if (counts == 1).all():
         return fields
     if "weights" in fields:
@@ -57,19 +59,19 @@ def _generalised(model: Any, params: Any, results: Any) -> Fields:
     return fields | {"frequencies": counts}
 
 
-def _by(reader: Callable[[Any, Any, Any], Parts[Any]]) -> Callable[[Any, Any, Any], Fields]:
+def _reader_from_parts(reader: Callable[[Any, Any, Any], Parts[Any]]) -> Callable[[Any, Any, Any], Fields]:
     return lambda model, params, results: _fields(model, reader(model, params, results))
 
 
-_READERS = {key: _by(reader) for key, reader in READERS.items()} | {
+_READERS = {key: _reader_from_parts(reader) for key, reader in READERS.items()} | {
     "regression.linear_model.OLS": _regression,
     "regression.linear_model.WLS": _regression,
-    "regression.linear_model.GLS": _generalised_least_squares,
+    "regression.linear_model.GLS": _gls,
     "sandbox.regression.gmm.IV2SLS": _two_stages,
     "tsa.ar_model.AutoReg": _autoregression,
     "tsa.ardl.model.ARDL": _autoregression,
     "tsa.ardl.model.UECM": _autoregression,
-    "genmod.generalized_linear_model.GLM": _generalised,
+    "genmod.generalized_linear_model.GLM": _glm,
     "genmod.generalized_estimating_equations.GEE": grouped.gee,
     "regression.mixed_linear_model.MixedLM": grouped.mixed,
     "discrete.conditional_models.ConditionalLogit": grouped.conditional_logit,
@@ -105,7 +107,8 @@ def _own_covariance(model: Any, results: Any) -> Fields:
         groups = np.array(options["groups"])
         return {"own_covariance": OwnCovariance("clusters", tuple(groups.T) if groups.ndim == 2 else groups)}
     if kind.startswith("hac"):
-        description = f'the covariance "{results.cov_type}" with {options["maxlags"]} lags'
+        lags = "" if options["maxlags"] is None else f" with {options['maxlags']} lags"
+        description = f'the covariance "{results.cov_type}"{lags}'
         return {"own_covariance": OwnCovariance(description), "is_panel": kind != "hac"}
     return {}
 
@@ -118,7 +121,7 @@ def _rows_with_weight(model: Any) -> Any:
 @entry_point
 def from_results(results: Any) -> Extracted:
     model: Any = getattr(results, "model", None)
-    reader = _READERS.get(class_key(model), _by(likelihood_parts) if has_likelihood(model) else None)
+    reader = _READERS.get(class_key(model), _reader_from_parts(likelihood_parts) if has_likelihood(model) else None)
     if reader is None:
         found = f"a {type(results).__name__}, not a result" if model is None else f"a fit of {type(model).__name__}"
         known = ", ".join(key.rsplit(".")[-1] for key in _READERS)
@@ -135,7 +138,12 @@ def from_results(results: Any) -> Extracted:
         kept = np.isin(range(len(listed)), results.keep_index) if has_dropped else independent_columns(X)
         if not kept.all():
             params, model = on_columns(X, params, kept, listed), copy.copy(model)
-            model.exog = model.exog[:, kept]
+            model.exog, model.estimated_names = model.exog[:, kept], named_columns(listed, kept)["names"]
+        if type(model).__name__ in _LEAST_SQUARES and not has_dropped and (model.rank or math.inf) < kept.sum():
+            warn_now(
+                f"statsmodels found the rank {model.rank} where {kept.sum()} columns are independent, because they "
+                "differ so much in scale, and its pseudo-inverse then gives wrong coefficients: rescale them, and refit"
+            )
     fields = reader(model, params, results) | _own_covariance(model, results)
-    sample = sample_of_model(model, rows_of(fields["estfun" if "estfun" in fields else "X"]))
+    sample = sample_of_model(model, count_rows(fields["estfun" if "estfun" in fields else "X"]))
     return Extracted(coef=params, **named_columns(listed, kept), index=sample.index, sample=sample, **fields)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._backend.kernels import entry_point
 from ..._covariance.sandwich import invert_information
 from ..._data.arguments import matrix, square, vector
-from ..._data.call import validate_arrays
+from ..._data.call import Call, validate_arrays
 from ..._design.qr import QR
 from .._cox import coxph
 from .._glm import glm
@@ -58,12 +58,18 @@ def _linear_predictor(model: Any, params: Any) -> Any:
     return model.exog @ params + sum(np.asarray(shift) for shift in shifts if shift is not None)
 
 
-def _from_factors(X: Any, score: Any, curvature: Any, repeats: Any = 1, prior_weights: Any = None) -> Parts[Any]:
+def _name_columns(call: Call, model: Any) -> None:
+    """The copy of a model from which collinear columns were taken has the names of the others."""
+    call.name_columns(getattr(model, "estimated_names", model.exog_names), "the fit")
+
+
+def _from_factors(model: Any, score: Any, curvature: Any, repeats: Any = 1, prior_weights: Any = None) -> Parts[Any]:
     """Return the parts for the scores scoreᵢ·xᵢ and the information Σ curvatureᵢ·xᵢxᵢ' of a likelihood."""
-    X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (X, score, curvature))
+    X, score, curvature = (np.repeat(np.asarray(a), repeats, axis=0) for a in (model.exog, score, curvature))
     call, (X, score, curvature) = validate_arrays(
         matrix("X", X), vector("score", score), vector("curvature", curvature)
     )
+    _name_columns(call, model)
     if np.any(repeats != 1):
         call.diagnostics.warn(
             "the fit has freq_weights, so each of its rows is repeated that often in the parts: "
@@ -86,9 +92,9 @@ def _linear(model: Any, params: Any, _: Any) -> Parts[Any]:
     )
 
 
-def _generalised(model: Any, params: Any, results: Any) -> Parts[Any]:
+def _glm(model: Any, params: Any, results: Any) -> Parts[Any]:
     repeats = np.asarray(model.freq_weights)
-    return generalised_parts(model, params, results, repeats, np.repeat(model.var_weights, repeats.astype(int)))
+    return glm_parts(model, params, results, repeats, np.repeat(model.var_weights, repeats.astype(int)))
 
 
 def _glm_factors(model: Any, params: Any, scale: float) -> tuple[Any, Any]:
@@ -103,37 +109,39 @@ def _glm_factors(model: Any, params: Any, scale: float) -> tuple[Any, Any]:
     return score * weights, curvature * weights
 
 
-def generalised_parts(model: Any, params: Any, results: Any, repeats: Any, prior_weights: Any) -> Parts[Any]:
+def glm_parts(model: Any, params: Any, results: Any, repeats: Any, prior_weights: Any) -> Parts[Any]:
     """Return a GLM's parts with each row split into so many equal ones. Zeros in `prior_weights` get a warning."""
     if (np.asarray(model.freq_weights) % 1).any():
         raise ValueError("the fit has freq_weights that are not whole numbers: refit with them as var_weights")
     scale = float(results.scale)
     factors = _glm_factors(model, params, scale)
     score, curvature = (np.where(model.iweights == 0, 0, factor / repeats) for factor in factors)
-    parts = _from_factors(model.exog, score, curvature, np.asarray(repeats, int), prior_weights)
+    parts = _from_factors(model, score, curvature, np.asarray(repeats, int), prior_weights)
     return parts if parts.weights is None else parts._replace(weights=parts.weights * scale)
 
 
 def _binary(model: Any, params: Any, _: Any) -> Parts[Any]:
     link = _BINOMIAL_LINKS[type(model).__name__]
-    return _from_factors(model.exog, *_binomial_factors(link, model.endog, _linear_predictor(model, params)))
+    return _from_factors(model, *_binomial_factors(link, model.endog, _linear_predictor(model, params)))
 
 
 def _poisson(model: Any, params: Any, _: Any) -> Parts[Any]:
-    return _from_factors(model.exog, *_poisson_factors(model.endog, _linear_predictor(model, params)))
+    return _from_factors(model, *_poisson_factors(model.endog, _linear_predictor(model, params)))
 
 
 def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
     call, (estfun, hessian) = validate_arrays(
         matrix("estfun", model.score_obs(params)), square("hessian", -model.hessian(params))
     )
+    _name_columns(call, model)
     bread = call.n * invert_information(call.diagnostics, hessian, "the Hessian")
-    return finish_likelihood(call, Parts(estfun, bread, None, None))
+    return finish_likelihood(call, Parts(estfun, bread, None, None), extra=model.k_extra)
 
 
 def _robust(model: Any, params: Any, results: Any) -> Parts[Any]:
     u = (model.endog - model.exog @ params) / results.scale
     call, (X, score) = validate_arrays(matrix("X", model.exog), vector("score", model.M.psi(u)))
+    _name_columns(call, model)
     bread = bread_from_curvature(QR(call, X), model.M.psi_deriv(u) / results.scale)
     return finish_parts(call, X * score[:, None], bread)
 
@@ -150,7 +158,7 @@ def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
 READERS: dict[str, Callable[[Any, Any, Any], Parts[Any]]] = {
     "regression.linear_model.OLS": _linear,
     "regression.linear_model.WLS": _linear,
-    "genmod.generalized_linear_model.GLM": _generalised,
+    "genmod.generalized_linear_model.GLM": _glm,
     "discrete.discrete_model.Logit": _binary,
     "discrete.discrete_model.Probit": _binary,
     "discrete.discrete_model.Poisson": _poisson,

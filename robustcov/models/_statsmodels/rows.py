@@ -81,7 +81,9 @@ def _with_frame(model: Any, sample: Sample, frame: Any) -> Sample:
     differing = _differing_columns(model, frame, rows, compared)
     if not differing:
         return sample._replace(tables=(table,))
-    if any(_tells_rows_apart(own) and np.isin(own, frame[name]).all() for name, own in differing if name in frame):
+    if any(
+        _tells_rows_apart(fitted) and np.isin(fitted, frame[name]).all() for name, fitted in differing if name in frame
+    ):
         return refused
     return sample._replace(tables=(table,), changed_frame=ChangedFrame(names, _CHANGED))
 
@@ -91,22 +93,25 @@ def _tells_rows_apart(values: Any) -> bool:
 
 
 def _differing_columns(model: Any, frame: Any, rows: Any, compared: Any) -> list[tuple[Any, Any]]:
-    """Return the names and own values of the fit's columns that the frame contradicts; none if another confirms it."""
+    """Return the fit's columns that differ in the frame, by name and with the fit's values.
+
+    Return none if a column that tells the rows apart agrees: then the frame was edited, and not reordered.
+    """
     data, names = model.data, list(getattr(model.data.orig_exog, "columns", ()))
-    own = dict(zip(names, data.exog[compared].T, strict=True)) if names else {}
-    own |= {data.ynames: data.endog[compared]} if isinstance(data.ynames, str) and data.endog.ndim == 1 else {}
+    fitted = dict(zip(names, data.exog[compared].T, strict=True)) if names else {}
+    fitted |= {data.ynames: data.endog[compared]} if isinstance(data.ynames, str) and data.endog.ndim == 1 else {}
     agrees: dict[Any, bool] = {}
-    for columns in _readings(model, frame, rows[compared], list(own)):
+    for columns in _columns_from_frame(model, frame, rows[compared], list(fitted)):
         for name, values in columns:
-            agrees[name] = values.dtype.kind in "biuf" and np.allclose(values, own[name], rtol=1e-12, atol=0)
-            if agrees[name] and _tells_rows_apart(own[name]):
+            agrees[name] = values.dtype.kind in "biuf" and np.allclose(values, fitted[name], rtol=1e-12, atol=0)
+            if agrees[name] and _tells_rows_apart(fitted[name]):
                 return []
         if all(agrees.values()) and agrees.keys() >= set(names) - {"Intercept"}:
             return []
-    return [(name, own[name]) for name, is_equal in agrees.items() if not is_equal]
+    return [(name, fitted[name]) for name, is_equal in agrees.items() if not is_equal]
 
 
-def _readings(model: Any, frame: Any, rows: Any, names: list[Any]) -> Iterator[Iterator[tuple[Any, Any]]]:
+def _columns_from_frame(model: Any, frame: Any, rows: Any, names: list[Any]) -> Iterator[Iterator[tuple[Any, Any]]]:
     """Yield the fit's columns as the frame has them now: by name, then by the formula on some rows, then on all."""
 
     def numeric(table: Any, positions: Any) -> Iterator[tuple[Any, Any]]:
