@@ -19,15 +19,17 @@ class Dimensions(NamedTuple):
 DIMENSIONS = {
     **dict.fromkeys(["X", "estfun", "jacobian", "instruments"], Dimensions("nk", 1)),
     **dict.fromkeys(
-        ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "rows"], Dimensions("n")
+        ["y", "x", "residuals", "weights", "offset", "event", "time", "entry", "frequencies", "exposure", "rows"],
+        Dimensions("n"),
     ),
     **dict.fromkeys(["labels", "codes"], Dimensions("n")),
-    **dict.fromkeys(["groups", "strata", "fixed_effects"], Dimensions("n", are_names=True)),
+    **dict.fromkeys(["groups", "strata", "fixed_effects", "draw_by", "blocks"], Dimensions("n", are_names=True)),
     **dict.fromkeys(["coef", "params"], Dimensions("k", -1)),
     **dict.fromkeys(["vcov", "bread"], Dimensions("kk", -1)),
     **dict.fromkeys(["meat", "hessian"], Dimensions("kk", 1)),
     **dict.fromkeys(["contrast", "restrictions"], Dimensions("?k", 1)),
     "coords": Dimensions("n?"),
+    **dict.fromkeys(["leverage", "partial_leverage", "leave_one_out", "intervals"], Dimensions("?")),
     "lags": Dimensions("?"),
 }
 
@@ -84,10 +86,10 @@ def largest_error(got: Data, expected: Data) -> tuple[float, str]:
         if axes == "kk":
             scale = np.maximum(np.sqrt(np.outer(scale.diagonal(), scale.diagonal())), scale)
         elif axes[:1] in ("n", "?"):
-            scale = scale.max(axis=0)
+            scale = np.where(np.isfinite(scale), scale, 0).max(axis=0)
         elif name in ("estimate", "ci_lower", "ci_upper") and "std_error" in expected:
             scale = scale + expected["std_error"] + np.abs(expected.get("estimate", 0))
-        elif name == "statistic":
+        elif name in ("statistic", "j"):
             scale = scale + 1
         elif name == "p_value":  # an error in t is amplified by about −2 log p; float32 underflows at 1e-38
             scale = (scale + 1e-30) * (1 - 2 * np.log(scale + 1e-30))

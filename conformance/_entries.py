@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from array_api_compat import array_namespace
 
 import robustcov
@@ -106,6 +107,26 @@ def _delta_method_of_cubes(function: Any, coef: Any, vcov: Any) -> Any:
     return {"estimate": estimate / coef, "vcov": covariance}
 
 
+def _randomized(function: Any, X: Any, coef: Any, contrast: Any, **options: Any) -> Any:
+    """A treatment has no units, so undo any rescaling of the columns."""
+    return function(X / contrast, coef=coef * contrast[..., 0, :], **options)
+
+
+def _sorted_diagnostics(function: Any, **given: Any) -> Data:
+    """Sort each field, which would otherwise follow the order of the labels."""
+    fields = {name: value for name, value in vars(function(**given)).items() if name != "labels" and name[0] != "_"}
+    xp = array_namespace(given["X"])
+    by_contrast = ("partial_leverage", "leave_one_out")
+    return {name: xp.sort(value).mT if name in by_contrast else xp.sort(value) for name, value in fields.items()}
+
+
+def _anderson_rubin_set(function: Any, contrast: Any, **given: Any) -> Data:
+    """Give the set in the units that the last column had before any rescaling."""
+    fields = {name: value for name, value in vars(function(**given)).items() if name[0] != "_"}
+    intervals = fields.pop("intervals")
+    return fields | ({"intervals": intervals * contrast[..., -1:]} if intervals.shape[-2] else {})
+
+
 _KERNELS = one_of(kernel=["bartlett", "quadratic-spectral", "parzen", "truncated", "tukey-hanning"])
 _ADJUST = one_of(adjust=[False, True])
 _PREWHITE = one_of(prewhite=[0, 1, 2])
@@ -175,6 +196,25 @@ def _compatible_with_hc_test(options: Data) -> Data:
     return {name: value for name, value in options.items() if name != "working_model" or keeps_model}
 
 
+_DRAWS = [{"draws": 299, "rng": 1}]
+_WILD_VARIANTS: list[Data] = [
+    {},
+    {"variant": "S"},
+    {"variant": "B"},
+    {"ways": 2},
+    {"ways": 1, "drawn_by": "second_way", "variant": "S"},
+    {"ways": 2, "variant": "B"},
+    {"drawn_by": "unit"},
+]
+_STUDENTIZED: list[Data] = [{"studentize": "restricted"}, {"studentize": "restricted", "ways": 0}]
+_WILD_SPECIFICATIONS: list[Data] = [
+    {},
+    _NESTED,
+    _NESTED_AND_CROSSED,
+    _NESTED_AND_CROSSED,
+    _CROSSED | {"ways": 0},
+    _NESTED,
+]
 _LONG_RUN: list[Data] = [
     {"terms": 6},
     {"method": "fixed-b"},
@@ -311,7 +351,7 @@ ENTRIES = [
     Entry(
         "vcov_jackknife",
         "vcov",
-        [_CLUSTERS_OR_ROWS, one_of(center=["estimate", "mean"])],
+        [one_of(ways=[1, 1, 0, 2]), one_of(center=["estimate", "mean"])],
         inputs.clustered,
         semidefinite=True,
         specifications=[{}, *_REFIT_SPECIFICATIONS],
@@ -390,17 +430,71 @@ ENTRIES = [
     ),
     Entry(
         "wild_bootstrap_test",
-        "unitless",
-        [
-            _MULTIPLIERS,
-            _CLUSTERS_OR_ROWS,
-            _HYPOTHESES,
-            [{"draws": 299, "rng": 1}],
-            one_of(studentize=["unrestricted", "restricted"]),
-        ],
-        inputs.clustered,
+        options=[_MULTIPLIERS, _CLUSTERS_OR_ROWS, _HYPOTHESES, _DRAWS, [*_WILD_VARIANTS, *_STUDENTIZED]],
+        inputs=inputs.clustered,
         digits=10,
-        specifications=[{}, _NESTED, _NESTED_AND_CROSSED, _CROSSED | {"ways": 0}],
+        specifications=_WILD_SPECIFICATIONS,
+    ),
+    Entry(
+        "wild_wald_test",
+        options=[_MULTIPLIERS, _CLUSTERS_OR_ROWS, _HYPOTHESES[:2], _DRAWS, _WILD_VARIANTS],
+        inputs=inputs.clustered,
+        digits=10,
+        specifications=_WILD_SPECIFICATIONS,
+    ),
+    Entry(
+        "stepdown_test",
+        options=[
+            _MULTIPLIERS[::2],
+            _CLUSTERS_OR_ROWS,
+            _HYPOTHESES[:2],
+            _DRAWS,
+            [*_WILD_VARIANTS[:4], *_STUDENTIZED[:1]],
+        ],
+        inputs=inputs.clustered,
+        batches=False,  # a batch is one family, and the suite compares members one by one
+        digits=10,
+        specifications=_WILD_SPECIFICATIONS[:3],
+    ),
+    Entry(
+        "randomization_test",
+        options=[[{"treated": True} | _DRAWS[0]], _CLUSTERS_OR_ROWS, one_of(blocked=[False, True]), _HYPOTHESES],
+        inputs=inputs.assigned,
+        call=_randomized,
+        digits=10,
+        specifications=[{}, _NESTED | {"ways": 1}, _NESTED_AND_CROSSED | {"ways": 1}, _CROSSED | {"ways": 0}],
+    ),
+    Entry(
+        "jackknife_test",
+        options=[one_of(ways=[1, 0, 2]), _HYPOTHESES],
+        inputs=inputs.clustered,
+        digits=10,
+        specifications=[{}, *_REFIT_SPECIFICATIONS, _NESTED_AND_CROSSED | {"ways": 2}],
+        mixed=[_MAYBE_TWO_STAGES],
+    ),
+    Entry(
+        "cluster_diagnostics",
+        inputs=inputs.clustered_and("X", "residuals", "coef", "weights", "contrast"),
+        call=_sorted_diagnostics,
+        specifications=_CLUSTER_SPECIFICATIONS,
+    ),
+    Entry(
+        "instrument_diagnostics",
+        options=[[_TWO_STAGES, _TWO_STAGES, {"instrumented": 2}], one_of(ways=[1, 0])],
+        inputs=inputs.clustered,
+        digits=10,
+        specifications=[{}, _NESTED, _NESTED_AND_CROSSED],
+    ),
+    Entry(
+        "anderson_rubin",
+        options=[[_TWO_STAGES, _TWO_STAGES, {"instrumented": 2}], one_of(ways=[1, 0]), [{}, {"level": 0.8}]],
+        inputs=lambda data, options: (
+            inputs.clustered_and("X", "residuals", "coef", "weights")(data, options)
+            | {"contrast": np.ones((1, data["X"].shape[1]))}
+        ),
+        call=_anderson_rubin_set,
+        digits=9,
+        specifications=[{}, _NESTED, _NESTED_AND_CROSSED],
     ),
     Entry("delta_method", inputs=inputs.named("coef", "vcov"), call=_delta_method_of_cubes, digits=10),
     Entry("simultaneous_test", options=[_HYPOTHESES, one_of(df=[None, 7.5]), [{"draws": 999, "rng": 1}]], digits=12),

@@ -1,5 +1,6 @@
 """One call of one function: its arguments, its expected result, and the error that rounding explains."""
 
+import dataclasses
 import functools
 import operator
 import unittest.mock
@@ -32,6 +33,8 @@ def function_of(entry: Entry) -> Callable[..., Any]:
 def fields(entry: Entry, result: Any) -> Data:
     if isinstance(result, tuple):
         result = result._asdict()  # type: ignore[attr-defined]
+    elif dataclasses.is_dataclass(result):
+        result = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     found = result if isinstance(result, dict) else {entry.result: result}
     return {name: value for name, value in found.items() if value is not None}
 
@@ -125,6 +128,7 @@ class Example:
         sizes = tiling.SIZES if rows is None else tiling.tiny(rows)
         with warnings.catch_warnings(), unittest.mock.patch.object(tiling, "SIZES", sizes):
             warnings.simplefilter("ignore", robustcov.RobustCovWarning)
+            given = {"groups": None} | given if self.entry.name == "wild_wald_test" else given  # it has no default
             return fields(self.entry, self.entry.call(function, **given) if self.entry.call else function(**given))
 
     def results(self, backend: Backend) -> list[Data]:

@@ -44,8 +44,14 @@ def named(*names: str) -> Callable[[Data, Data], Data]:
     return lambda data, _: {name: argument(name, data) for name in names}
 
 
+def _exposure(data: Data) -> Any:
+    return 0.5 + data["period"] % 3
+
+
 def refitted(data: Data, options: Data) -> tuple[Data, Data]:
-    """Refit the data as the options `effects`, `instrumented` and `with_frequencies` ask, and remove those options.
+    """Refit the data as some of the options ask, and remove those options.
+
+    They are `effects`, `instrumented`, `with_frequencies` and `treated`.
 
     Return the new data, and the arguments `fixed_effects`, `instruments` and `frequencies` of that fit.
     """
@@ -53,12 +59,15 @@ def refitted(data: Data, options: Data) -> tuple[Data, Data]:
     if effects:
         X = X[:, 1:] if X.shape[1] > 1 else X  # no constant
         specification["fixed_effects"] = np.column_stack([data[name] for name in effects])
-    if options.pop("instrumented", False):
-        noise = np.cos(np.outer(data["uniform"], [97, 211])) * X[:, -1].std()
-        specification["instruments"] = np.column_stack([X[:, :-1], X[:, -1:] + noise / 2])
+    if is_treated := options.pop("treated", False):  # the last column becomes a treatment of every third cluster
+        X = np.column_stack([X[:, :-1], (data["groups"] % 9 == 1) * _exposure(data)])
+    if endogenous := min(int(options.pop("instrumented", 0)), X.shape[1]):
+        noise = np.cos(np.outer(data["uniform"], [97, 211, 389][: endogenous + 1])) / 2
+        noisy = X[:, [-1, -1, -endogenous][: endogenous + 1]]
+        specification["instruments"] = np.column_stack([X[:, :-endogenous], noisy + noise * noisy.std(axis=0)])
     if options.pop("with_frequencies", False):
         specification["frequencies"] = 1.0 + np.argsort(data["uniform"]) % 5 // 2
-    if not specification:
+    if not specification and not is_treated:
         return data, specification
     given = {"X": X, "y": data["y"], **specification} | (
         {} if data["weights"] is None else {"weights": data["weights"]}
@@ -69,8 +78,21 @@ def refitted(data: Data, options: Data) -> tuple[Data, Data]:
 
 def clustered(data: Data, options: Data) -> Data:
     """The option `ways` is the number of ways of clustering: 0, 1 or 2."""
-    ways = options.pop("ways", 1)
-    return {"groups": [None, data["groups"], np.column_stack([data["groups"], data["second_way"]])][ways]}
+    ways, draw_by = options.pop("ways", 1), options.pop("drawn_by", None)
+    groups = [None, data["groups"], np.column_stack([data["groups"], data["second_way"]])][ways]
+    return {"groups": groups, "draw_by": None if draw_by is None else 2 * data["groups"] + data[draw_by] % 2}
+
+
+def clustered_and(*names: str) -> Callable[[Data, Data], Data]:
+    """Return the clusters and some other arguments, for an entry with its own `call`."""
+    return lambda data, options: clustered(data, options) | named(*names)(data, options)
+
+
+def assigned(data: Data, options: Data) -> Data:
+    """The option `blocked` splits the clusters into two blocks. `contrast` keeps track of the units of the columns."""
+    given = clustered_and("X", "residuals", "coef", "weights")(data, options) | {"exposure": _exposure(data)}
+    blocks = 1 * (data["groups"] > 2) if options.pop("blocked", False) else None
+    return given | {"blocks": blocks, "treatment": data["X"].shape[1] - 1, "contrast": np.ones((1, data["X"].shape[1]))}
 
 
 def series(data: Data, options: Data) -> Data:

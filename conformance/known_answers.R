@@ -32,7 +32,7 @@ store <- function(value) {
 }
 bare <- function(x) {
   values <- if (is.integer(x)) as.integer(x) else as.numeric(as.matrix(x))
-  if (length(dim(x)) == 2) matrix(values, nrow(x)) else values
+  if (length(dim(x)) == 2) matrix(values, nrow(x)) else if (inherits(x, "AsIs")) I(values) else values
 }
 # `expected` is one value or a list of fields; its R code is recorded as the source.
 case <- function(name, arrays, options, expected) {
@@ -125,8 +125,7 @@ t_value <- function(response) coeftest(lm(response ~ x1 + x2, d), vcovCL, cluste
 signs <- as.matrix(expand.grid(rep(list(c(-1, 1)), 8)))
 t_star <- apply(signs, 1, function(v) t_value(fitted(null_fit) + v[d$g] * resid(null_fit)))
 case("wild_bootstrap_test", c(tested, g, list(contrast = rbind(c(0, 0, 1)))), none,
-     list(p_value = mean(abs(t_star) >= abs(t_value(d$y)) - 1e-10)))
-cases[[length(cases)]]$expected$p_value <- I(cases[[length(cases)]]$expected$p_value)
+     list(p_value = I(mean(abs(t_star) >= abs(t_value(d$y)) - 1e-10))))
 
 # Tests
 V <- list(coef = coef(m), vcov = vcovHC(m))
@@ -188,6 +187,27 @@ case("vcov_cluster", c(within, list(groups = d$unit)), list(kind = "CR2"),
      as.matrix(clubSandwich::vcovCR(dummies, d$unit, "CR2"))[2:3, 2:3])
 case("least_squares", list(X = X, y = d$y, instruments = Z), none, list(coef = coef(iv), residuals = resid(iv)))
 case("vcov_cluster", list(X = X, residuals = resid(iv), instruments = Z, groups = d$g), none, vcovCL(iv, d$g, type = "HC1"))
+
+# Few clusters and weak instruments, by refits with lm and ivreg
+slope <- list(contrast = rbind(c(0, 0, 1)))
+wald_value <- function(response) waldtest(lm(response ~ x1 + x2, d), . ~ 1, vcov = function(fit) vcovCL(fit, d$g))[2, 3]
+wald_star <- apply(signs, 1, function(v) wald_value(mean(d$y) + v[d$g] * (d$y - mean(d$y))))
+case("wild_wald_test", c(tested, g, R), none,
+     list(statistic = wald_value(d$y), p_value = mean(wald_star >= wald_value(d$y) - 1e-10)))
+case("stepdown_test", c(tested, g, slope), none, list(p_value = I(mean(abs(t_star) >= abs(t_value(d$y)) - 1e-10))))
+case("jackknife_test", c(tested, g), none, with(clubSandwich::coef_test(m, "CR3", cluster = d$g), list(std_error = SE, df = df_Satt)))
+case("cluster_diagnostics", c(tested, g, slope), none,
+     list(leverage = sort(tapply(hatvalues(m), d$g, sum)), leave_one_out = cbind(sort(sapply(1:8, function(i) refit(d$g != i)[3])))))
+t_assigned <- function(treated) coeftest(lm(y ~ x1 + I(g %in% treated), d), vcovCL, cluster = d$g)[3, 3]
+assigned <- lm(y ~ x1 + I(g %in% 2:4), d)
+case("randomization_test", list(X = model.matrix(assigned), residuals = resid(assigned), coef = coef(assigned), groups = d$g,
+     contrast = rbind(c(1, 1, 1))), list(treatment = 2),
+     list(p_value = I(mean(abs(combn(8, 3, t_assigned)) >= abs(t_assigned(2:4)) - 1e-10))))
+Z_last <- cbind(1, d$x2, d$z)
+two_stages <- list(X = X[, c(1, 3, 2)], residuals = resid(iv), instruments = Z_last, groups = d$g)
+case("instrument_diagnostics", two_stages, none, list(f = coeftest(lm(x1 ~ x2 + z, d), vcovCL, cluster = d$g)[3, 3]^2))
+case("anderson_rubin", c(two_stages, list(coef = coef(iv)[c(1, 3, 2)], contrast = rbind(c(1, 1, 1)))), none,
+     list(p_value = clubSandwich::coef_test(lm(y ~ x2 + z, d), "CR2", cluster = d$g)$p_Satt[3]))
 
 # Sampling and frequency weights, and delayed entry
 identity <- list(working_model = "identity")

@@ -20,29 +20,40 @@ from ._data.labels import factorize
 from ._data.messages import RobustCovWarning
 from ._design.building_blocks import bread, demean, estfun, hat_values
 from ._design.least_squares import Fit, least_squares
+from ._inference.anderson_rubin import AndersonRubin, anderson_rubin
+from ._inference.cluster_diagnostics import ClusterDiagnostics, cluster_diagnostics
 from ._inference.delta import delta_method
+from ._inference.instrument_diagnostics import InstrumentDiagnostics, instrument_diagnostics
+from ._inference.jackknife import jackknife_test
 from ._inference.long_run import hac_test, hac_wald_test
+from ._inference.randomization import randomization_test
 from ._inference.results import CoefTable, WaldResult
 from ._inference.simultaneous import simultaneous_test
 from ._inference.small_sample import cluster_test, cluster_wald_test, hc_test
+from ._inference.stepdown import stepdown_test
 from ._inference.wald import coef_test, wald_test
-from ._inference.wild import wild_bootstrap_test
+from ._inference.wild import wild_bootstrap_test, wild_wald_test
 from ._report.infer import infer
 from ._report.result import Inference
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "AndersonRubin",
+    "ClusterDiagnostics",
     "CoefTable",
     "Factor",
     "Fit",
     "Inference",
+    "InstrumentDiagnostics",
     "RobustCovWarning",
     "WaldResult",
+    "anderson_rubin",
     "bandwidth_andrews",
     "bandwidth_newey_west",
     "bread",
     "bread_from_hessian",
+    "cluster_diagnostics",
     "cluster_test",
     "cluster_wald_test",
     "coef_test",
@@ -55,6 +66,8 @@ __all__ = [
     "hat_values",
     "hc_test",
     "infer",
+    "instrument_diagnostics",
+    "jackknife_test",
     "kernel_weights",
     "least_squares",
     "meat",
@@ -67,9 +80,11 @@ __all__ = [
     "meat_panel_hac",
     "meat_pcse",
     "models",
+    "randomization_test",
     "sandwich",
     "simultaneous_test",
     "standard_errors",
+    "stepdown_test",
     "variance_of_mean",
     "vcov_bootstrap",
     "vcov_cluster",
@@ -87,6 +102,7 @@ __all__ = [
     "wald_test",
     "weights_lumley",
     "wild_bootstrap_test",
+    "wild_wald_test",
 ]
 
 _pickles.register()

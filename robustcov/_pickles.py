@@ -6,12 +6,25 @@ import types
 from ._data.columns import Factor
 from ._data.messages import RobustCovWarning
 from ._design.least_squares import Fit
+from ._inference.anderson_rubin import AndersonRubin
+from ._inference.cluster_diagnostics import ClusterDiagnostics
+from ._inference.instrument_diagnostics import InstrumentDiagnostics
 from ._inference.results import CoefTable, WaldResult
 from ._report.result import Inference
 from .models import Model, Parts
 
 _PUBLIC_MODULES: dict[str, tuple[type, ...]] = {
-    "robustcov": (CoefTable, Factor, Fit, Inference, RobustCovWarning, WaldResult),
+    "robustcov": (
+        AndersonRubin,
+        ClusterDiagnostics,
+        CoefTable,
+        Factor,
+        Fit,
+        Inference,
+        InstrumentDiagnostics,
+        RobustCovWarning,
+        WaldResult,
+    ),
     "robustcov.models": (Model, Parts),
 }
 

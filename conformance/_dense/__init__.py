@@ -33,6 +33,8 @@ def expected(name: str, given: dict[str, Any]) -> Any:
         copies = given["frequencies"].astype(int)
         result = expected(name, effects_and_instruments.with_repeated_rows(given, copies))
         return result | {"residuals": result["residuals"][copies.cumsum() - 1]} if name == "least_squares" else result
+    if name in ("randomization_test", "anderson_rubin"):  # it only keeps track of the columns' units
+        given = {key: value for key, value in given.items() if key != "contrast"}
     if name == "infer":
         return infer.infer(expected, **given)
     if ("fixed_effects" in given or "instruments" in given) and "." not in name:

@@ -10,6 +10,15 @@ from .._arguments import is_by_row
 from . import linear
 from .linear import A
 
+_WITH_CR1S = (
+    "vcov_cluster",
+    "cluster_test",
+    "wild_bootstrap_test",
+    "wild_wald_test",
+    "stepdown_test",
+    "randomization_test",
+)
+
 
 def with_repeated_rows(given: dict[str, A], copies: A) -> dict[str, A]:
     """Return the arguments without `frequencies`, and with each row repeated `copies` times."""
@@ -82,25 +91,45 @@ def least_squares(X: A, y: A, weights: A = None, fixed_effects: A = None, instru
     return {"coef": coef, "residuals": (rest if fixed_effects is None else demean(rest, fixed_effects, w))[:, 0]}
 
 
+def _is_nested(factor: A, given: dict[str, A]) -> bool:
+    return any(
+        len(set(zip(factor, way, strict=True))) == len(set(factor)) for way in _label_columns(given.get("groups"))
+    )
+
+
 def _rank_not_nested(given: dict[str, A]) -> int:
     """Return the rank of the fixed effects that are not nested in clusters; 1, for the constant, if all are."""
-    factors, ways = _label_columns(given.get("fixed_effects")), _label_columns(given.get("groups"))
-    remaining = [f for f in factors if not any(len(set(zip(f, way, strict=True))) == len(set(f)) for way in ways)]
+    factors = _label_columns(given.get("fixed_effects"))
+    remaining = [factor for factor in factors if not _is_nested(factor, given)]
     return int(np.linalg.matrix_rank(_dummies(remaining, len(given["X"])))) if remaining else int(bool(factors))
+
+
+def _shifts_of(given: dict[str, A]) -> Callable[[A], A]:
+    """Return the function from codes to the shifts of the estimate, each by a refit."""
+    X, e, w, specification = (
+        given["X"],
+        given["residuals"],
+        given["weights"],
+        (given.get("fixed_effects"), given.get("instruments")),
+    )
+    estimate = _coefficients(X, e, w, *specification)
+    return lambda codes: (
+        np.array([_coefficients(X, e, w * (codes != g), *specification) for g in np.unique(codes)]) - estimate
+    )
 
 
 def _refitted(name: str, given: dict[str, A]) -> A:
     """Return the jackknife, or a pairs or fractional bootstrap, by refitting both stages and the dummies each time."""
     X, e, w = given["X"], given["residuals"], given["weights"]
-    codes = linear.cluster_codes(given.get("groups"), len(X))
-    specification = given.get("fixed_effects"), given.get("instruments")
-    size, rng = codes.max() + 1, np.random.default_rng(given.get("rng"))
     if name == "vcov_jackknife":
-        refits = np.array([_coefficients(X, e, w * (codes != g), *specification) for g in range(size)])
-        refits = refits - (
-            refits.mean(axis=0) if given.get("center") == "mean" else _coefficients(X, e, w, *specification)
+        return linear.jackknife_from(
+            _shifts_of(given), given.get("groups", np.arange(len(X))), given.get("center", "estimate")
         )
-        return (size - 1) / size * refits.T @ refits
+    codes, specification = (
+        linear.cluster_codes(given.get("groups"), len(X)),
+        (given.get("fixed_effects"), given.get("instruments")),
+    )
+    size, rng = codes.max() + 1, np.random.default_rng(given.get("rng"))
     draws = [
         rng.standard_exponential(size)
         if given.get("method") == "fractional"
@@ -118,6 +147,14 @@ def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], gi
         return _refitted(name, given)
     (n, k), rank_not_nested = given["X"].shape, _rank_not_nested(given)
     given = dict(given)
+    if name in ("instrument_diagnostics", "anderson_rubin"):
+        effects = _independent_columns(_dummies(_label_columns(given.pop("fixed_effects", None)), n))
+        return formula(name)(**given, dummies=effects, absorbed=rank_not_nested - effects.shape[1])
+    if name in ("jackknife_test", "cluster_diagnostics"):
+        given["shifts_of"] = _shifts_of(given)
+    nested = [factor for factor in _label_columns(given.get("fixed_effects")) if _is_nested(factor, given)]
+    if name == "cluster_diagnostics" and nested:
+        given["nested"] = _independent_columns(_dummies(nested, n))
     dummies, _, X = _partialled(
         given["X"], given["weights"], given.pop("fixed_effects", None), given.pop("instruments", None)
     )
@@ -128,14 +165,11 @@ def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], gi
         return formula(name)(**given | {"X": X}, adjust=False) * (n / (n - k - dummy_rank) if adjust else 1)
     for matrix in {"coef", "contrast", "restrictions"} & set(given):
         given[matrix] = np.concatenate([given[matrix], np.zeros((*given[matrix].shape[:-1], dummy_rank))], axis=-1)
-    if name in ("vcov_cluster", "cluster_test"):
+    if name in _WITH_CR1S:
         given["absorbed"] = given.get("absorbed", 0) + rank_not_nested - dummy_rank
     fix = given.pop("fix", False)
     result = formula(name.replace("meat", "vcov"))(**given | {"X": with_dummies})
     if isinstance(result, dict):
-        if name == "wild_bootstrap_test":
-            factor = np.sqrt((n - k - dummy_rank) / (n - k - rank_not_nested))
-            result |= {"std_error": result["std_error"] * factor, "statistic": result["statistic"] / factor}
         return result
     if name.startswith("meat"):
         gram = X.T * given["weights"] @ X

@@ -71,6 +71,8 @@ def infer(expected: Expected, estimator: str, coef: A, contrast: A, level: float
     if given.get("kind") in ("HC2", "CR2") and np.ndim(given.get("groups", 0)) < 2 and "absorbed" not in given:
         tested = {name: value for name, value in given.items() if name != "fix"}
         table = expected(f"{family}_test", tested | {"coef": coef, "contrast": contrast, "level": level})
+    elif family == "jackknife" and np.ndim(given.get("groups", 0)) == 2 and "center" not in given:
+        table = expected("jackknife_test", given | {"coef": coef, "contrast": contrast, "level": level})
     else:
         table = coef_test(coef, vcov, _DEGREES_OF_FREEDOM.get(family, _residual_df)(given), contrast, level=level)
         table["df"] = np.where(np.isnan(table["std_error"]), np.nan, table["df"])  # a negative variance has no test

@@ -1,6 +1,5 @@
 """Tests, from the eigenvalues of the n x n quadratic form and from explicit refits."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +15,6 @@ from .linear import (
     error_variances,
     hat_matrix,
     hc_omega,
-    multipliers,
     pseudoinverse,
     whiten,
 )
@@ -230,77 +228,3 @@ def cluster_wald_test(
     eta = q * (q + 1) / (np.einsum("stgh,sthg->", gamma, gamma) + np.einsum("ssgh,tthg->", gamma, gamma))
     vcov = (e @ a) @ (e @ a).T * eta / (eta - q + 1)
     return wald_test(restrictions @ coef, vcov, np.eye(q), null, eta - q + 1)
-
-
-class _WildTest:
-    """The test of c'β = value, by refitting every draw."""
-
-    def __init__(self, X: A, y: A, codes: A, c: A, draws: A, studentize: str) -> None:
-        self.X, self.y, self.fit, self.g, self.studentize = X, y, pseudoinverse(X), c @ pseudoinverse(X), studentize
-        self.membership = scipy.sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), codes)))
-        self.multipliers, self.factor = draws[:, codes], cluster_factor("CR1S", draws.shape[1], *X.shape)
-
-    def residuals(self, samples: A, value: float | None) -> A:
-        """Return the residuals of the fit restricted to c'β = value, or of the unrestricted fit if that is None."""
-        excess = 0 if value is None else (samples @ self.g - value)[..., None] / (self.g @ self.g)
-        return samples - samples @ self.fit.T @ self.X.T + excess * self.g
-
-    def std_errors(self, samples: A, value: float | None = None) -> A:
-        e = self.residuals(samples, value if self.studentize == "restricted" else None)
-        return np.sqrt(self.factor) * np.linalg.norm(e * self.g @ self.membership, axis=-1)
-
-    def p_value(self, value: float) -> float:
-        e = self.residuals(self.y, value)
-        samples = np.vstack([self.y, self.y - e + self.multipliers * e])
-        t = np.abs(samples @ self.g - value) / self.std_errors(samples, value)
-        return float(np.mean((t[1:] >= t[0] * (1 - 1e-11)) | (np.ptp(self.multipliers, axis=1) == 0)))
-
-
-_STEPS = np.concatenate([np.arange(33) / 8, 4 * 1.25 ** np.arange(1, 13), 64 * 4.0 ** np.arange(10)])
-"""The distances from the estimate, in CR0 standard errors, at which to look for a confidence limit.
-
-A bootstrap p-value need not be monotone, so the limit is taken to lie just before the first of these that rejects.
-"""
-
-
-def _first_rejection(p_value: Callable[[float], float], estimate: float, cr0_error: float, alpha: float) -> float:
-    """Return the distance from the estimate, in multiples of `cr0_error`, at which the test first rejects."""
-
-    def rejects(multiple: float) -> bool:
-        return p_value(estimate + multiple * cr0_error) <= alpha * (1 + 1e-15)
-
-    low, high = next(((a, b) for a, b in itertools.pairwise(_STEPS) if rejects(b)), (np.inf, np.inf))
-    while low < high * (1 - 1e-13):
-        middle = (low + high) / 2
-        low, high = (low, middle) if rejects(middle) else (middle, high)
-    return float(low)
-
-
-def wild_bootstrap_test(
-    X: A,
-    residuals: A,
-    coef: A,
-    groups: A = None,
-    distribution: str = "rademacher",
-    draws: int = 9999,
-    weights: A = None,
-    contrast: A = None,
-    null: A = 0,
-    level: float = 0.95,
-    rng: A = None,
-    studentize: str = "unrestricted",
-) -> dict[str, A]:
-    X, e, groups = whiten(X, residuals, weights, groups)
-    codes, rng, rows = cluster_codes(groups, len(X)), np.random.default_rng(rng), []
-    size = int(codes.max()) + 1
-    if distribution == "rademacher" and 2**size <= draws:
-        drawn = np.array(list(itertools.product([-1, 1], repeat=size)))
-    else:
-        drawn = np.array([multipliers(distribution, rng, size) for _ in range(draws)])
-    inflation = np.sqrt(cluster_factor("CR1S", size, *X.shape))
-    for c, value in each_hypothesis(coef, contrast, null):
-        test = _WildTest(X, X @ coef + e, codes, c, drawn, studentize)
-        p, se, cr0_error = test.p_value, test.std_errors(test.y, value), test.std_errors(test.y) / inflation
-        critical = [_first_rejection(p, c @ coef, side * cr0_error, 1 - level) * cr0_error / se for side in (-1, 1)]
-        rows.append((c @ coef, se, len(X) - len(coef) if groups is None else size - 1, p(value), *critical))
-    return to_table(rows, null)

@@ -1,6 +1,7 @@
 """Building blocks, HC, clusters and resampling."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -174,13 +175,32 @@ def cluster_codes(groups: A, n: int) -> A:
     return np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
 
 
+def crossings(groups: A) -> list[tuple[int, A]]:
+    """Return the sign and the codes of every intersection of the ways of clustering."""
+    ways = groups.reshape(len(groups), -1).T
+    sets = [chosen for size in range(len(ways)) for chosen in itertools.combinations(ways, size + 1)]
+    return [(-((-1) ** len(s)), np.unique(np.column_stack(s), axis=0, return_inverse=True)[1].ravel()) for s in sets]
+
+
+def left_out_estimates(X: A, e: A, codes: A) -> A:
+    """With the residuals as the outcome, a refit's coefficients are its differences from the estimate."""
+    return np.array(
+        [pseudoinverse(X[codes != g]) @ e[codes != g] - pseudoinverse(X) @ e for g in range(codes.max() + 1)]
+    )
+
+
+def jackknife_from(shifts_of: Callable[[A], A], groups: A, center: str) -> A:
+    total: A = 0
+    for sign, codes in crossings(groups):
+        shifts = shifts_of(codes)
+        shifts = shifts - shifts.mean(axis=0) if center == "mean" else shifts
+        total = total + sign * (len(shifts) - 1) / len(shifts) * shifts.T @ shifts
+    return total
+
+
 def vcov_jackknife(X: A, residuals: A, groups: A = None, center: str = "estimate", weights: A = None) -> A:
-    # With the residuals as the outcome, a refit's coefficients are its differences from the estimate.
-    X, y, groups = whiten(X, residuals, weights, groups)
-    codes = cluster_codes(groups, len(X))
-    refits = np.array([pseudoinverse(X[codes != g]) @ y[codes != g] for g in range(codes.max() + 1)])
-    refits = refits - (refits.mean(axis=0) if center == "mean" else pseudoinverse(X) @ y)
-    return (len(refits) - 1) / len(refits) * refits.T @ refits
+    X, e, groups = whiten(X, residuals, weights, np.arange(len(X)) if groups is None else groups)
+    return jackknife_from(lambda codes: left_out_estimates(X, e, codes), groups, center)
 
 
 def multipliers(distribution: str, rng: np.random.Generator, size: int) -> A:

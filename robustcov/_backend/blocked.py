@@ -9,16 +9,22 @@ from .kernels import block_rows
 from .ops import blocks, column, combine_pairwise, join, take_rows
 from .products import stacked_rows
 from .rows import Rows, row_width
+from .tiles import pass_tiles
 
 Parts: TypeAlias = Iterable[tuple[slice, Array]]
 
 
 def is_worth_holding(like: Array, rows: int, width: int, elements: int) -> bool:
-    """Whether to hold rows of a width, which take so many elements each, or else to form them anew at each use.
+    """Whether to hold a matrix, or else form it anew at each use. A row takes `elements` in all batch members.
 
     They are held if they are about as narrow as the data `like`, or fit in a block.
     """
     return width <= 4 * like.shape[-1] + 16 or rows <= block_rows([like], elements)
+
+
+def fits_in_memory(rows: int, elements: int) -> bool:
+    """Whether to hold a matrix that is used so often that forming it anew each time is out of the question."""
+    return len(pass_tiles(rows, elements)) == 1
 
 
 class Blocked:

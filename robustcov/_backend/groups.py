@@ -148,6 +148,12 @@ class Stack(NamedTuple):
     mask: Array
     """Zero on padding and one elsewhere, (m · size, 1); None if there is no padding."""
 
+    def part(self, places: slice) -> tuple[Array, Array]:
+        """Return the rows at some places of each group as a flat index, and their mask."""
+        xp = namespace(self.index)
+        mask = None if self.mask is None else xp.reshape(xp.reshape(self.mask, self.index.shape)[:, places], (-1, 1))
+        return xp.reshape(self.index[:, places], (-1,)), mask
+
 
 def size_classes(sorted_sizes: Array, rows: int) -> Array:
     """Return the start and end among the sorted groups, and the least and greatest size, of each class of sizes."""

@@ -47,9 +47,9 @@ def _find_kernels(x: Array) -> Kernels:
 
 
 def kernels_of(x: Any) -> Kernels:
-    """Return the kernels for an array, or for the first array in a list or a tuple."""
-    while type(x) not in _KERNELS and isinstance(x, (tuple, list)):
-        x = x[0]
+    """Return the kernels for an array, for `Rows`, or for the first array in a list or a tuple."""
+    while type(x) not in _KERNELS and (isinstance(x, (tuple, list)) or hasattr(x, "block")):
+        x = x[0] if isinstance(x, (tuple, list)) else x.values
     if type(x) not in _KERNELS:
         _KERNELS[type(x)] = _find_kernels(x)
     return _KERNELS[type(x)]

@@ -3,12 +3,13 @@
 `present` is a mask of the rows that count, or None for all.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, indices, namespace, take
+from .arrays import Array, arange, indices, namespace, take
 from .groups import Groups
 from .kernels import cross, group_count, group_sizes, group_sums, has_values, one_value_per_group, read
 from .libraries import is_numpy
@@ -64,3 +65,20 @@ def pairs_on_host(first: Array, second: Array, size: int) -> tuple[Any, Any]:
         return first, second
     pairs = cross(first, [Groups(first, size), Groups(second, size)])
     return read(one_value_per_group(first, pairs)), read(one_value_per_group(second, pairs))
+
+
+def groups_of_cells(groups: Groups, cells: Groups) -> Groups:
+    """Return the group of each cell, for cells that lie within the groups."""
+    codes, cell_codes = codes_together([groups, cells])
+    return groups._replace(codes=one_value_per_group(codes, cells._replace(codes=cell_codes)))
+
+
+def repeated(groups: Groups, times: int) -> Groups:
+    """Return the groups of rows that are each repeated so many times in a row."""
+    return groups._replace(codes=take(groups.codes, arange(groups.codes.shape[0] * times, groups.codes) // times))
+
+
+def signed_crossings(like: Array, ways: Sequence[Groups]) -> list[tuple[int, Groups]]:
+    """Return the terms of multiway clustering: every set of the ways, crossed, with + if its size is odd."""
+    sets = [chosen for size in range(len(ways)) for chosen in itertools.combinations(ways, size + 1)]
+    return [(1 if len(chosen) % 2 else -1, cross(like, chosen)) for chosen in sets]

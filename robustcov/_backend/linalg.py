@@ -58,3 +58,11 @@ def without_negative_eigenvalues(a: Array) -> Array:
     repaired = symmetric(xp.where(cancels | transpose(cancels), positive, a - negative))
     fixed = xp.where(per_matrix(lowest >= -tolerances.eigenvalue_error(epsilon(a), a.shape[-1])), a, repaired)
     return xp.where((eye(a.shape[-1], a) > 0) & (fixed < 0), 0.0, fixed)
+
+
+def equivalent_rows(crossed: Array) -> Array:
+    """Return a square matrix R whose Gram matrix R'R is a given one. It carries no gradient."""
+    xp = namespace(crossed)
+    size = xp.sqrt(diagonal(detach(crossed)))[..., None, :]
+    values, vectors = eigh(divide_or_zero(crossed, size * size.mT))
+    return xp.sqrt(at_least(values, 0.0))[..., None] * vectors.mT * size

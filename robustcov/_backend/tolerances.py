@@ -108,6 +108,10 @@ def leverage_of_effects(eps: float) -> float:
     return 32 * eps
 
 
+FITTED_RESIDUAL = 128 * SINGLE_EPS
+"""The part of a cluster's float32 residuals that rounding leaves in a direction which is fitted exactly."""
+
+
 def signed_basis(eps: float) -> float:
     """Return the error of a leverage under sampling weights, for each unit of the weighted basis's condition number."""
     return 16 * eps
@@ -214,6 +218,11 @@ def vanishing_scores(eps: float) -> float:
 
 def unit_root(eps: float) -> float:
     """Return the distance from one within which a fitted VAR's root is one: a quarter of the digits are left."""
+    return eps**0.75
+
+
+def collinear_assignment(eps: float) -> float:
+    """Return the part of a reassigned treatment's squares that the other columns leave if they explain all of it."""
     return eps**0.75
 
 

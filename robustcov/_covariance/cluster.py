@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, TypeAlias, get_args
@@ -10,7 +9,8 @@ from typing import Any, Literal, TypeAlias, get_args
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
-from .._backend.kernels import cross, detach, entry_point, gram, group_count, reduce_group_sums, squared_norms
+from .._backend.kernels import detach, entry_point, gram, group_count, reduce_group_sums, squared_norms
+from .._backend.labellings import signed_crossings
 from .._backend.ops import at_most, maybe_matmul, per_matrix
 from .._backend.products import long_sum
 from .._backend.rows import Scores
@@ -40,12 +40,16 @@ WORKING_MODELS = {"inverse-variance": adjust_clusters, "identity": adjust_unscal
 _POWERS = {"CR2": -0.5, "CR3": -1.0}
 """The power of I − H_gg by which a kind multiplies each cluster's residuals."""
 
-_REMEDY = "pass fix=True to vcov_cluster or infer, to set negative eigenvalues to zero"
+_REMEDY = "pass fix=True to vcov_cluster or infer, to set negative eigenvalues to zero, or call jackknife_test"
 
 
 def require_clusters(call: Call, clusters: Array) -> Array:
     call.diagnostics.reject(clusters < 2, "groups has only one cluster, and there must be at least two")
     return clusters
+
+
+def fewest(call: Call, counts: Sequence[Array]) -> Array:
+    return functools.reduce(at_most, map(call.scalar, counts)) if counts[1:] else counts[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +99,7 @@ class ClusterEstimate(Estimate):
             design,
             self._multiway_sum,
             title=estimator.kind,
-            df=self._fewest(self._clusters) - 1,
+            df=fewest(self.call, self._clusters) - 1,
             units=clusters_of(ways),
             counts={"G": self._clusters},
             remedy=_REMEDY,
@@ -104,18 +108,14 @@ class ClusterEstimate(Estimate):
 
     def _multiway_sum(self, scores: Scores) -> Array:
         terms = [(1, *self._one_way_sum(scores, *known)) for known in zip(self.ways, self._clusters, strict=True)]
-        fewest = self._fewest([require_clusters(self.call, clusters) for _, _, clusters in terms])
-        for size in range(2, len(self.ways) + 1):
-            for chosen in itertools.combinations(self.ways, size):
-                terms += [(1 if size % 2 else -1, *self._one_way_sum(scores, cross(scores.values, chosen), None))]
+        smallest = fewest(self.call, [require_clusters(self.call, clusters) for _, _, clusters in terms])
+        for sign, cells in signed_crossings(scores.values, self.ways)[len(self.ways) :] if self.ways[1:] else ():
+            terms += [(sign, *self._one_way_sum(scores, cells, None))]
         signed = [
-            per_matrix(sign * self._factor(fewest if self.estimator.multiway == "min" else clusters)) * products
+            per_matrix(sign * self._factor(smallest if self.estimator.multiway == "min" else clusters)) * products
             for sign, products, clusters in terms
         ]
         return sum(signed[1:], signed[0])
-
-    def _fewest(self, counts: Sequence[Array]) -> Array:
-        return functools.reduce(at_most, map(self.call.scalar, counts)) if counts[1:] else counts[0]
 
     def _one_way_sum(self, scores: Scores, groups: Groups, clusters: Array) -> tuple[Array, Array]:
         """Return Σ s_g s_g', and G if that is not given. s_g is the sum of the scores in cluster g."""

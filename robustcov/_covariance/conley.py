@@ -24,7 +24,7 @@ from .degeneracy import INDEPENDENT_ROWS, Units
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment, without_df_adjustment
 from .lag_weights import KERNELS, listed_lags
-from .panel import lags_within_units
+from .panel import lags_within_units, warn_of_effects_beyond_lags
 from .understated import PairWeights
 
 SpatialKernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "tukey-hanning"]
@@ -96,9 +96,14 @@ class Conley(Estimator):
             total = in_space.over(scores, places.of_rows.codes)
             return total if in_time is None else total + in_time(scores)
 
-        by_place = Units("place", "pool the places, or use a permutation test", lambda: [places.of_rows])
+        by_place = Units(
+            "place", "pool the places, or call randomization_test if they were assigned", lambda: [places.of_rows]
+        )
         if self.adjust:
             adjusted = with_df_adjustment(design, meat, [places.of_rows] if periods is None else [])
+        elif self.lags:
+            adjusted = meat
+            warn_of_effects_beyond_lags(design, panel, listed_lags(weights))
         else:
             adjusted = without_df_adjustment(design, meat, lambda: [places.of_rows])
         remedy = "do not rely on its test, and consider a smaller cutoff"

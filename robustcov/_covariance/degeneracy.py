@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._backend import tolerances
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import SINGLE_EPS, Array, namespace
 from .._backend.groups import Groups
 from .._backend.kernels import detach, group_sums, read_any, squared_norms, sum_rows
 from .._backend.ops import at_least, at_most, column, diagonal, divide_or_zero
@@ -47,7 +47,9 @@ INDEPENDENT_ROWS = Units("row", 'take such a variance from vcov_hc with kind="co
 
 
 def clusters_of(ways: Sequence[Groups]) -> Units:
-    return Units("cluster", "cluster at a finer level, or use a permutation test", lambda: ways)
+    return Units(
+        "cluster", "cluster at a finer level, or call randomization_test if the clusters were assigned", lambda: ways
+    )
 
 
 def rows_or_clusters(groups: Groups | None) -> Units:
@@ -92,7 +94,9 @@ def warn_if_degenerate(
         call,
         is_zero & is_perfect,
         "the fit is perfect, so the residuals hold no information on the variance of {}, and "
-        f"{contrasts.consequence}: check that y varies, and is not a function of X",
+        f"{contrasts.consequence}: check that y varies, and is not a function of X"
+        + ", or pass float64 if y is too large for its digits"
+        * (call.eps == SINGLE_EPS),
     )
     is_unexplained, is_reported = is_zero & ~is_perfect, is_zero
     if units.noun is not None:

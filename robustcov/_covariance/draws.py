@@ -74,15 +74,27 @@ def generator(rng: Any) -> np.random.Generator:
         raise TypeError(f"rng must be a non-negative integer seed or a NumPy Generator; got {rng!r}") from None
 
 
+class Enumeration(NamedTuple):
+    """Every possible draw, once."""
+
+    total: int
+    at: Callable[[Any], Any]
+    """From some of their numbers to an array of draws by clusters."""
+
+
+def all_signs(clusters: int) -> Enumeration:
+    return Enumeration(2**clusters, lambda numbers: 1 - 2 * _bytes(numbers[:, None] >> np.arange(clusters) & 1))
+
+
 class Draws:
     """Weights for `size` clusters, in blocks on a device. Every pass over them gives the same ones.
 
-    With no sampler they are all 2^size patterns of signs. `width` is the memory that a draw needs later.
+    An enumeration has its own total. `width` is the memory that a draw needs later.
     """
 
-    def __init__(self, sampler: Sampler | None, rng: Any, total: int, size: int, width: int, like: Array) -> None:
-        self.total = 2**size if sampler is None else total
-        self._sampler, self._size, self._like = sampler, size, like
+    def __init__(self, source: Sampler | Enumeration, rng: Any, total: int, size: int, width: int, like: Array) -> None:
+        self.total = source.total if isinstance(source, Enumeration) else total
+        self._source, self._size, self._like = source, size, like
         self._blocks = elementwise_tiles(self.total, max(width, size))
         self._rng = generator(rng)
         self._start = copy.deepcopy(self._rng)
@@ -101,13 +113,13 @@ class Draws:
         xp = namespace(self._like)
         rng, self._rng = self._rng, copy.deepcopy(self._start)
         for block in self._blocks:
-            if self._sampler is None:
-                weights = 1 - 2 * (np.arange(block.start, block.stop)[:, None] >> np.arange(self._size) & 1)
+            if isinstance(self._source, Enumeration):
+                weights, decode = self._source.at(np.arange(block.start, block.stop)), None
             else:
-                weights = self._sampler.draw(rng, (block.stop - block.start, self._size))
+                weights, decode = self._source.draw(rng, (block.stop - block.start, self._size)), self._source.decode
             if weights.dtype == np.int8:
                 weights = xp.astype(constant(weights, self._like, xp.int8), self._like.dtype)
             else:
                 weights = constant(weights, self._like)
-            yield self._sampler.decode(weights) if self._sampler and self._sampler.decode else weights
+            yield weights if decode is None else decode(weights)
             self._advance(block.stop - block.start)

@@ -48,7 +48,7 @@ class EWC(Estimator):
             sums = cosine_sums(series(Scores(scores.values, scores.scale, scores.basis), None, times).rows, terms)
             return gram(maybe_matmul(sums, maybe_matmul(scores.rotation, scores.transform))) * (2 / terms)
 
-        def own_pairs(values: Array) -> Array:
+        def diagonal_sum(values: Array) -> Array:
             """A row's weight with itself is 1 + Σⱼ cos(2jθ)/ν at θ = π(t − ½)/n, which rises to 2 at the ends."""
             angle = np.pi * (np.arange(design.call.n) + 0.5) / design.call.n
             weights = 1 + np.sin(terms * angle) * np.cos((terms + 1) * angle) / (terms * np.sin(angle))
@@ -57,7 +57,7 @@ class EWC(Estimator):
             )
 
         warn_of_uncorrected_effects(design, "call vcov_hac, which does")
-        pairs = PairWeights(meat, lambda: design.call.n / terms, own_pairs=own_pairs, remedy=_REMEDY)
+        pairs = PairWeights(meat, lambda: design.call.n / terms, diagonal_sum=diagonal_sum, remedy=_REMEDY)
         return Estimate(design, meat, title="Equal-weighted cosine (EWC)", df=terms, pair_weights=pairs)
 
 

@@ -4,15 +4,17 @@ import dataclasses
 from typing import Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.groups import Groups
 from .._backend.kernels import entry_point, gram, group_count, sum_rows
-from .._backend.ops import per_matrix
+from .._backend.labellings import signed_crossings
+from .._backend.ops import combine_pairwise, per_matrix
 from .._backend.rows import Scores
-from .._data.labels import Labels, one_way
+from .._data.labels import Labels, all_ways
 from .._data.options import choice
 from .._design.design import LeastSquares, Needs
 from .._design.regression import Specification, regression
-from .cluster import require_clusters
-from .degeneracy import rows_or_clusters
+from .cluster import fewest, require_clusters
+from .degeneracy import INDEPENDENT_ROWS, clusters_of
 from .estimate import Estimate
 from .estimator import ClusterLabels, Estimator, covariance_of
 
@@ -33,21 +35,54 @@ class Jackknife(Estimator):
     def needs(self) -> Needs:
         return Needs(only_present_rows=False, repeated_rows=self.groups is None, leverage=True)
 
-    def bind(self, design: LeastSquares) -> Estimate:
-        call, clusters, count = design.call, None, design.weighting.n
-        if self.groups is not None:
-            clusters = one_way(call, self.groups)
-            count = require_clusters(call, group_count(call.like, clusters, design.weighting.weights))
+    def bind(self, design: LeastSquares) -> "JackknifeEstimate":
+        return JackknifeEstimate(self, design)
 
-        def meat(scores: Scores) -> Array:
-            shifts = design.leave_out(scores, clusters)
-            total = gram(shifts)
-            if self.center == "mean":
-                total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(count)
-            return total * per_matrix((count - 1) / count)
 
-        counts = {} if clusters is None else {"G": [count]}
-        return Estimate(design, meat, title="Jackknife", df=count - 1, units=rows_or_clusters(clusters), counts=counts)
+class JackknifeEstimate(Estimate):
+    """With several labellings, the jackknives of their crossings are added and subtracted, as for clusters."""
+
+    def __init__(self, estimator: Jackknife, design: LeastSquares) -> None:
+        call, weighting = design.call, design.weighting
+        self.estimator, self.ways = estimator, [] if estimator.groups is None else all_ways(call, estimator.groups)
+        self.terms: list[tuple[int, Groups | None, Array]] = [
+            (sign, groups, require_clusters(call, group_count(call.like, groups, weighting.weights)))
+            for sign, groups in signed_crossings(call.like, self.ways)
+        ] or [(1, None, weighting.n)]
+        """The sign of each, its clusters and their number. Those of single labellings come first."""
+        counts = [count for _, _, count in self.terms[: max(len(self.ways), 1)]]
+        self._known_terms: list[Array] | None = None
+        super().__init__(
+            design,
+            lambda scores: combine_pairwise(self.signed_terms(scores)),
+            title="Jackknife",
+            df=fewest(call, counts) - 1,
+            units=clusters_of(self.ways) if self.ways else INDEPENDENT_ROWS,
+            counts={"G": counts} if self.ways else {},
+            remedy="call jackknife_test, which takes the largest of three variances" if self.ways[1:] else None,
+        )
+
+    def signed_terms(self, scores: Scores) -> list[Array]:
+        if scores is not self.design.scores:
+            return [sign * self._term(scores, groups, count) for sign, groups, count in self.terms]
+        self._known_terms = self._known_terms or self.signed_terms(scores._replace())
+        return self._known_terms
+
+    def use_shifts(self, shifts: Array) -> None:
+        """Take the design's `leave_out` of a single labelling from a caller that has it."""
+        self._known_terms = [self._from_shifts(shifts, self.terms[0][2])]
+
+    def _term(self, scores: Scores, groups: Groups | None, count: Array) -> Array:
+        return self._from_shifts(self.design.leave_out(scores, groups), count)
+
+    def _from_shifts(self, shifts: Array, count: Array) -> Array:
+        total = gram(shifts)
+        if self.estimator.center == "mean":
+            total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(count)
+        return total * per_matrix(self._factor(count))
+
+    def _factor(self, count: Array) -> Array:
+        return (count - 1) / count
 
 
 @entry_point
@@ -72,8 +107,9 @@ def vcov_jackknife(
         The regressors, with any constant.
     residuals : array, (..., n)
         The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
-    groups : labels, (n,), optional
-        The clusters to leave out. The default leaves out single rows.
+    groups : labels (n,), or a tuple or frame of them, optional
+        The clusters to leave out. The default leaves out single rows. Two ways give V_G + V_H − V_GH, where the last
+        leaves out the cells that they have in common (MacKinnon, Nielsen and Webb 2024).
     center : {"estimate", "mean"}
         The estimate from all rows, or the mean of the leave-one-out estimates.
     weights : array, (..., n), optional

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, constant, indices, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import entry_point, lag_sum, over_periods, sum_rows
+from .._backend.kernels import entry_point, lag_sum, over_periods, row_dot, sum_rows
 from .._backend.rows import Reordered, Scores
 from .._backend.series import LagWeights, Series
 from .._data.labels import Labels
@@ -26,7 +26,7 @@ from .estimate import Estimate, Meat
 from .estimator import ByRow, Estimator, covariance_of, meat_of, with_df_adjustment, without_df_adjustment
 from .hac import REMEDY
 from .lag_weights import KERNELS, Kernel, check_lags, check_reach, kernel_lags, span_and_gaps
-from .understated import PairWeights
+from .understated import FEWEST_PERIODS, PairWeights, warn_of_uncorrected_effects
 
 
 def _bandwidth(lags: int | None, n_periods: int) -> float:
@@ -42,6 +42,11 @@ def _sum_over_periods(kernel: str, lags: int | None, warn: Callable[[str], None]
     n_periods = sums.rows.shape[-2]
     if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
+    if n_periods < FEWEST_PERIODS:
+        warn(
+            f"time has only {n_periods} periods, and Driscoll-Kraay needs many, so the standard errors are too small: "
+            "cluster by unit with vcov_cluster"
+        )
     weights = _lag_weights(kernel, lags, n_periods, sums.rows.values)
     check_lags(warn, weights, *span_and_gaps(sums))
     return lag_sum(sums, weights)
@@ -73,6 +78,18 @@ def lags_within_units(panel: Panel, times: Times, weights: LagWeights) -> Meat:
     reach = weights.reach_within(int((places[np.roll(is_first, -1)] - places[is_first]).max()))
     positions = np.cumsum(np.where(is_first, reach + 1, gaps))
     return functools.partial(_sum_along_units, panel.order, positions, weights._replace(reach=reach))
+
+
+def warn_of_effects_beyond_lags(design: Design, panel: Panel, weights: LagWeights) -> None:
+    """Warn of many fixed effects, but for the part of those within units that the lags cover."""
+
+    def mean_weight() -> Array:
+        periods = max(round(panel.call.n / panel.units.size), 2)
+        lags = np.arange(1, periods)
+        pairs = constant((periods - lags) / np.sum(periods - lags), panel.call.like)
+        return row_dot(weights.at(lags, pairs), pairs)
+
+    warn_of_uncorrected_effects(design, "pass more lags, or cluster by unit", lambda: [panel.units], mean_weight)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -138,7 +155,10 @@ class PanelHAC(_PanelLags):
                 "nearly alike. That is clustering by unit: call vcov_cluster"
             )
         meat = lags_within_units(panel, times, weights)
-        meat = (with_df_adjustment if self.adjust else without_df_adjustment)(design, meat)
+        if self.adjust:
+            meat = with_df_adjustment(design, meat)
+        else:
+            warn_of_effects_beyond_lags(design, panel, weights)
         return Estimate(design, meat, title="Panel HAC", df=design.df, counts=panel.counts(), remedy=REMEDY)
 
 

@@ -18,12 +18,9 @@ from .._design.regression import Specification, regression
 from .degeneracy import POOLED
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of
-from .understated import warn_of_uncorrected_effects
+from .understated import FEWEST_PERIODS, warn_of_uncorrected_effects
 
 _REMEDY = "pass fix=True to vcov_pcse to set negative eigenvalues to zero"
-
-_FEWEST_PERIODS = 5
-"""With three, a true intercept is rejected 27% of the time at the 5% level."""
 
 Products = Callable[[Array, Array], Array]
 """From the residuals (..., N, T) and X (..., N, T, k) to Σ_t X_t'ΣX_t."""
@@ -113,7 +110,7 @@ class PCSE(Estimator):
         panel = to_panel(call, self.groups, counted_groups(call, "time", checked_column(call, "time", self.time)))
         if panel.periods.size < 2:
             raise ValueError("time has only one period, and panel-corrected standard errors need many")
-        if panel.periods.size < _FEWEST_PERIODS:
+        if panel.periods.size < FEWEST_PERIODS:
             call.diagnostics.warn(
                 f"time has only {panel.periods.size} periods, too few to estimate the units' covariances, so "
                 "the standard errors can be far too small: cluster by unit with vcov_cluster"

@@ -48,7 +48,7 @@ class QuadraticForm(NamedTuple):
     """The squared norms of the rows of u."""
     k: int
     added: Array = None
-    """Those of the rows of y."""
+    """Those of the rows of the further columns."""
     variances: Array = None
     """(..., 1, m): the error variances of rows, where they are not all one."""
 
@@ -56,12 +56,12 @@ class QuadraticForm(NamedTuple):
     def of_clusters(cls, adjusted: Adjusted) -> "QuadraticForm":
         xp, d, k = namespace(adjusted.norms), adjusted.norms[..., 0].mT, adjusted.width - adjusted.added_columns
         fitted = adjusted.loadings.by_row(lambda block: squared_norms(block[..., :k]))
-        real = d > fitted / 2  # d is at least ‖U‖², unless both are rounding errors of zero
-        inverse = 1 / xp.where(real, d, math.inf)
-        scale = column(xp.where(real, d, math.inf) ** -0.5)
+        has_variance = d > fitted / 2  # d is at least ‖U‖², unless both are rounding errors of zero
+        inverse = 1 / xp.where(has_variance, d, math.inf)
+        scale = column(xp.where(has_variance, d, math.inf) ** -0.5)
         columns = adjusted.loadings.map(lambda rows, block: block * scale[..., rows, :])
         added = columns.by_row(lambda block: squared_norms(block[..., k:])) if adjusted.added_columns else None
-        return cls(xp.where(real, d, 0.0), columns, fitted * inverse, k, added)
+        return cls(xp.where(has_variance, d, 0.0), columns, fitted * inverse, k, added)
 
     def trace(self) -> Array:
         """Return Σλ."""
@@ -84,9 +84,9 @@ class QuadraticForm(NamedTuple):
     def completed(self, largest: Array) -> "QuadraticForm":
         """Return an equal form, without gradients, that `log_det` can evaluate up to x = `largest`.
 
-        Units with d = 0 make the outer products of u sum to I, which they do not where clusters are the units, or
-        where dummies depend on one another. At large x the matrix in `log_det` keeps size 1 along those units and falls
-        as 1/x elsewhere; a rotation puts the two on different axes, where elimination does not mix them.
+        It appends units with d = 0, so that the outer products of u sum to I, which they do not where clusters are the
+        units, or where dummies depend on one another. At large x the matrix in `log_det` keeps size 1 along those units
+        and falls as 1/x elsewhere; a rotation puts the two on different axes, where elimination does not mix them.
         """
         xp, k, (*_, m) = namespace(self.d), self.k, self.d.shape
         columns = self.columns.map(lambda _, block: detach(block))
@@ -117,10 +117,10 @@ class QuadraticForm(NamedTuple):
         def of_rows(columns: Array, rows: slice) -> tuple[Array, Array]:
             u, scaled = columns[..., :k], x * self.d[..., None, rows]
             variances = None if self.variances is None else self.variances[..., None, rows]
-            y = scaled if variances is None else scaled * variances
+            z = scaled if variances is None else scaled * variances
             # For x < 0 a factor can pass through zero, where the small matrix makes up for it.
-            y = xp.where(y == -1, -1 + 8 * epsilon(y), y)
-            w = 1 / (1 + y)
+            z = xp.where(z == -1, -1 + 8 * epsilon(z), z)
+            w = 1 / (1 + z)
             small = weighted_grams(u, w)
             if variances is not None:
                 top = join([weighted_grams(u, scaled * w), small], axis=-1)
@@ -129,7 +129,7 @@ class QuadraticForm(NamedTuple):
                 mixed = weighted_grams(columns, scaled * w)
                 bottom = join([mixed[..., k:, :k], -mixed[..., k:, k:]], axis=-1)
                 small = join([join([small, mixed[..., :k, k:]], axis=-1), bottom], axis=-2)
-            return long_sum(xp.log1p(xp.maximum(y, -2 - y))), small
+            return long_sum(xp.log1p(xp.maximum(z, -2 - z))), small
 
         def of_block(rows: slice, block: Array) -> tuple[Array, Array]:
             step = block_rows([self.d], math.prod(batch_shape(x, block)) * max(x.shape[-2], k))

@@ -28,25 +28,35 @@ Under the cosine estimator in 120 rows it is 0.37 for a dummy on the last 12, wh
 MAX_UNCORRECTED_EFFECTS = 0.3
 """The number of effects, over n, beyond which an estimator must correct for them. It is then 16% too small."""
 
+FEWEST_PERIODS = 5
+"""For estimators that average over periods. With three, PCSE rejects a true intercept 27% of the time."""
+
 _SUSPECT_HIDDEN_SHARE = 0.3
-"""The bound on the hidden part of a variance, judged from a sample of the rows, above which it is computed."""
+"""The hidden share of a variance is one less its estimate's expectation.
+
+It is computed where a bound on it is larger.
+"""
 
 _SAMPLED_ROWS = 2048
 _MOST_EXAMINED = 32
 """Each contrast takes a pass over the rows, so only that many of the most suspect are examined."""
 
 
-def warn_of_uncorrected_effects(design: Any, remedy: str, covering: Callable[[], Sequence[Groups]] = tuple) -> None:
+def warn_of_uncorrected_effects(
+    design: Any, remedy: str, covering: Callable[[], Sequence[Groups]] = tuple, weight: Callable[[], Array] = lambda: 1
+) -> None:
     """Warn of many fixed effects, for an estimator that corrects neither for K nor for leverage.
 
-    An effect does no harm if it is nested in one of the `covering` partitions, within which all pairs count in full.
+    Pairs of rows within the `covering` partitions have a mean `weight`. An effect that is nested in one of them does
+    harm only as far as that is below 1.
     """
     if not isinstance(getattr(design, "hat_matrix", None), HatMatrixWithEffects):
         return
     call, hat, most = design.call, design.hat_matrix, MAX_UNCORRECTED_EFFECTS * design.weighting.n
 
     def describe(has_many: Array) -> str:
-        share = read(call.xp.where(has_many, call.scalar(hat.absorbed_rank(covering()) / design.weighting.n), 0.0))
+        uncovered = weight() * hat.absorbed_rank(covering()) + (1 - weight()) * hat.absorbed_rank()
+        share = read(call.xp.where(has_many, call.scalar(uncovered / design.weighting.n), 0.0))
         if share.max() <= MAX_UNCORRECTED_EFFECTS:
             return ""
         return (
@@ -66,7 +76,7 @@ class PairWeights(NamedTuple):
     """About how many cells a row has a weight with."""
     cells: Callable[[int], Groups] | None = None
     """From a stride to the cells of every so many rows. In a cell, such as a period, the weights are near 1."""
-    own_pairs: Callable[[Array], Array] = long_sum
+    diagonal_sum: Callable[[Array], Array] = long_sum
     """From values (..., n) to their sum, each times its Kᵢᵢ."""
     where: str = "in a few periods"
     remedy: str = "do not rely on its test, and consider a shorter bandwidth"
@@ -75,7 +85,7 @@ class PairWeights(NamedTuple):
 def _may_be_understated(qr: QR, pairs: PairWeights, directions: Array) -> Array:
     """Return a bound on the hidden share of each variance, as far as evenly spread rows show it.
 
-    It is the reach times Σ ‖Q_c'Q_c·t‖² over the cells. A direction that lies between the sampled rows gets one.
+    It is the reach times Σ ‖Q_c'Q_c·t‖² over the cells. It is 1 for a direction that the sampled rows miss.
     """
     xp, (n, k) = qr.call.xp, qr.X.shape[-2:]
     stride = n // max(_SAMPLED_ROWS, 16 * k) | 1
@@ -98,12 +108,12 @@ def _expected_shares(q: Scores, pairs: PairWeights, directions: Array) -> Array:
     xp, found = namespace(directions), []
     for tile in tiles(directions.shape[-2], math.prod(q.shape)):
         g = stacked_rows(q._replace(transform=directions[tile, :].mT)).mT
-        found.append(pairs.own_pairs(g**2) - trace(pairs.weighted_sum(q.scaled(column(g)))))
+        found.append(pairs.diagonal_sum(g**2) - trace(pairs.weighted_sum(q.scaled(column(g)))))
     return xp.concat(found)
 
 
 def warn_if_understated(qr: QR, pairs: PairWeights, contrasts: Contrasts, is_reported: Callable[[], Array]) -> None:
-    """Warn of contrasts whose expected estimate is small, but for those in a mask that have had another warning.
+    """Warn of contrasts whose expected estimate is small, unless `is_reported` marks them as degenerate.
 
     That depends on the design alone, and a batch of different designs or contrasts is not examined.
     """

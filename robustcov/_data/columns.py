@@ -155,7 +155,7 @@ def _from_numpy(name: str, values: Any) -> Column:
     if kind not in "US":
         return Column(values)
     levels, codes = np.unique(values, return_inverse=True)
-    return _from_text(codes, levels.tolist() if kind == "U" else [])
+    return _from_text(codes, levels.tolist())
 
 
 def _from_text(codes: Any, levels: list[Any]) -> Column:

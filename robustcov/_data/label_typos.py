@@ -17,6 +17,9 @@ _MISSING_AS_TEXT = frozenset(["", "nan", "NaN", "NAN", "NaT", "<NA>", "None", "n
 _DOUBLED_SHARE = 0.1
 """The share of the labels that must have a twin. A few can arise by chance among codes in which case matters."""
 
+_EXACT_HALF_INTEGERS = 2048
+"""Those that float16 holds."""
+
 MERGED_AS_FLOATS = (
     "has floating-point labels beyond the integers that their type holds exactly, so different ids may have merged: "
     "read them as integers or text"
@@ -24,8 +27,9 @@ MERGED_AS_FLOATS = (
 
 
 def may_have_merged(name: str, labels: Array) -> Array:
-    """Mark the floating labels that their neighbours round to. Times that did are found as repeats."""
-    return namespace(labels).abs(labels) >= (math.inf if name == "time" else 2 / (epsilon_or_zero(labels) or 2.0**-10))
+    """Mark the floating labels that their neighbours round to. Merged times are refused elsewhere, as repeats."""
+    exact_integers = 2 / epsilon_or_zero(labels) if epsilon_or_zero(labels) else _EXACT_HALF_INTEGERS
+    return namespace(labels).abs(labels) >= (math.inf if name == "time" else exact_integers)
 
 
 def _doubled(texts: set[str]) -> list[tuple[str, str]]:
@@ -36,26 +40,30 @@ def _doubled(texts: set[str]) -> list[tuple[str, str]]:
         for text in sorted(texts)
         if (twin := twins.setdefault(text.lstrip("0") if text.isdigit() else text.casefold(), text)) != text
     ]
-    is_alphabet = len(texts) > 26 and all(len(text) == 1 for text in texts)
-    return pairs if len(pairs) >= _DOUBLED_SHARE * len(twins) and not is_alphabet else []
+    are_single_letters = len(texts) > 26 and all(len(text) == 1 for text in texts)
+    return pairs if len(pairs) >= _DOUBLED_SHARE * len(twins) and not are_single_letters else []
 
 
 def typo_among(levels: Sequence[Any]) -> str | None:
     """Describe a typo among distinct labels of which some are text."""
-    texts = {level for level in levels if isinstance(level, str)}
+    texts = {
+        level if isinstance(level, str) else level.decode("latin-1")
+        for level in levels
+        if isinstance(level, (str, bytes))
+    }
     if missing := texts & _MISSING_AS_TEXT:
-        return f"has the text {min(missing)!r}, which looks like a missing value: drop those rows before the fit"
+        return f"has the text {min(missing)!r}, which looks like a missing value: if it is one, drop those rows"
     others = [level for level in levels if isinstance(level, numbers.Real)] if len(texts) < len(levels) else []
     pairs: list[tuple[Any, str]] = [
         (number, text) for number in others for text in (str(number), f"{number:g}", f"{number}.0") if text in texts
     ]
     pairs += [(text, text.strip()) for text in texts if text != text.strip() and text.strip() in texts]
     pairs += [(text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts]
-    pairs += _doubled(texts)
+    pairs += _doubled(texts | {str(number) for number in others})
     if not pairs:
         return None
     first, second = min(pairs, key=repr)
-    return f"has both {first!r} and {second!r}, which count as different labels: convert them all alike"
+    return f"has both {first!r} and {second!r}, which count as different labels: if they are not, convert all alike"
 
 
 def are_one_hot(ways: Sequence[Groups]) -> bool:

@@ -1,5 +1,6 @@
 """Labels as groups: dense integer codes, on the host or beside the data."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._backend.arrays import (
     is_array,
     is_host_data,
     namespace,
+    take,
 )
 from .._backend.groups import Groups
 from .._backend.kernels import (
@@ -31,6 +33,7 @@ from .._backend.kernels import (
 from .arguments import Argument
 from .call import Call
 from .columns import TEXT_CODES, Column, Factor, invalid_codes, missing_label, split, to_column
+from .convert import as_table
 from .diagnostics import Diagnostics
 from .label_typos import MERGED_AS_FLOATS, are_one_hot, may_have_merged
 from .messages import first_true
@@ -171,3 +174,21 @@ def label_of_row(call: Call, labels: Labels, row: int) -> str:
     labels, row = split(labels, call.given_rows)[0], call.given_row(row)
     column: Any = labels.codes if isinstance(labels, Factor) else labels
     return str(getattr(column, "iloc", column)[row] if is_host_data(column) else read(column[row]))
+
+
+def counted_ways(call: Call, labels: Labels, ways: Sequence[Groups]) -> list[Groups]:
+    """Return the ways that `all_ways` found for some labels, each with its exact number of groups."""
+    pairs = zip(split(labels, call.given_rows), ways, strict=True)
+    return [
+        way if way.all_occur else counted_groups(call, "groups", checked_column(call, "groups", given))
+        for given, way in pairs
+    ]
+
+
+def labels_at(labels: Labels, rows: Any, n: int) -> Array:
+    """Return the caller's labels of some of n rows: as an array of their library, or else of NumPy."""
+    given = split(labels, n)[0]
+    given = given.codes if isinstance(given, Factor) else given
+    if is_array(given):
+        return take(given, indices(rows, given))
+    return np.asarray(given if (table := as_table(given)) is None else table.to_numpy())[rows]

@@ -18,13 +18,13 @@ class Subsets:
     """Subsets of a call that together have all its batch members. `subset_of` gives each member's, on the host."""
 
     def __init__(self, whole: Call, calls: Sequence[Call], subset_of: Any = None) -> None:
-        self._whole, self.calls, self._subset_of = whole, calls, subset_of
+        self.whole, self.calls, self._subset_of = whole, calls, subset_of
 
     def repeated(self, frequencies: Array) -> "Subsets":
         """Repeat each row as often as its frequency says."""
-        self._whole.diagnostics.report()  # they must be whole numbers
+        self.whole.diagnostics.report()  # they must be whole numbers
         counts = read(frequencies)
-        if counts is None or counts.ndim > 1 or counts.sum() * self._whole.k > _MOST_REPEATED:
+        if counts is None or counts.ndim > 1 or counts.sum() * self.whole.k > _MOST_REPEATED:
             raise PastLimit(
                 f"this method must repeat the rows by their frequencies, and the limit is {_MOST_REPEATED:,} entries "
                 "of X with no batch of frequencies",
@@ -32,13 +32,13 @@ class Subsets:
             )
         rows = [call.select_rows(np.arange(len(counts)), 0) for call in self.calls]
         calls = [c.with_rows(np.repeat(own, counts[own].astype(int))) for c, own in zip(self.calls, rows, strict=True)]
-        return Subsets(self._whole, calls, self._subset_of)
+        return Subsets(self.whole, calls, self._subset_of)
 
     def join(self, results: Sequence[Array], core_ndim: int) -> Array:
         """Put the subsets' results, which have that many trailing axes, together in the order of the batch."""
         if self._subset_of is None:
             return results[0]
-        whole, order = self._whole, np.argsort(np.argsort(self._subset_of.ravel(), kind="stable"))
+        whole, order = self.whole, np.argsort(np.argsort(self._subset_of.ravel(), kind="stable"))
         pairs = zip(self.calls, map(whole.scalar, results), strict=True)
         together = whole.xp.concat([call.diagnostics.with_batch_shape(result, core_ndim) for call, result in pairs])
         return whole.xp.reshape(take(together, indices(order, together)), whole.batch + tuple(together.shape[1:]))
@@ -55,7 +55,7 @@ class Subsets:
         def cause() -> str:
             return next(c for c, bad in zip(self.calls, failed, strict=True) if read_any([bad])).diagnostics.cause()[0]
 
-        self._whole.diagnostics.reject(self.join(failed, 0), cause)
+        self.whole.diagnostics.reject(self.join(failed, 0), cause)
 
 
 def without_absent_rows(call: Call, weights: Array) -> Subsets:

@@ -67,7 +67,7 @@ def _refuse_overflow(steps: float, step: Any) -> None:
         )
 
 
-def _ticks(first: Any, last: Any, step: Any) -> float:
+def _span_in_finest_unit(first: Any, last: Any, step: Any) -> float:
     """Return the time between two dates in the finer of their unit and the step's, where NumPy would wrap round."""
     own, theirs = (np.ones((), f"timedelta64[{np.datetime_data(a.dtype)[0]}]")[()] for a in (first, step))
     own = own.astype("timedelta64[s]") if _is_in_months(own) else own
@@ -80,7 +80,7 @@ def _steps_and_rest(origin: Any, times: Any, step: Any) -> tuple[Any, Any]:
     if _is_in_months(step):
         return np.divmod(times.astype("datetime64[M]") - origin.astype("datetime64[M]"), step)
     if isinstance(step, np.timedelta64):
-        _refuse_overflow(_ticks(origin, times[-1], step) / 2, step)
+        _refuse_overflow(_span_in_finest_unit(origin, times[-1], step) / 2, step)
         return np.divmod(times - origin, step)
     _refuse_overflow((float(times[-1]) - float(origin)) / step, step)
     if times.dtype.kind in "iu" and step % 1 == 0:
@@ -137,38 +137,41 @@ class _Digits(NamedTuple):
     example: str
     scale: int
     """What makes them whole numbers."""
-    year: int
+    place_of_year: int
     """The place value of the year in those."""
-    last: int
+    largest: int
     """The largest value after the year."""
+    per_year: int
+    """The usual number of periods in a year."""
     conversion: str
 
 
 _WRITTEN_DATES = (
-    _Digits("months written as 201912", 1, 100, 12, "12 * (time // 100) + time % 100"),
-    _Digits("quarters written as 20194", 1, 10, 4, "4 * (time // 10) + time % 10"),
-    _Digits("quarters written as 2019.4", 10, 10, 4, "4 * (time // 1) + round(10 * (time % 1))"),
-    _Digits("days written as 20191231", 1, 10_000, 1231, 'pandas.to_datetime(time, format="%Y%m%d")'),
+    _Digits("months or weeks written as 201912", 1, 100, 53, 12, "12 * (time // 100) + time % 100"),
+    _Digits("months or weeks written as 2019.12", 100, 100, 53, 12, "12 * (time // 1) + round(100 * (time % 1))"),
+    _Digits("quarters written as 20194", 1, 10, 4, 4, "4 * (time // 10) + time % 10"),
+    _Digits("quarters written as 2019.4", 10, 10, 4, 4, "4 * (time // 1) + round(10 * (time % 1))"),
+    _Digits("days written as 20191231", 1, 10_000, 1231, 0, 'pandas.to_datetime(time, format="%Y%m%d")'),
 )
 
 
 def _written_dates(levels: Any) -> tuple[_Digits, bool] | None:
-    """Return the way in which distinct ascending times seem to be dates in digits, and whether any is missing."""
-    for digits in _WRITTEN_DATES if levels.dtype.kind in "iuf" and len(levels) > 2 else ():
-        if (
-            not 1000
-            <= float(levels[0]) * digits.scale / digits.year
-            <= float(levels[-1]) * digits.scale / digits.year
-            < 3000
-        ):
+    """Return the way in which distinct ascending times seem to be dates in digits, and whether any may be missing.
+
+    Within one year, or for days one month, their differences are right.
+    """
+    for digits in _WRITTEN_DATES[::-1] if levels.dtype.kind in "iuf" and len(levels) > 2 else ():
+        first, last = (float(end) * digits.scale / digits.place_of_year for end in (levels[0], levels[-1]))
+        if not 1000 <= first <= last < 3000:
             continue
         exact = levels.astype(np.float64) * digits.scale
-        year, rest = np.divmod(np.round(exact).astype(np.int64), digits.year)
-        is_valid = (np.abs(exact - np.round(exact)) < 0.01) & (rest >= 1) & (rest <= digits.last)
-        if digits.last > 100:
+        whole = np.round(exact).astype(np.int64)
+        year, rest = np.divmod(whole, digits.place_of_year)
+        is_valid = (np.abs(exact - whole) < 0.02) & (rest >= 1) & (rest <= digits.largest)
+        if not digits.per_year:
             is_valid &= (rest > 100) & (rest % 100 >= 1) & (rest % 100 <= 31)
-        if is_valid.all() and not _is_even(np.diff(np.round(exact))):
-            return digits, not _is_even(np.diff(year * digits.last + rest))
+        if is_valid.all() and np.ptp(year if digits.per_year else whole // 100) and not _is_even(np.diff(whole)):
+            return digits, not _is_even(np.diff(year * digits.per_year + rest))
     return None
 
 
@@ -177,6 +180,7 @@ class StepScale(NamedTuple):
 
     step: Any
     has_distances: bool
+    """False for times that have only an order, such as the codes of a `Factor`."""
     warn: Callable[[str], None]
     remedy: str = "pass time_step to count gaps as periods"
 
@@ -189,6 +193,8 @@ class StepScale(NamedTuple):
                 self.warn(
                     f"time looks like {found[0].example}, whose differences are not distances in time, so its gaps are "
                     f"counted wrongly: convert it with {found[0].conversion}, and {self.remedy}"
+                    + f". Put the number of periods in a year in the place of {found[0].per_year}"
+                    * bool(found[0].per_year)
                 )
             if self.step is None:
                 return None

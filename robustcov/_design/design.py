@@ -1,7 +1,8 @@
 """Designs: what an estimator is bound to. Each gives a fit's scores, and says how they lead to its coefficients."""
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from .._backend import tolerances
 from .._backend.arrays import Array
@@ -12,7 +13,7 @@ from .._backend.rows import Scores, all_rows
 from .._data.call import Call
 from .effects import Effects, HatMatrixWithEffects
 from .hat_matrix import HatMatrix
-from .leverage import Adjustment, adjust_clusters, checked_one_minus_leverage
+from .leverage import Adjustment, adjust_clusters, checked_one_minus_leverage, in_order_of_codes
 from .qr import QR
 from .refits import Reweighted, TwoStageReweighted, two_stage_leave_out
 from .weighting import Weighting, checked_df
@@ -93,10 +94,16 @@ class LeastSquares:
         if groups is None:
             return all_rows(scores.scaled(column(1 / checked_one_minus_leverage(self.call, self.hat_matrix.values()))))
         adjusted = adjust_clusters(self.hat_matrix, self.whitened_residuals(scores), groups, Adjustment(-1.0))
-        return maybe_matmul(adjusted.scores, scores.transform)
+        return maybe_matmul(in_order_of_codes(adjusted, groups), scores.transform)
 
     def reweighted(self, groups: Groups | None) -> Reweighted:
         return Reweighted(self.hat_matrix, groups)
+
+    def with_residuals(self, residuals: Array) -> Self:
+        """Return the fit of another outcome on the same columns."""
+        other = copy.copy(self)
+        other.residuals, other.coef, other._scores = residuals, None, None
+        return other
 
     def require_exogenous(self, method: str) -> None:
         """Refuse a method that holds X fixed, if X is not exogenous."""
@@ -110,22 +117,37 @@ class Absorbed(LeastSquares):
         self.hat_matrix = HatMatrixWithEffects(design.qr, effects)
 
 
-class TwoStage(LeastSquares):
-    """Two-stage least squares. The design's columns are what the instruments predict of `X`."""
+class FirstStage(NamedTuple):
+    design: LeastSquares
+    """That of the instruments. It has no residuals."""
+    X: Array
+    """The columns to predict, less any fixed effects."""
+    is_exogenous: Array
+    """The mask, (..., k), of those that lie in the span of the instruments."""
 
-    def __init__(self, design: LeastSquares, first_stage: HatMatrix, X: Array) -> None:
+
+class TwoStage(LeastSquares):
+    """Two-stage least squares. The design's columns are what the instruments predict of X."""
+
+    def __init__(self, design: LeastSquares, first_stage: FirstStage) -> None:
         super().__init__(design.qr, design.residuals, design.coef)
-        self.hat_matrix, self.first_stage, self.structural = design.hat_matrix, first_stage, design.qr.with_columns(X)
+        self.hat_matrix, self.first_stage, self.structural = (
+            design.hat_matrix,
+            first_stage,
+            design.qr.with_columns(first_stage.X),
+        )
 
     def leave_out(self, scores: Scores, groups: Groups | None) -> Array:
-        shifts = two_stage_leave_out(self.first_stage, self.structural.q(), self.whitened_residuals(scores), groups)
+        shifts = two_stage_leave_out(
+            self.first_stage.design.hat_matrix, self.structural.q(), self.whitened_residuals(scores), groups
+        )
         return maybe_matmul(shifts, scores.transform)
 
     def reweighted(self, groups: Groups | None) -> Reweighted:
-        return TwoStageReweighted(self.first_stage, groups, self.structural.q())
+        return TwoStageReweighted(self.first_stage.design.hat_matrix, groups, self.structural.q())
 
     def require_exogenous(self, method: str) -> None:
         raise ValueError(
-            f"{method} holds X fixed, which is not valid with instruments: call vcov_jackknife, cluster_test, "
-            'or vcov_bootstrap with method="pairs" or "fractional"'
+            f"{method} holds X fixed, which is not valid with instruments: call anderson_rubin, jackknife_test, "
+            'cluster_test, or vcov_bootstrap with method="pairs" or "fractional"'
         )

@@ -77,8 +77,8 @@ class GroupMeans(Dummies):
     def within(self, v: Array) -> Array:
         return v - self.times(self.means(v))
 
-    def shares(self) -> Array:
-        """Return each row's part of the weight of its group, (..., n)."""
+    def leverage(self) -> Array:
+        """Return the hat values of the factor, (..., n): each row's part of the weight of its group."""
         inverse = divide_or_zero(namespace(self._totals).ones_like(self._totals), self._totals)
         return maybe_multiply(self.times(inverse), self.weights)[..., 0]
 
@@ -110,9 +110,9 @@ def inverse_root_of(multiply: Callable[[Array], Array], totals: Array) -> Invers
         crossed = symmetric((scale * stretch).mT @ multiply(scale * stretch))
         values, vectors = eigh(crossed)
     is_null = xp.astype(values <= threshold, totals.dtype)
-    null_space = (vectors * is_null[..., None, :]) @ vectors.mT  # it depends on no weight, so gradients hold
+    null_space = (vectors * is_null[..., None, :]) @ vectors.mT  # a constant for gradients: weights do not move it
     root = maybe_matmul(stretch, (identity - null_space) @ inverse_root(crossed + null_space))
-    # The second round halves the digits that the condition number costs.
+    # Errors grow with the condition number after one round, and with its root after two.
     amplification = xp.max(squared_norms(detach(root)), axis=-1) ** (1 if stretch is None else 0.5)
     error = tolerances.leverage_of_effects(epsilon(totals)) * amplification
     return InverseRoot(scale * root, xp.sum(1 - is_null, axis=-1), error)

@@ -16,7 +16,7 @@ from .schur import Schur, schur_complement
 
 
 class BasisWithDummies:
-    """[Q, Q_E], where Q_E spans the dummies of `factors`, less their projection on those of `projected`."""
+    """Q, and then a basis of the dummies of `factors`, less their projection on those of `projected`."""
 
     def __init__(self, qr: QR, factors: Sequence[Groups], projected: Sequence[Groups]) -> None:
         call, weights = qr.call, column(qr.weighting.weights)
@@ -25,7 +25,11 @@ class BasisWithDummies:
         if projected:
             largest = GroupMeans(projected[0], weights, call.like)
             schur = schur_complement(largest, self._dummies)
-            self._coef = _root_after_others(qr, schur, factors, projected) if projected[1:] else schur.inverse_root()[0]
+            self._coef = (
+                _coefficients_after_projection(qr, schur, factors, projected)
+                if projected[1:]
+                else schur.inverse_root()[0]
+            )
             self._means, self._groups = schur.group_means(self._coef), largest.codes[0]
         else:
             multiply = functools.partial(self._dummies.in_tiles, lambda c: self._dummies.sums(self._dummies.times(c)))
@@ -45,11 +49,16 @@ class BasisWithDummies:
         return join([self._q.take(index, mask), maybe_multiply(rows, scale)], axis=-1)
 
 
-def _root_after_others(qr: QR, schur: Schur, factors: Sequence[Groups], projected: Sequence[Groups]) -> Array:
-    """Return the coefficients of Q_E on all the dummies of `schur`, which has the smaller projected factors first."""
+def _coefficients_after_projection(
+    qr: QR, schur: Schur, factors: Sequence[Groups], projected: Sequence[Groups]
+) -> Array:
+    """Return the basis as coefficients on the dummies of `schur`, which has the smaller projected factors first."""
     projection = Projection(qr.call, projected, qr.weighting.weights)
     totals, first = Dummies(factors, column(qr.weighting.weights), qr.call.like).totals(), projection.others.size
     identity = eye(totals.shape[-2], totals)
     crossed = schur.multiply(join([zeros((first, identity.shape[-1]), totals), identity], axis=-2))
-    residuals = join([-projection.solve(crossed[..., :first, :], totals[..., 0]), identity], axis=-2)
-    return residuals @ inverse_root_of(lambda coef: residuals.mT @ schur.multiply(residuals @ coef), totals).matrix
+    less_projection = join([-projection.solve(crossed[..., :first, :], totals[..., 0]), identity], axis=-2)
+    return (
+        less_projection
+        @ inverse_root_of(lambda coef: less_projection.mT @ schur.multiply(less_projection @ coef), totals).matrix
+    )

@@ -54,7 +54,7 @@ class HatMatrixWithEffects(HatMatrix):
         which = "in all" if groups is None else "in factors that are not nested in the clusters"
         return self._with_dummies([self._is_nested(factor, groups) for factor in self._factors], which)
 
-    def basis_for_sampling(self, groups: Groups) -> Basis:
+    def basis_for_sampling_weights(self, groups: Groups) -> Basis:
         xp, weights = self.call.xp, self.qr.weighting.divide_by_frequency(self.qr.weighting.weights)
         present = cast(column(weights != 0), weights, weights.dtype)
 
@@ -67,6 +67,19 @@ class HatMatrixWithEffects(HatMatrix):
         which = "in factors that are not nested in the clusters, or within whose levels sampling weights vary"
         return self._with_dummies(is_projected, which)
 
+    def less_nested_effects(self, columns: Array, groups: Groups | None) -> Array:
+        nested = [factor for factor in self._factors if self._is_nested(factor, groups)]
+        return self._less(Projection(self.call, nested, self.qr.weighting.weights), columns) if nested else columns
+
+    def residuals(self, columns: Array) -> Array:
+        return super().residuals(self._less(self._projection, columns))
+
+    def _less(self, projection: Projection, columns: Array) -> Array:
+        root = self.qr.weighting.root
+        return maybe_multiply(
+            projection.demean(columns if root is None else divide_or_zero(columns, root)).values, root
+        )
+
     def squared_entries(self, d: Array) -> Array:
         """Return Σᵢⱼ dᵢdⱼHᵢⱼ² for each row d of (..., q, n).
 
@@ -74,28 +87,28 @@ class HatMatrixWithEffects(HatMatrix):
         and a basis of the further dummies. So the sum is tr(DPDP) + 2‖PDU‖² + ‖U'DU‖², a few columns at a time.
         """
         xp, projection, q = self.call.xp, self._projection, self.qr.q()
-        largest, others, coef, root = (
+        largest, others, to_basis, root_of_weights = (
             projection.largest,
             projection.others,
             projection.inverse_root(),
             self.qr.weighting.root,
         )
-        root_of_shares = root_or_zero(column(largest.shares()))
+        root_of_shares = root_or_zero(column(largest.leverage()))
 
         def of_columns(u: Array, d: Array) -> Array:
             scaled = u * d
             total = 2 * _sum_of_squares(group_sums(Scores(scaled, root_of_shares), largest.factors[0]))
             total = total + _sum_of_squares(gram(q, scaled))
-            if coef is None:
+            if to_basis is None:
                 return total
-            unweighted = scaled if root is None else divide_or_zero(scaled, root)
-            return total + _sum_of_squares(coef.mT @ others.sums(largest.within(unweighted)))
+            unweighted = scaled if root_of_weights is None else divide_or_zero(scaled, root_of_weights)
+            return total + _sum_of_squares(to_basis.mT @ others.sums(largest.within(unweighted)))
 
         each = [column(d[..., j, :]) for j in range(d.shape[-2])]
         totals = [_sum_of_squares(group_sums(Scores(own, root_of_shares**2), largest.factors[0])) for own in each]
         totals = [total + of_columns(q, own) for total, own in zip(totals, each, strict=True)]
-        for tile in () if coef is None else others.column_tiles(coef):
-            u = maybe_multiply(largest.within(others.times(tile)), root)
+        for tile in () if to_basis is None else others.column_tiles(to_basis):
+            u = maybe_multiply(largest.within(others.times(tile)), root_of_weights)
             totals = [total + of_columns(u, own) for total, own in zip(totals, each, strict=True)]
         return xp.stack(totals, axis=-1)
 

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from .._backend.arrays import Array
 from .._backend.groups import Groups
+from .._backend.kernels import gram
 from .._backend.rows import Rows
 from .qr import QR
 
@@ -35,12 +36,21 @@ class HatMatrix:
         return self.qr.weighting.divide_by_frequency(own if effects is None else own + effects)
 
     def basis_within(self, groups: Groups | None) -> Basis:
-        """Return a basis of the hat matrix, less any part that lies within single groups."""
+        """Return a basis of the hat matrix, without the effects that are nested in the groups."""
         return self.qr.rows()
 
-    def basis_for_sampling(self, groups: Groups) -> Basis:
+    def basis_for_sampling_weights(self, groups: Groups) -> Basis:
         """Like `basis_within`, but a part is left out only if it projects alike with and without the weights."""
         return self.qr.rows()
+
+    def less_nested_effects(self, columns: Array, groups: Groups | None) -> Array:
+        """Project out of columns √w·v, (..., n, m), the part of the hat matrix that `basis_within` leaves out."""
+        return columns
+
+    def residuals(self, columns: Array) -> Array:
+        """Return (I − H) times columns √w·v, (..., n, m)."""
+        q = self.qr.q()
+        return columns - q @ gram(q, columns)
 
     def may_rest_on_unit_leverage(self, partitions: Callable[[], Sequence[Groups] | None]) -> list[Array]:
         """Mark the coefficients that could rest on rows or groups fitted exactly, although the meat is regular.

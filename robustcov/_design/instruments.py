@@ -20,8 +20,11 @@ def require_enough_instruments(X: Array, Z: Array) -> None:
         )
 
 
-def predicted_regressors(X: Regressors, instruments: QR) -> Regressors:
-    """Return X̂. Any fixed effects have been removed from both X and the instruments."""
+def predicted_regressors(X: Regressors, instruments: QR) -> tuple[Regressors, Array]:
+    """Return X̂, and the mask of exogenous columns.
+
+    Any fixed effects have been removed from both X and the instruments.
+    """
     call, weights, coordinates = instruments.call, instruments.weighting.weights, instruments.project(X.values)
     xp, predicted = call.xp, instruments.fitted(coordinates)
 
@@ -44,4 +47,4 @@ def predicted_regressors(X: Regressors, instruments: QR) -> Regressors:
     cause = "the instruments do not identify {} of X: what they predict of it is zero, or what they predict of others"
     if X.noise is not None:
         cause, noise = f"{cause}. Or else {X.cause.replace('{}', 'it')}", noise + X.noise
-    return Regressors(predicted, "X, as the instruments predict it,", noise, cause)
+    return Regressors(predicted, "X, as the instruments predict it,", noise, cause), is_exogenous

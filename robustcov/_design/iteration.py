@@ -57,10 +57,17 @@ def _conjugate_gradients(equations: Equations, rhs: Array, tolerance: Array) -> 
         solution, residual = solution + length * direction, residual - length * moved
 
 
-def solve(equations: Equations, rhs: Array, tolerance: Array) -> Array:
-    for solution, left in itertools.islice(_conjugate_gradients(equations, rhs, tolerance), _MOST_STEPS):
+def solve_within(steps: int, equations: Equations, rhs: Array, tolerance: Array) -> Array:
+    """Return the solution; None if so many steps do not reach it."""
+    for solution, left in itertools.islice(_conjugate_gradients(equations, rhs, tolerance), steps):
         if known_to_hold(~(left > tolerance)):
             return solution
+    return None
+
+
+def solve(equations: Equations, rhs: Array, tolerance: Array) -> Array:
+    if (solution := solve_within(_MOST_STEPS, equations, rhs, tolerance)) is not None:
+        return solution
     raise ValueError(
         f"the projection on fixed_effects did not converge in {_MOST_STEPS:,} steps, because their levels are "
         "very poorly connected or the weights very unequal: pass float64, or drop a factor"

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Self
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.kernels import detach, entry_point, known_to_hold, map_rows, read, read_any, squared_norms
-from .._backend.ops import column
+from .._backend.ops import column, count
 from .._backend.products import long_sum, predict
 from .._data.arguments import matrix, vector
 from .._data.labels import Labels
@@ -98,7 +98,7 @@ def least_squares(
     projected, diagnostics = Projected(fit, fit.response), fit.call.diagnostics
     assert projected.y is not None
     design = projected.design(extra=ExtraColumns(projected.y.values), for_leverage=True)
-    coef, residuals = _solve(design, projected.y.values[..., 0], projected.y.noise)
+    coef, residuals = _solve(design, projected.y.values[..., 0], projected.y.noise, fit.response)
     if fit.singletons is not None:
         residuals = fit.call.xp.where(fit.singletons, 0 * residuals, residuals)
     result = Fit(diagnostics.finish(coef, 1), diagnostics.as_result(residuals, 1))
@@ -106,16 +106,18 @@ def least_squares(
     return result._remembering({name: value for name, value in given if value is not None}, fit.call.names)
 
 
-def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
+def _solve(design: LeastSquares, y: Array, noise: Array, given: Array) -> tuple[Array, Array]:
     """Return the coefficients and the residuals. `noise`, (..., 1) or None, is the norm of y's rounding errors.
+
+    `given` is y before any effects were projected out.
 
     Where the fit is much larger than the residuals, as when y has a large mean, its rounding errors would
     swamp them and the small coefficients. Then a rough fit is taken out first, exactly, and the rest fitted.
     """
     xp, qr, structural, projection = design.call.xp, design.qr, design.structural, design.qr.factors.projection
-    coef, floor = (qr.to_coef @ projection)[..., 0], 0 if noise is None else noise[..., 0] ** 2
-    explained = squared_norms(projection[..., 0]) + floor
-    if known_to_hold(~(explained > tolerances.EXPLAINED_SHARE * qr.factors.response_squares)):
+    coef, noise_squares = (qr.to_coef @ projection)[..., 0], 0 if noise is None else noise[..., 0] ** 2
+    explained_squares = squared_norms(projection[..., 0]) + noise_squares
+    if known_to_hold(~(explained_squares > tolerances.EXPLAINED_SHARE * qr.factors.response_squares)):
         return coef, y - structural.fitted(projection)[..., 0]
     rough, rest = _rough_fit(design, y, detach(coef))
     projection = qr.project(column(rest))
@@ -125,11 +127,21 @@ def _solve(design: LeastSquares, y: Array, noise: Array) -> tuple[Array, Array]:
 
     # An estimator cannot see y, so it would take rounding errors for residuals. Make them exact zeros.
     squares, weights = squared_norms(design.weighting.whiten(residuals)), design.weighting.weights
-    is_noise = column(design.fits_perfectly(coef, squares) | (squares <= floor))
+    is_noise = column(design.fits_perfectly(coef, squares))
     if noise is not None:
+        is_noise = is_noise | column((squares <= noise_squares) & _are_mostly_rounding(design, residuals, given, coef))
         _warn_of_close_fit(design, squares, is_noise[..., 0])
     is_noise = is_noise if weights is None else is_noise & (weights != 0)
     return coef, residuals - xp.where(is_noise, detach(residuals), 0.0) if read_any([is_noise]) else residuals
+
+
+def _are_mostly_rounding(design: LeastSquares, residuals: Array, y: Array, coef: Array) -> Array:
+    """Whether most residuals are rounding errors of their own row, and not just of a few rows with huge effects."""
+    call, xp = design.call, design.call.xp
+    terms = xp.sqrt(squared_norms(design.qr.factors.column_norms * detach(coef)) / design.weighting.n)
+    spread = xp.sqrt(squared_norms(detach(y)) * call.k / call.n) / 8  # what those rows pass on through the coefficients
+    rounding = 2 * tolerances.rounded_effects(call.eps) * (xp.abs(y) + column(terms + spread))
+    return count(xp.abs(residuals) > rounding, y) < call.n / 2
 
 
 def _warn_of_close_fit(design: LeastSquares, residual_squares: Array, is_perfect: Array) -> None:
@@ -163,8 +175,9 @@ def _less_fit(x: Array, y: Array, coef: Array, grid: Array) -> Array:
 def _rough_fit(design: LeastSquares, y: Array, coef: Array) -> tuple[Array, Array]:
     """Return coefficients with few digits, and their residuals to many more digits than y has.
 
-    Each coefficient is rounded to a power of two that changes the fit by a small part of y, and each column of X is
-    split into such a coarse part and a small rest. The coarse products are multiples of one unit, and add up exactly.
+    Each coefficient is rounded to a multiple of a power of two that changes the fit by a small part of y, and each
+    column of X is split into such a coarse part and a small rest. The coarse products are multiples of one unit, and
+    add up exactly.
     """
     qr, xp = design.qr, design.call.xp
     norms, size = qr.factors.column_norms, column(xp.sqrt(detach(qr.factors.response_squares)))

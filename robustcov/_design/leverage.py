@@ -14,6 +14,7 @@ from .._backend.arrays import Array, arange, epsilon, eye, namespace, take, zero
 from .._backend.blocked import Blocked, is_worth_holding
 from .._backend.groups import Groups, Stack
 from .._backend.kernels import (
+    copy_of,
     detach,
     eigh,
     gram,
@@ -25,7 +26,7 @@ from .._backend.kernels import (
     squared_norms,
     stacks,
 )
-from .._backend.linalg import matrix_function
+from .._backend.linalg import equivalent_rows, matrix_function
 from .._backend.ops import (
     at_least,
     column,
@@ -66,6 +67,10 @@ class Adjusted(NamedTuple):
     """So many last columns of the loadings add to the residuals' covariance, where a working model has any."""
 
 
+def in_order_of_codes(found: Adjusted, groups: Groups) -> Array:
+    return group_sums(Scores(found.scores), Groups(found.clusters, groups.size, all_occur=False))
+
+
 def rowwise_dot(a: Array, b: Array) -> Array:
     """Return the inner products of matching rows, (..., q, 1)."""
     return row_dot(a, b)[..., None]
@@ -87,6 +92,8 @@ class Adjustment(NamedTuple):
     """J, one for each column of the basis, where H is QJQ'."""
     error: Array = None
     """With signs: how far the errors in the basis can move an eigenvalue, for each batch member."""
+    residual_noise: Array = None
+    """With signs, in float32: what rounding leaves of a cluster's residuals in a direction that is fitted exactly."""
 
 
 class _Clusters(NamedTuple):
@@ -119,7 +126,12 @@ def adjust_clusters(hat: HatMatrix, whitened: Array, groups: Groups, adjustment:
     basis = hat.basis_within(groups)
     if adjustment.directions is not None:
         adjustment = adjustment._replace(directions=pad_columns(adjustment.directions, basis.shape[-1]))
-    return adjust_in_basis(hat.call, basis, whitened, groups, adjustment, lambda scores: scores[..., : hat.call.k])
+    return adjust_in_basis(hat.call, basis, whitened, groups, adjustment, first_columns(hat.call.k))
+
+
+def first_columns(k: int) -> Callable[[Array], Array]:
+    """A slice alone would keep all columns in memory."""
+    return lambda scores: scores if scores.shape[-1] == k else copy_of(scores[..., :k])
 
 
 def adjust_in_basis(
@@ -163,7 +175,7 @@ def adjust_in_basis(
         for pieces, axis in zip(zip(*parts, strict=True), (-2, -2, -1, -2, -3), strict=True)
     ]
     if adjustment.power:
-        warn_of_leverage_near_one(call, least[..., 0], "a cluster")
+        warn_of_leverage_near_one(call, least[..., 0], "a row" if groups.size == call.n else "a cluster")
     if q:
         loadings = Blocked.held(loadings) if holds else Blocked.of_sequence(lambda: (p.loadings for p in each_part()))
     return Adjusted(scores, least, codes, loadings, norms, k)
@@ -230,8 +242,7 @@ def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) ->
 
     def rows_at(places: slice) -> tuple[Array, Array]:
         """Return Q_g and e_g' at some places of each cluster. Padding repeats a row, which meets only zeros in Q_g."""
-        index, length = xp.reshape(stack.index[:, places], (-1,)), places.stop - places.start
-        mask = None if stack.mask is None else xp.reshape(xp.reshape(stack.mask, (count, size))[:, places], (-1, 1))
+        (index, mask), length = stack.part(places), places.stop - places.start
         q, e = basis.take(index, mask), take_rows(column(whitened), index)
         return xp.reshape(q, (*q.shape[:-2], count, length, q.shape[-1])), xp.reshape(
             e, (*e.shape[:-2], count, 1, length)
@@ -306,6 +317,20 @@ def _signed_inverse_root(products: Array, signs: Array, tolerance: Array) -> tup
     return eye(products.shape[-1], products) + column(signs) * root @ inner @ root, least
 
 
+def _dropped_residuals(clusters: _Clusters, signs: Array, tolerance: Array) -> Array:
+    """Return the norm of each cluster's residuals in the directions that were taken to be fitted exactly.
+
+    If it is more than rounding errors, such a direction has a real eigenvalue that was too small to see.
+    """
+    matrix, residuals = detach(clusters.leverage), detach(clusters.residuals)
+    if signs is not None:
+        root = equivalent_rows(matrix)
+        matrix, residuals = root * signs @ root.mT, residuals * signs @ root.mT
+    values, vectors = eigh(matrix)
+    dropped = namespace(values).where(1 - values <= tolerance, (residuals @ vectors)[..., 0, :], 0.0)
+    return column(squared_norms(dropped) ** 0.5)
+
+
 def _by_series(v: Array, leverage: Array, power: float, series_length: int) -> Array:
     total = v
     for j in range(series_length, 0, -1):  # the binomial series, by Horner's rule
@@ -333,6 +358,12 @@ def _adjust_stack(clusters: _Clusters, adjustment: Adjustment, series_length: in
             else _signed_inverse_root(leverage, signs, tolerance)
         )
         powered = [v @ side for v, side in zip(vectors, (matrix, matrix.mT), strict=False)]
+        if adjustment.residual_noise is not None:
+            noise = per_matrix(adjustment.residual_noise) * at_least(detach(size[..., 0]), 1.0) ** 0.5
+            is_real = _dropped_residuals(clusters, None if is_symmetric else signs, tolerance) > noise
+            least = namespace(least).where(
+                is_real, 2 * tolerances.unit_leverage(epsilon(least)), least
+            )  # near 1, not 1
     else:
         step = leverage if is_symmetric else column(signs) * leverage
         sides = step, step if is_symmetric else step.mT

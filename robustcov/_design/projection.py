@@ -19,7 +19,7 @@ _FEW_LEVELS = 128
 """Beyond the largest factor, so many levels are solved for directly, which costs less than iterating."""
 
 _MOST_ROUNDS = 4
-"""How often the further factors are solved for. Each round gains at least three digits, or is the last."""
+"""How often the further factors are solved for. Another round follows only one that shrank a column much."""
 
 
 def _column_squares(v: Array, weights: Array) -> Array:
@@ -57,9 +57,8 @@ class Projection:
             if rounds == _MOST_ROUNDS or not self._needs_another_round(rounds, before, squares, noise):
                 break
             noise = noise + rounding * xp.sqrt(_column_squares(coef, self.others.totals()))
-            v = self.largest.within(
-                v
-            )  # or the rounding errors in its group means would make the equations inconsistent
+            # Rounding errors in the group means would make the equations inconsistent.
+            v = self.largest.within(v)
         return Demeaned(v, noise + tolerances.projection_error(call.working_eps) * xp.sqrt(before))
 
     def _needs_another_round(self, rounds: int, before: Array, squares: Array, noise: Array) -> bool:
@@ -103,14 +102,14 @@ class Projection:
     def hat(self) -> Array:
         """Return the leverage of the dummies."""
         if self._hat is None:
-            self._hat = self.largest.shares() if self._schur is None else self._hat_of_several(self._schur)
+            self._hat = self.largest.leverage() if self._schur is None else self._hat_of_several(self._schur)
         return self._hat
 
     def _hat_of_several(self, schur: Schur) -> Array:
         instead = "choose HC1, or drop a factor"
         require_levels(self.others.size, MOST_SOLVED_LEVELS, "hat values", "beyond the largest factor", instead)
-        forms, error = schur.row_forms()
-        hat = self.largest.shares() + maybe_multiply(column(forms), self._weights)[..., 0]
+        forms, error = schur.leverage_of_rows()
+        hat = self.largest.leverage() + maybe_multiply(column(forms), self._weights)[..., 0]
         # A row that alone links two sets of levels has the leverage one exactly.
         return namespace(hat).where(1 - hat <= column(error), 1.0, hat)
 

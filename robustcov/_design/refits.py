@@ -15,7 +15,7 @@ from .._backend.rows import Scores, all_rows, row_width
 from .._backend.tiles import pass_tiles, tiles
 from .._data.call import Call
 from .hat_matrix import Basis, HatMatrix
-from .leverage import Adjustment, adjust_in_basis, checked_one_minus_leverage
+from .leverage import Adjustment, adjust_in_basis, checked_one_minus_leverage, in_order_of_codes
 
 
 def sums_by_unit(basis: Basis, whitened: Array, groups: Groups | None) -> Array:
@@ -84,17 +84,20 @@ class Reweighted:
         self._call, self.basis = hat.call, hat.basis_within(groups)
         """Of the columns, and of the effects that change with the weights."""
         rows, width = Blocked.of_rows(self.basis), self.basis.shape[-1]
-        self._filler = None
+        self._null_space = None
         """The columns for effects need not be independent. Adding this makes their Gram matrix the identity."""
         if width > hat.call.k:
             crossed = rows.sum(lambda _, block: gram(block[..., hat.call.k :]))
-            self._filler = (eye(width - hat.call.k, crossed) - crossed)[..., None, :, :]
+            self._null_space = (eye(width - hat.call.k, crossed) - crossed)[..., None, :, :]
         if further_columns:
             rows = rows.map(lambda part, block: join([*[a[..., part, :] for a in further_columns], block], axis=-1))
         width += sum(a.shape[-1] for a in further_columns)
         self._grams_of, units = _weighted_grams_of(rows, width, groups, hat.call)
         self.elements = max(units // 8, math.prod(hat.call.batch) * width**2)
-        """The memory that one set of weights takes."""
+        """The memory that one set of weights takes.
+
+        Those of many units go in larger blocks, which suit the products.
+        """
 
     def shifts(self, weights: Array, sums: Array) -> tuple[Array, Array]:
         """Return the shifts of the estimate in Q's coordinates, (..., b, k), and the mask of those that exist.
@@ -106,10 +109,10 @@ class Reweighted:
 
     def _less_effects(self, grams: Array, sums: Array) -> tuple[Array, Array]:
         """Project out the effects, which come last. A level that has lost all its weight is left out, as in a refit."""
-        if self._filler is None:
+        if self._null_space is None:
             return grams, sums
-        k, rest = self._call.k, grams.shape[-1] - self._filler.shape[-1]
-        inverse = _pseudo_inverse(grams[..., rest:, rest:] + self._filler, tolerances.unit_leverage(self._call.eps))
+        k, rest = self._call.k, grams.shape[-1] - self._null_space.shape[-1]
+        inverse = _pseudo_inverse(grams[..., rest:, rest:] + self._null_space, tolerances.unit_leverage(self._call.eps))
         coef = grams[..., :rest, rest:] @ inverse
         return (
             grams[..., :rest, :rest] - coef @ grams[..., rest:, :rest],
@@ -149,7 +152,7 @@ def _left_out_products(call: Call, basis: Basis | None, columns: Array, groups: 
         return xp.reshape(halves @ halves.mT, (*halves.shape[:-2], columns.shape[-1] ** 2))
 
     found = adjust_in_basis(call, basis, move_axis(columns, -1, 0), groups, Adjustment(-0.5), outer_products)
-    in_order = group_sums(Scores(found.scores), Groups(found.clusters, groups.size, all_occur=False))
+    in_order = in_order_of_codes(found, groups)
     return plain + xp.reshape(in_order, (*in_order.shape[:-1], *plain.shape[-2:]))
 
 

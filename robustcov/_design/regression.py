@@ -6,7 +6,7 @@ from .._backend.arrays import Array, cast
 from .._backend.ops import column, join, maybe_multiply
 from .._data.arguments import Argument, coefficients, matrix, vector
 from .._data.call import Call, validate_arrays
-from .design import Absorbed, LeastSquares, Needs, TwoStage
+from .design import Absorbed, FirstStage, LeastSquares, Needs, TwoStage
 from .effects import Effects
 from .factorisation import NO_EXTRA_COLUMNS, ExtraColumns
 from .instruments import predicted_regressors, require_enough_instruments
@@ -83,7 +83,7 @@ class Projected:
         self.X, self.y = Regressors(fit.X), None if y is None else Demeaned(column(y), None)
         Z = None if fit.instruments is None else Regressors(fit.instruments, "instruments")
         self.effects: Effects | None = None
-        self._first_stage: tuple[LeastSquares, Array] | None = None
+        self._first_stage: FirstStage | None = None
         if fit.levels is not None:
             projection = Projection(call, fit.levels.factors, fit.weights)
             self.effects = Effects(fit.levels, projection, fit.levels.rank(fit.levels.factors))
@@ -92,7 +92,8 @@ class Projected:
         if Z is not None:
             require_enough_instruments(fit.X, fit.instruments)
             first = self._one_stage(call.with_columns("m"), Z, None, NO_EXTRA_COLUMNS, for_leverage=True)
-            self._first_stage, self.X = (first, self.X.values), predicted_regressors(self.X, first.qr)
+            predicted, is_exogenous = predicted_regressors(self.X, first.qr)
+            self._first_stage, self.X = FirstStage(first, self.X.values, is_exogenous), predicted
 
     def _one_stage(
         self, call: Call, X: Regressors, e: Array, extra: ExtraColumns, *, for_leverage: bool
@@ -116,9 +117,7 @@ class Projected:
         self, e: Array = None, extra: ExtraColumns = NO_EXTRA_COLUMNS, *, for_leverage: bool = False
     ) -> LeastSquares:
         design = self._one_stage(self._call, self.X, e, extra, for_leverage=for_leverage)
-        if self._first_stage is None:
-            return design
-        return TwoStage(design, self._first_stage[0].hat_matrix, self._first_stage[1])
+        return design if self._first_stage is None else TwoStage(design, self._first_stage)
 
 
 def _less_effects(name: str, columns: Demeaned) -> Regressors:

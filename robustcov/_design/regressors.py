@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._backend.arrays import Array
+from .._backend.arrays import SINGLE_EPS, Array
 from .._backend.kernels import detach, squared_norms
 from .._backend.ops import column
 from .._data.messages import located
@@ -23,6 +23,10 @@ class Regressors(NamedTuple):
             return
         call, is_empty = qr.call, qr.factors.column_norms <= self.noise
         is_lost = is_empty | (squared_norms(column(self.noise) * detach(qr.to_coef)) >= 1)
+        few_digits = ". Or else float32 has too few digits for what is left of it: pass float64" * (
+            call.eps == SINGLE_EPS
+        )
         call.diagnostics.reject_first(
-            call.xp.any(is_lost, axis=-1), lambda: self.cause.format(located(is_lost, "column", call.column_name))
+            call.xp.any(is_lost, axis=-1),
+            lambda: self.cause.format(located(is_lost, "column", call.column_name)) + few_digits,
         )

@@ -21,13 +21,14 @@ from .._backend.ops import (
     swap_axes,
     take_rows,
 )
+from .._backend.products import long_sum
 from .._backend.rows import Scores
 from .hat_matrix import Basis, HatMatrix
-from .leverage import Adjusted, Adjustment, adjust_clusters, adjust_in_basis, pairwise_dot
+from .leverage import Adjusted, Adjustment, adjust_clusters, adjust_in_basis, first_columns, pairwise_dot
 from .weighting import root_of_weights
 
 
-class _Signed(NamedTuple):
+class _SignedColumns(NamedTuple):
     """The columns V and Y of this module's docstring, from an orthonormal basis Q = √w·Z of the fit."""
 
     basis: Basis
@@ -36,7 +37,7 @@ class _Signed(NamedTuple):
     to_v: Array = None
     """With U'U = T'T it is T⁻¹. While it is None, the rows are those of U."""
     to_y: Array = None
-    """T'."""
+    """T', which is U'V. Y is Z times it, less V."""
 
     @property
     def values(self) -> Array:
@@ -57,12 +58,15 @@ class _Signed(NamedTuple):
         return v if self.to_v is None else join([v, divide_or_zero(maybe_matmul(q, self.to_y), root) - v], axis=-1)
 
 
-def _orthonormalised(rows: _Signed) -> _Signed:
+def _orthonormalised(rows: _SignedColumns) -> _SignedColumns:
     """Find V in two rounds, since unequal weights make U ill-conditioned."""
     basis, identity = rows.basis, eye(rows.shape[-1], rows.root)
 
     def null_space(projector: Array) -> Array:
-        """Dummies that depend on others leave directions without rows. The square is free of rounding errors."""
+        """Dummies that depend on others leave directions without rows.
+
+        Squaring removes the small errors in the others.
+        """
         return gram(identity - detach(projector))
 
     has_dummies, crossed = not isinstance(basis, Scores), reduce_windows(rows, gram, 0)
@@ -89,13 +93,13 @@ def _check_spread_of_weights(hat: HatMatrix, error: Array) -> None:
     )
 
 
-class _Unscaled:
+class _IdentityModel:
     """The regression on the unscaled data, as the identity working model has it."""
 
     def __init__(self, hat: HatMatrix, whitened: Array, groups: Groups) -> None:
         weights = hat.qr.weighting.divide_by_frequency(hat.qr.weighting.weights)
         root = root_of_weights(column(weights / hat.call.xp.max(detach(weights), axis=-1, keepdims=True)))
-        rows = _Signed(hat.basis_for_sampling(groups), root)
+        rows = _SignedColumns(hat.basis_for_sampling_weights(groups), root)
         self._call, self._whitened, self._groups, self.width = hat.call, whitened, groups, rows.shape[-1]
         self._rows = _orthonormalised(rows)
         inflation = squared_norms(detach(self._rows.to_y)) * squared_norms(detach(self._rows.to_v))
@@ -113,10 +117,16 @@ class _Unscaled:
         signs = constant([1.0] * m + [-1.0] * m, rows.root)
         adjustment = adjustment._replace(directions=directions, signs=signs, error=self._error)
         unscaled, to_q = divide_or_zero(self._whitened, rows.root[..., 0]), rows.to_y.mT[..., : self._call.k]
+        if is_single(unscaled) and self._call.diagnostics.can_read:
+            size = (long_sum(detach(unscaled) ** 2) / self._groups.size) ** 0.5
+            adjustment = adjustment._replace(residual_noise=tolerances.FITTED_RESIDUAL * size)
         return adjust_in_basis(self._call, rows, unscaled, self._groups, adjustment, lambda sums: sums[..., :m] @ to_q)
 
     def leaving_out(self, adjustment: Adjustment) -> Adjusted:
-        """CR3 is the same under any working model. Its a_g is U_g·c, where c = (I − P_g)⁻¹t = t + P_g·c."""
+        """CR3 is the same under any working model.
+
+        Its adjusted direction is U_g·c, where c = (I − P_g)⁻¹t = t + P_g·c.
+        """
         xp, t, k = self._call.xp, pad_columns(adjustment.directions, self.width), self._call.k
         found = adjust_in_basis(
             self._call,
@@ -124,7 +134,7 @@ class _Unscaled:
             self._whitened,
             self._groups,
             adjustment._replace(directions=t),
-            lambda s: s[..., :k],
+            first_columns(k),
         )
         each = self.with_power(Adjustment(0, eye(self.width, t), pairwise_dot))
         same_order = take(xp.argsort(each.clusters), xp.argsort(xp.argsort(found.clusters)))
@@ -138,7 +148,7 @@ def adjust_unscaled_clusters(hat: HatMatrix, whitened: Array, groups: Groups, ad
     """Like `adjust_clusters`, under the identity working model. It changes CR2, and every kind's distribution."""
     if hat.qr.weighting.weights is None or (adjustment.power != -0.5 and adjustment.directions is None):
         return adjust_clusters(hat, whitened, groups, adjustment)
-    model = _Unscaled(hat, whitened, groups)
+    model = _IdentityModel(hat, whitened, groups)
     if adjustment.directions is None:
         return model.with_power(adjustment)
     # Scale the directions so that their estimates have the variance one.

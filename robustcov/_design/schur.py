@@ -29,7 +29,7 @@ class Schur(Protocol):
     def iterate(self, rhs: Array, tolerance: Array) -> Array:
         """Solve by conjugate gradients."""
 
-    def row_forms(self) -> tuple[Array, Array]:
+    def leverage_of_rows(self) -> tuple[Array, Array]:
         """Return zᵢ'S⁺zᵢ, (..., n), for the rows z of D₂ less their group's mean, and its `leverage_error`."""
 
     def group_means(self, coef: Array) -> Callable[[Array], Array]:

@@ -19,7 +19,7 @@ from .schur_by_passes import SchurByPasses
 
 
 class SparseSchur:
-    """It works in float64. Only matrices with a row for each level, and `row_forms`, are sent to the device."""
+    """It works in float64. Only matrices with a row for each level, and `leverage_of_rows`, are sent to the device."""
 
     def __init__(self, largest: GroupMeans, others: Dummies) -> None:
         self._by_passes = SchurByPasses(largest, others)
@@ -33,12 +33,13 @@ class SparseSchur:
         self._scale = divide_or_zero(np.ones(size), np.sqrt(totals))[:, None]
         tables = [self._table(first, factor) for factor in self._factors]
         self._is_dense = not any(map(scipy.sparse.issparse, tables))
-        if self._is_dense:
-            self._links: Any = np.hstack(tables) * self._scale
+        if self._is_dense:  # either way it is diag(Σw)^−½·C
+            self._scaled_cross_table: Any = np.hstack(tables) * self._scale
         else:
-            self._links = scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")
-            self._links.data *= np.repeat(self._scale[:, 0], np.diff(self._links.indptr))
-        """diag(Σw)^−½·C."""
+            self._scaled_cross_table = scipy.sparse.hstack(
+                [scipy.sparse.csr_array(table) for table in tables], format="csr"
+            )
+            self._scaled_cross_table.data *= np.repeat(self._scale[:, 0], np.diff(self._scaled_cross_table.indptr))
 
     def _table(self, a: Groups, b: Groups) -> Any:
         """Return the weights of two factors' cells: dense where that is no larger than the data."""
@@ -49,7 +50,7 @@ class SparseSchur:
         return scipy.sparse.csr_array((weights, (a.codes, b.codes)), (a.size, b.size))
 
     @functools.cached_property
-    def _own(self) -> Any:
+    def _dummy_products(self) -> Any:
         """D₂'WD₂."""
         factors = self._factors
         parts: list[list[Any]] = [[None] * len(factors) for _ in factors]
@@ -61,24 +62,30 @@ class SparseSchur:
         return scipy.sparse.block_array(parts, format="csr")
 
     @functools.cached_property
-    def _formed(self) -> Any:
-        return self._own - scipy.sparse.csr_array(self._links.T @ self._links)
+    def _sparse_matrix(self) -> Any:
+        return self._dummy_products - scipy.sparse.csr_array(self._scaled_cross_table.T @ self._scaled_cross_table)
 
     @functools.cached_property
     def _level_scale(self) -> Any:
-        return divide_or_zero(np.ones(self._size), np.sqrt(self._own.diagonal()))
+        return divide_or_zero(np.ones(self._size), np.sqrt(self._dummy_products.diagonal()))
 
-    def _factor(self) -> tuple[Any, Any, int]:
+    def _pivoted_cholesky(self) -> tuple[Any, Any, int]:
         """Return R, an order of the levels and the rank r, with R'R = S on the first r and on the scale of the weights.
 
         A pivoted Cholesky factor picks independent levels in a tenth of the time that eigenvalues take. Beyond r, R is
         the identity. All is done in one L x L array, which is 800 MB at the limit.
         """
-        size, scale, links = self._size, self._level_scale, self._links if self._is_dense else self._links.tocsc()
+        size, scale, links = (
+            self._size,
+            self._level_scale,
+            self._scaled_cross_table if self._is_dense else self._scaled_cross_table.tocsc(),
+        )
         scaled = np.empty((size, size), order="F")
         for tile in tiles(size, size):
             crossed = links.T @ links[:, tile]
-            scaled[:, tile] = self._own[tile].toarray().T - (crossed if self._is_dense else crossed.toarray())
+            scaled[:, tile] = self._dummy_products[tile].toarray().T - (
+                crossed if self._is_dense else crossed.toarray()
+            )
             scaled[:, tile] *= scale[:, None] * scale[tile]
         tolerance, order, rank = tolerances.dependent_levels(epsilon(scaled)), np.arange(size), 0
         if scaled.diagonal().max() > tolerance:  # not for NaN, which the weights' own checks will name
@@ -90,7 +97,7 @@ class SparseSchur:
 
     @functools.cached_property
     def _root(self) -> InverseRoot:
-        factor, order, rank = self._factor()
+        factor, order, rank = self._pivoted_cholesky()
         root = np.zeros((self._size, max(rank, 1)))
         if rank:
             root[order[:rank]] = np.triu(scipy.linalg.lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0])
@@ -102,7 +109,7 @@ class SparseSchur:
 
     def _inverse(self) -> tuple[Any, Any]:
         """Return a generalised inverse of S with its rows and columns in another order, and that order."""
-        factor, order, rank = self._factor()
+        factor, order, rank = self._pivoted_cholesky()
         inverse, scale = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0], self._level_scale[order]
         scale[rank:] = 0
         for tile in tiles(self._size, self._size):  # LAPACK fills in only the upper triangle
@@ -113,7 +120,7 @@ class SparseSchur:
         return inverse.T, order
 
     def _multiply(self, coef: Any) -> Any:
-        return self._own @ coef - self._links.T @ (self._links @ coef)
+        return self._dummy_products @ coef - self._scaled_cross_table.T @ (self._scaled_cross_table @ coef)
 
     def multiply(self, coef: Array) -> Array:
         values = read(coef)
@@ -130,17 +137,23 @@ class SparseSchur:
 
     def _means(self) -> Any:
         """Return each group's mean of D₂."""
-        return self._links * self._scale if self._is_dense else (self._links * self._scale).tocsr()
+        return (
+            self._scaled_cross_table * self._scale
+            if self._is_dense
+            else (self._scaled_cross_table * self._scale).tocsr()
+        )
 
     @functools.cached_property
     def _is_cheap_to_form(self) -> bool:
         """Whether S is sure to fit in memory that is linear in n."""
-        entries = self._size**2 if self._is_dense else np.square(np.diff(self._links.indptr), dtype=float).sum()
+        entries = (
+            self._size**2 if self._is_dense else np.square(np.diff(self._scaled_cross_table.indptr), dtype=float).sum()
+        )
         return bool(min(entries, self._size**2) <= 32 * len(self._groups))
 
     def iterate(self, rhs: Array, tolerance: Array) -> Array:
-        own = self._own.diagonal()
-        diagonal = own - np.asarray((self._links * self._links).sum(axis=0)).ravel()
+        own = self._dummy_products.diagonal()
+        diagonal = own - np.asarray((self._scaled_cross_table * self._scaled_cross_table).sum(axis=0)).ravel()
         diagonal[diagonal <= tolerances.dependent_levels(epsilon(own)) * own] = 0
         shape = (self._size, *rhs.shape[:-2], rhs.shape[-1])
         columns, bounds = (
@@ -150,13 +163,13 @@ class SparseSchur:
         solution = solve_if_converging_fast(equations, columns, bounds)
         if solution is None:
             if self._is_cheap_to_form:
-                equations = equations._replace(multiply=self._formed.dot)
+                equations = equations._replace(multiply=self._sparse_matrix.dot)
                 if not is_single(rhs):  # an accurate inverse would amplify its rounding errors in the null space
-                    equations = equations._replace(precondition=banded_inverse(self._formed, diagonal))
+                    equations = equations._replace(precondition=banded_inverse(self._sparse_matrix, diagonal))
             solution = solve(equations, columns, bounds)
         return constant(np.moveaxis(solution.reshape(shape), 0, -2), rhs)
 
-    def row_forms(self) -> tuple[Array, Array]:
+    def leverage_of_rows(self) -> tuple[Array, Array]:
         """Expand zᵢ'Azᵢ, which takes A times each group's mean of D₂, a tile of groups at a time."""
         inverse, order = self._inverse()
         means, place = self._means()[:, order], np.argsort(order)
@@ -174,6 +187,6 @@ class SparseSchur:
             forms[rows] += np.asarray((means[tile] * products).sum(axis=1)).ravel()[groups]
             for levels in places:
                 forms[rows] -= 2 * np.take(products, groups * self._size + levels[rows])
-        amplification = (inverse.diagonal() * self._own.diagonal()[order]).max()
+        amplification = (inverse.diagonal() * self._dummy_products.diagonal()[order]).max()
         error = tolerances.leverage_of_effects(epsilon(inverse)) * amplification
         return constant(np.maximum(forms, 0), self._like), float(error)

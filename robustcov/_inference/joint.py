@@ -1,8 +1,10 @@
 """The Wald statistic, from any covariance or from an estimate on a design."""
 
+import math
+
 from .._backend import tolerances
-from .._backend.arrays import Array
-from .._backend.kernels import eigh, inverse, read, row_dot, triangular_factor
+from .._backend.arrays import Array, epsilon, namespace
+from .._backend.kernels import eigh, inverse, inverse_root, read, row_dot, squared_norms, triangular_factor
 from .._backend.ops import all_finite, column, diagonal, divide_or_zero, join
 from .._covariance.estimate import Estimate
 from .._data.call import Call
@@ -31,7 +33,9 @@ def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) 
         ),
     )
     standardised = distance / size
-    return call.diagnostics.with_batch_shape(row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised), 0)
+    statistic = row_dot((inverse(scaled) @ column(standardised))[..., 0], standardised)
+    call.diagnostics.require_finite(statistic, 0)
+    return call.diagnostics.with_batch_shape(statistic, 0)
 
 
 class Orthonormal:
@@ -46,6 +50,36 @@ class Orthonormal:
             "the covariance is singular in the tested directions, because restrictions has redundant rows: drop them",
         )
         self._tested, self._mixing, self.directions = tested, mixing / lengths[..., None, :], mixing @ directions
+        self.distance = (self._mixing @ column(tested.distance))[..., 0]
+        """That of their estimates from the null."""
+
+    def wald_statistic_or_nan(self, estimate: Estimate) -> Array:
+        """Return the Wald statistic of a multiway covariance.
+
+        If that is not positive definite it is NaN, with a warning.
+        """
+        call, covariance = estimate.call, estimate.contrast_covariance(self.directions)
+        call.diagnostics.require_finite(covariance, 2)
+        call.diagnostics.require_finite(self.distance, 1)
+        statistic = call.diagnostics.with_batch_shape(self.wald_statistic_of(covariance), 0)
+        call.diagnostics.warn_if(
+            call.xp.isnan(statistic),
+            0,
+            lambda mask: (
+                "the multiway covariance of the restrictions is not positive "
+                f"definite{call.diagnostics.in_members(read(mask))}, so their test is NaN: test fewer, or cluster in "
+                "one way"
+            ),
+        )
+        return statistic
+
+    def wald_statistic_of(self, covariance: Array) -> Array:
+        """Return NaN where a covariance of the directions is not clearly positive definite."""
+        xp, size = namespace(covariance), covariance.shape[-1]
+        values = eigh(covariance)[0]
+        is_definite = values[..., 0] > tolerances.singular_covariance(epsilon(values), size) * values[..., -1]
+        root = inverse_root(covariance)
+        return xp.where(is_definite, squared_norms((self.distance[..., None, :] @ root)[..., 0, :]), math.nan)
 
     def wald_statistic(self, estimate: Estimate, may_rest_on_unit_leverage: Array = None) -> Array:
         """Return the Wald statistic, and reject the members that have none."""
@@ -67,4 +101,4 @@ class Orthonormal:
                 "most G − 1 restrictions",
             )
         size = xp.sqrt(xp.max(diagonal(covariance), axis=-1, keepdims=True))
-        return wald_statistic(call, (self._mixing @ column(tested.distance))[..., 0], covariance, size)
+        return wald_statistic(call, self.distance, covariance, size)

@@ -41,7 +41,7 @@ def _cosine_joint_test(estimate: Any, wald: Array, q: int) -> WaldResult[Any]:
 class CosineStudent(Student):
     """The tests of `Cosine`, from the covariance alone."""
 
-    def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: Any, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
         return _cosine_joint_test(estimate, self.statistic(estimate, tested), tested.matrix.shape[-2])
 
 
@@ -64,7 +64,7 @@ class Cosine(Test):
     def joint_estimator(self, estimator: Estimator) -> Estimator:
         return estimator
 
-    def joint(self, estimate: Estimate, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
         wald = Orthonormal(estimate.design.qr, tested).wald_statistic(estimate)
         return _cosine_joint_test(estimate, wald, tested.matrix.shape[-2])
 
@@ -117,10 +117,10 @@ class FixedB(Cosine):
         both = on_host([t], lambda values: distribution.two_sided(values, alpha), (2, *t.shape))
         return distribution.df, both[0, ...], both[1, ...]
 
-    def joint(self, estimate: Estimate, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
         wald, q = Orthonormal(estimate.design.qr, tested).wald_statistic(estimate), tested.matrix.shape[-2]
         if q == 1:
-            return WaldResult(wald, 1, *self._p_and_critical_values(estimate, wald**0.5, 0.05)[:2])
+            return WaldResult(wald, 1, *self._p_and_critical_values(estimate, wald**0.5, alpha)[:2])
         distribution, draws = _distribution(estimate), whole_number("draws", self.draws, 1)
         streams = generator(self.rng).spawn(3)  # so that no draw depends on how many are made at once
         tail = on_host([wald], lambda values: distribution.simulated_tail(values, q, draws, streams), tuple(wald.shape))

@@ -55,6 +55,7 @@ class CoefTable(_Fields[ArrayT], Computable):
     _labels: tuple[str, ...] | None = None
     _heading: str | None = None
     _draws: int | None = None
+    _has_intervals: bool = True
 
     def _annotated(self, **notes: Any) -> Self:
         for name, note in notes.items():
@@ -63,7 +64,9 @@ class CoefTable(_Fields[ArrayT], Computable):
         return self
 
     def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes)._annotated(labels=self._labels, heading=self._heading, draws=self._draws)
+        replaced = super()._replace(**changes)
+        vars(replaced).update(vars(self))
+        return replaced
 
     def _map_arrays(self, function: Callable[[Any], Any]) -> Self:
         return self._replace(**{name: function(field) for name, field in self._asdict().items()})
@@ -78,7 +81,7 @@ class CoefTable(_Fields[ArrayT], Computable):
         labels = list(own if names is None else names)
         if len(labels) != rows:
             raise ValueError(f"names has {len(labels)} entries, and the table has {rows} rows")
-        return Display(values, labels, self._heading, self._draws)
+        return Display(values, labels, self._heading, self._draws, self._has_intervals)
 
     def summary(self, names: Iterable[object] | None = None) -> str:
         """Return the table as text.

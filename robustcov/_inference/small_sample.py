@@ -92,7 +92,7 @@ class SmallSample(Test):
             return None
         return RowsAsClusters() if isinstance(estimator, HC) else estimator
 
-    def joint(self, estimate: ClusterEstimate, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: ClusterEstimate, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
         return htz_test(estimate, tested)
 
 

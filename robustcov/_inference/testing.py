@@ -54,7 +54,8 @@ class Test(Options):
         """Return the estimator that `joint` takes in the place of this one; None if there is no joint test."""
         return None
 
-    def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: Any, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
+        """Test hypotheses together. The significance level serves only to warn of a test that cannot reach it."""
         raise NotImplementedError
 
 
@@ -83,7 +84,6 @@ def to_table(call: Call, tested: Hypotheses, found: Outcome, test: Test | None =
 
 
 def to_wald_result(call: Call, found: WaldResult[Any]) -> WaldResult[Any]:
-    call.diagnostics.require_finite(found.statistic, 0)
     call.diagnostics.report()
     return WaldResult(*[call.diagnostics.as_result(call.scalar(field), 0) for field in found])
 
@@ -93,8 +93,10 @@ def each_test(data: FitData, estimator: Estimator, test: Test, tested: Hypothese
     return to_table(data.call, tested, outcome_of(estimates, test, tested, alpha)[0], test)
 
 
-def joint_test(data: FitData, estimator: Estimator, test: Test, tested: Hypotheses) -> WaldResult[Any]:
+def joint_test(
+    data: FitData, estimator: Estimator, test: Test, tested: Hypotheses, alpha: float = 0.05
+) -> WaldResult[Any]:
     estimates = Estimates(estimator, data, test.needs(estimator))
-    each = [test.joint(estimate, tested.subset(estimate.call)) for estimate in estimates.each]
+    each = [test.joint(estimate, tested.subset(estimate.call), alpha) for estimate in estimates.each]
     estimates.subsets.pass_on_failures()
     return to_wald_result(data.call, WaldResult(*[estimates.subsets.join(f, 0) for f in zip(*each, strict=True)]))

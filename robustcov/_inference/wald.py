@@ -93,7 +93,7 @@ class Student(Test):
         std_error = contrast_errors(estimate.call, covariance, tested, estimate.zero_variances)
         return _t_tests(estimate.call, std_error, column(self._df(estimate)), tested, alpha)
 
-    def joint(self, estimate: Any, tested: Hypotheses) -> WaldResult[Any]:
+    def joint(self, estimate: Any, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
         xp, df, q = estimate.call.xp, self._df(estimate), tested.matrix.shape[-2]
         statistic = self.statistic(estimate, tested)
         return WaldResult(xp.where(xp.isinf(df), statistic, statistic / q), q, df, f_tail(statistic / q, q, df))
@@ -196,4 +196,4 @@ def wald_test(
     call, tested = given.call, hypotheses(given.call, given.coef, "restrictions", restrictions, null)
     given.reject_if_involved(tested)
     estimate = GivenCovariance(call, given.vcov, call.add(per_member("df", math.inf if df is None else df)))
-    return to_wald_result(call, Student("t").joint(estimate, tested))
+    return to_wald_result(call, Student("t").joint(estimate, tested, 0.05))

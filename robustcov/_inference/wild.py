@@ -1,76 +1,72 @@
-"""The wild cluster bootstrap test with the null imposed."""
+"""The wild bootstrap tests, with the null imposed."""
 
 import dataclasses
 import math
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
-from .._backend.groups import Groups
-from .._backend.kernels import detach, entry_point, squared_norms
-from .._backend.ops import column, pad_columns, per_matrix
-from .._backend.products import long_sum
+from .._backend.kernels import detach, entry_point
+from .._backend.ops import column, move_axis
 from .._backend.tiles import tiles
-from .._covariance.cluster import Cluster, ClusterEstimate
-from .._covariance.degeneracy import MAX_UNIT_LEVERAGE_SHARE
-from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed
+from .._covariance.cluster import Cluster
+from .._covariance.draws import MULTIPLIERS, PROBABILITIES, Distribution, Draws, Seed, all_signs
 from .._covariance.estimate import Estimate
-from .._covariance.estimator import Estimator
+from .._covariance.estimator import ByRow, Estimator
 from .._covariance.hc import HC
+from .._covariance.jackknife import Jackknife
 from .._data.call import Call
 from .._data.diagnostics import Diagnostics
-from .._data.labels import Labels, checked_column, counted_groups
+from .._data.labels import Labels, checked_column, counted_groups, counted_ways
 from .._data.options import choice, significance, whole_number
-from .._design.design import LeastSquares, Needs
-from .._design.hat_matrix import Basis
-from .._design.refits import sums_by_unit
+from .._design.clustered_rows import contrasts_first
+from .._design.design import Needs
 from .._design.regression import Specification, regression_with_coef
-from .hypothesis import Contrast, Hypotheses, contrasts
-from .results import CoefTable
-from .testing import Outcome, Test, each_test
-from .wild_search import SumsUnderNull, invert_test, passes_over_draws
+from .hypothesis import Contrast, Hypotheses, contrasts, hypotheses
+from .inversion import ResamplingTest, evaluated, passes_over_draws
+from .joint import Orthonormal
+from .results import CoefTable, WaldResult
+from .testing import Outcome, Test, each_test, joint_test
+from .wild_samples import Clustering, WildSamples
 
 Studentize: TypeAlias = Literal["unrestricted", "restricted"]
+Variant: TypeAlias = Literal["C", "S", "B"]
 
 
-def _warn_if_too_few(diagnostics: Diagnostics, clusters: int, distribution: str, draws: int, alpha: float) -> None:
-    smallest = sum(probability**clusters for probability in PROBABILITIES[distribution])
-    if smallest > alpha:
-        other = "normal" if distribution == "webb" else "webb"
-        diagnostics.warn(
-            f"{clusters} clusters are too few for the level {1 - alpha:.4g}: with {distribution} multipliers the "
-            f'p-value stays above about {smallest:.3g}. Choose distribution="{other}", or a lower level'
-        )
-    elif draws * alpha < 0.99 * (1 - alpha):
-        diagnostics.warn(
-            f"{draws} draws are too few for the level {1 - alpha:.4g}: take many more than {1 / alpha:.0f}"
-        )
+def wild_estimator(groups: Labels | None, test: "Wild") -> Estimator:
+    if test.variant == "B":
+        return Jackknife(groups)
+    return HC("HC1") if groups is None else Cluster(groups, "CR1S")
 
 
-def _slopes_in_null(design: LeastSquares, basis: Basis, partition: Groups | None, directions: Array) -> Array:
-    """Return each cluster's B_g'Q_g·t, (..., q, G, m), for directions t."""
-    fitted = (design.qr.fitted(column(directions[..., j, :]))[..., 0] for j in range(directions.shape[-2]))
-    return design.call.xp.stack([sums_by_unit(basis, design.weighting.whiten(g), partition) for g in fitted], axis=-3)
+def wild_df(estimate: Estimate) -> Array:
+    return estimate.df if estimate.counts else estimate.design.df
 
 
-def _drawn_clusters(estimate: Estimate) -> Groups | None:
-    """Return the clusters with their exact number; None for single rows."""
-    if not isinstance(estimate, ClusterEstimate):
-        return None
-    call, clusters = estimate.call, estimate.one_way()
-    if clusters.all_occur:
-        return clusters
-    return counted_groups(call, "groups", checked_column(call, "groups", estimate.estimator.groups))
+def standard_errors_of(estimate: Estimate, tested: Hypotheses) -> tuple[Array, Array]:
+    """Return the standard errors, NaN where a variance is negative, and the mask of those that are zero, or None."""
+    call, (directions, lengths) = estimate.call, estimate.design.qr.directions(tested.matrix)
+    variances = estimate.contrast_variances(directions)
+    std_error = call.xp.sqrt(call.xp.abs(variances)) * lengths
+    is_zero = tested.screen(estimate, std_error**2)
+    if len(estimate.counts.get("G", ())) < 2:
+        return std_error, is_zero
+    is_negative = variances < 0 if is_zero is None else (variances < 0) & ~is_zero
+    template = "the multiway variance of {} is negative, so its test is NaN: with two ways call jackknife_test"
+    call.diagnostics.warn_at(is_negative, tested.noun, template, tested.name_of)
+    return call.xp.where(is_negative, math.nan, std_error), is_zero
 
 
 @dataclasses.dataclass(frozen=True)
 class Wild(Test):
-    """The estimate is CR1S or HC1. A draw's statistic differs from the sample's only in its sums."""
+    """The estimate is that of `wild_estimator`."""
 
     distribution: str = "rademacher"
     draws: int = 9999
     rng: Seed = None
     studentize: str = "unrestricted"
     progress: bool = False
+    variant: str = "C"
+    draw_by: ByRow = None
 
     counts_draws = True
 
@@ -79,50 +75,112 @@ class Wild(Test):
             distribution=choice("distribution", self.distribution, MULTIPLIERS),
             draws=whole_number("draws", self.draws, 1),
             studentize=choice("studentize", self.studentize, get_args(Studentize)),
+            variant=choice("variant", self.variant, get_args(Variant)),
         )
+        if self.studentize == "restricted" and self.variant != "C":
+            raise ValueError(f'studentize="restricted" belongs to variant="C"; got variant={self.variant!r}')
 
     def needs(self, estimator: Estimator) -> Needs:
-        return Needs(repeated_rows=isinstance(estimator, HC), leverage=True)
+        return Needs(repeated_rows=getattr(estimator, "groups", None) is None, leverage=True)
 
-    def _draws(self, call: Call, sums: Array, q: int, alpha: float) -> tuple[Draws, list[slice]]:
-        """Return the multipliers for some clusters' sums, and the tiles of contrasts that go through together."""
-        (clusters, width), members = sums.shape[-2:], math.prod(call.batch)
-        is_enumerated = self.distribution == "rademacher" and clusters < self.draws.bit_length()
-        total, sampler = (2**clusters, None) if is_enumerated else (self.draws, MULTIPLIERS[self.distribution])
-        _warn_if_too_few(call.diagnostics, clusters, self.distribution, total, alpha)
-        together = tiles(q, members * max(total, clusters * width))
-        return Draws(
-            sampler, self.rng, total, clusters, members * together[0].stop * max(clusters, width), sums
-        ), together
+    def clustering(self, estimate: Any) -> Clustering:
+        """By default it draws by the first of the ways with the fewest clusters."""
+        call, groups = estimate.call, estimate.estimator.groups if estimate.counts else None
+        estimate.design.require_exogenous("the wild bootstrap test")
+        ways: list[Any] = [None] if groups is None else counted_ways(call, groups, estimate.ways)
+        if self.draw_by is None:
+            return Clustering(ways, min(ways, key=lambda way: 0 if way is None else way.size))
+        units = counted_groups(call, "draw_by", checked_column(call, "draw_by", self.draw_by))
+        call.diagnostics.reject(units.size < 2, "draw_by has only one label, and there must be at least two")
+        return Clustering(ways, units)
+
+    def multipliers(self, call: Call, units: int, elements: int) -> Draws:
+        """Return the draws, for which the caller needs so many elements each in every batch member."""
+        is_enumerated = self.distribution == "rademacher" and units < self.draws.bit_length()
+        source = all_signs(units) if is_enumerated else MULTIPLIERS[self.distribution]
+        return Draws(source, self.rng, self.draws, units, math.prod(call.batch) * elements, call.like)
+
+    def can_reach_level(self, diagnostics: Diagnostics, units: int, draws: int, alpha: float) -> bool:
+        """Warn of too few draws or patterns of multipliers, and return whether there are enough patterns."""
+        smallest = sum(probability**units for probability in PROBABILITIES[self.distribution])
+        if smallest > alpha:
+            other = "normal" if self.distribution == "webb" else "webb"
+            diagnostics.warn(
+                f"{units} clusters are too few for the level {1 - alpha:.4g}: with {self.distribution} multipliers no "
+                f'p-value below about {smallest:.3g} can be shown. Choose distribution="{other}", or a lower level'
+            )
+        elif draws * alpha < 0.99 * (1 - alpha):
+            diagnostics.warn(
+                f"{draws} draws are too few for the level {1 - alpha:.4g}: take many more than {1 / alpha:.0f}"
+            )
+        return bool(smallest <= alpha)
 
     def each(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> Outcome:
-        call, xp, design, clusters = estimate.call, estimate.call.xp, estimate.design, _drawn_clusters(estimate)
-        design.require_exogenous("the wild bootstrap test")
-        basis, (directions, lengths) = design.hat_matrix.basis_within(clusters), design.qr.directions(tested.matrix)
-        sums = sums_by_unit(basis, design.weighting.whiten(design.residuals), clusters)
-        scale = xp.sqrt(squared_norms(directions @ sums[..., : call.k].mT))  # the unit of τ
-        tau = call.diagnostics.with_batch_shape(tested.distance / (scale * lengths), 1)
-        draws, together = self._draws(call, sums, tau.shape[-1], alpha)
+        call, xp, q = estimate.call, estimate.call.xp, tested.matrix.shape[-2]
+        samples = WildSamples(estimate.design, self.clustering(estimate), self.variant, q)
+        directions, lengths = estimate.design.qr.directions(tested.matrix)
+        directions = contrasts_first(call, directions, 1)
+        distance = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0)
+        together = tiles(q, math.prod(call.batch) * max(self.draws, samples.rows, samples.elements * samples.width))
+        draws = self.multipliers(call, samples.units, together[0].stop * samples.elements)
+        is_bounded = self.can_reach_level(call.diagnostics, samples.units, draws.total, alpha) or self.variant == "C"
         if self.progress:
-            draws.show_progress(sum(passes_over_draws(draws.total, tau[..., tile]) for tile in together))
+            draws.show_progress(sum(passes_over_draws(draws.total, distance[tile, ...]) for tile in together))
 
         def of_tile(tile: slice) -> list[Array]:
-            t, own = directions[..., tile, :], sums[..., None, :, :] / per_matrix(scale[..., tile])
-            slopes, direction = _slopes_in_null(design, basis, clusters, t), column(pad_columns(t, sums.shape[-1]))
-            under_null = SumsUnderNull(detach(own), detach(slopes), detach(direction), self.studentize == "restricted")
-            at_null = ((own + per_matrix(tau[..., tile]) * slopes) @ direction)[..., 0]
-            is_suspect = long_sum(squared_norms(under_null.slopes)) > MAX_UNIT_LEVERAGE_SHARE
-            found = invert_test(draws, alpha, under_null, detach(tau[..., tile]))
-            return [is_suspect, xp.sqrt(squared_norms(at_null)), *found]
+            found = samples.one_by_one(directions[tile, ...], is_restricted=self.studentize == "restricted")
+            tau = distance[tile, ...] / found.scale
+            test = ResamplingTest(draws, found.statistics, [column(detach(term)) for term in found.sample_variance])
+            p_value, below, above = test.invert(alpha, detach(tau))
+            at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
+            return [
+                xp.sqrt(at_null),
+                xp.where(at_null > 0, p_value, math.nan),
+                below * found.scale,
+                above * found.scale,
+            ]
 
-        is_suspect, restricted, p_value, below, above = (
-            xp.concat(field, axis=-1) for field in zip(*map(of_tile, together), strict=True)
+        at_null, p_value, below, above = (
+            move_axis(xp.concat(field), 0, -1) for field in zip(*map(of_tile, together), strict=True)
         )
-        std_error = xp.sqrt(xp.abs(estimate.contrast_variances(directions))) * lengths
-        is_zero = tested.screen(estimate, std_error**2, is_suspect)
-        std_error = std_error * restricted if self.studentize == "restricted" else std_error
-        per_error, df = scale * lengths / std_error, column(estimate.df) + xp.zeros_like(tau)
+        std_error, is_zero = standard_errors_of(estimate, tested)
+        std_error = std_error * at_null if self.studentize == "restricted" else std_error
+        per_error, df = lengths / std_error, column(wild_df(estimate)) + xp.zeros_like(p_value)
+        if not is_bounded:  # in the variants S and B no draw need equal the sample
+            below = above = below + math.inf
         return Outcome(std_error, df, p_value, below * per_error, above * per_error).without(is_zero)
+
+    def joint_estimator(self, estimator: Estimator) -> Estimator:
+        return estimator
+
+    def joint(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> WaldResult[Any]:
+        call, xp, q = estimate.call, estimate.call.xp, tested.matrix.shape[-2]
+        if q == 1:
+            found = self.each(estimate, tested, alpha)
+            call.diagnostics.reject(found.std_error[..., 0] == 0, "the variance of the restriction is zero")
+            return WaldResult(
+                ((tested.distance / found.std_error) ** 2)[..., 0], 1, found.df[..., 0], found.p_value[..., 0]
+            )
+        if self.studentize == "restricted":
+            raise ValueError('studentize="restricted" is for one restriction: leave it out of a joint test')
+        samples, restrictions = (
+            WildSamples(estimate.design, self.clustering(estimate), self.variant, q),
+            Orthonormal(estimate.design.qr, tested),
+        )
+        wald = (
+            restrictions.wald_statistic_or_nan(estimate)
+            if samples.is_multiway
+            else restrictions.wald_statistic(estimate)
+        )
+        draws = self.multipliers(call, samples.units, q * max(samples.elements, q))
+        self.can_reach_level(call.diagnostics, samples.units, draws.total, alpha)
+        if self.progress:
+            draws.show_progress(1)
+        distance = call.diagnostics.with_batch_shape(restrictions.distance, 1)
+        p_value = samples.joint_p_value(
+            contrasts_first(call, restrictions.directions, 1), contrasts_first(call, distance, 0), draws
+        )
+        return WaldResult(wald / q, q, wild_df(estimate), xp.where(xp.isnan(wald), math.nan, p_value))
 
 
 @entry_point
@@ -143,12 +201,14 @@ def wild_bootstrap_test(
     instruments: ArrayLike | None = None,
     studentize: Studentize = "unrestricted",
     progress: bool = False,
+    variant: Variant = "C",
+    draw_by: Labels | None = None,
 ) -> CoefTable[ArrayT]:
     """Test coefficients of a linear model by the restricted wild bootstrap, for few or lopsided clusters.
 
     The statistic has a CR1S standard error (HC1 without groups). The p-value is the share of draws with
     |T*| ≥ |T|, and the interval ends where, going out from the estimate, that share first falls to
-    1 − level (Cameron, Gelbach and Miller 2008).
+    1 − level (Cameron, Gelbach and Miller 2008; MacKinnon, Nielsen and Webb 2021, 2023).
 
     Parameters
     ----------
@@ -158,8 +218,8 @@ def wild_bootstrap_test(
         The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
     coef : array, (..., k)
         The estimated coefficients.
-    groups : labels, (n,), optional
-        One labelling. The default makes each row a cluster.
+    groups : labels (n,), or a tuple or frame of them, optional
+        The clusters, in one way or several. The default makes each row a cluster.
     distribution : {"rademacher", "mammen", "webb", "normal"}
         The multipliers. With fewer than about 12 clusters choose "webb".
     draws : int
@@ -178,12 +238,18 @@ def wild_bootstrap_test(
     fixed_effects : labels (n,), or a tuple or frame of them, optional
         Factors whose levels each have an intercept. X is then raw and has no constant.
     instruments : array, (..., n, m), optional
-        The instruments of two-stage least squares, with the exogenous columns of X among them.
+        They are refused, since the draws hold X fixed.
     studentize : {"unrestricted", "restricted"}
         Which fit's residuals give the standard error, of the sample and of each draw: the usual fit's, or
         those of the fit under the null (Godfrey 2006). `std_error` then depends on `null`.
     progress : bool
         Show on standard error how many of the draws are done.
+    variant : {"C", "S", "B"}
+        C draws the residuals of the fit under the null. S and B draw each cluster's residuals from that fit without the
+        cluster, which holds the level better where clusters are lopsided. B also has jackknife standard errors.
+    draw_by : labels, (n,), optional
+        The units that each get a multiplier. They may be finer than the clusters, down to rows. The default is the
+        first of the labellings with the fewest clusters.
 
     Returns
     -------
@@ -198,7 +264,91 @@ def wild_bootstrap_test(
     >>> rc.wild_bootstrap_test([1] * 7, fit.residuals, fit.coef).p_value
     array([0.015625])
     """
-    estimator, alpha = HC("HC1") if groups is None else Cluster(groups, "CR1S"), significance(level)
-    test = Wild("wild", distribution, draws, rng, studentize, progress)
+    test, alpha = Wild("wild", distribution, draws, rng, studentize, progress, variant, draw_by), significance(level)
     fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
-    return each_test(fit, estimator, test, contrasts(fit.call, fit.coef, contrast, null), alpha)
+    return each_test(fit, wild_estimator(groups, test), test, contrasts(fit.call, fit.coef, contrast, null), alpha)
+
+
+@entry_point
+def wild_wald_test(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    coef: ArrayLike,
+    groups: Labels | None,
+    restrictions: Contrast,
+    *,
+    distribution: Distribution = "rademacher",
+    draws: int = 9999,
+    weights: ArrayLike | None = None,
+    null: ArrayLike = 0,
+    level: float = 0.95,
+    rng: Seed = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+    studentize: Studentize = "unrestricted",
+    progress: bool = False,
+    variant: Variant = "C",
+    draw_by: Labels | None = None,
+) -> WaldResult[ArrayT]:
+    """Test restrictions jointly by the restricted wild bootstrap, for few or lopsided clusters.
+
+    The p-value is the share of draws whose Wald statistic is at least the sample's. A draw whose covariance is not
+    positive definite, as a multiway one can be, is left out.
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    coef : array, (..., k)
+        The estimated coefficients.
+    groups : labels (n,), a tuple or frame of them, or None
+        The clusters, in one way or several. None makes each row a cluster.
+    restrictions : array (q, k) or (k,), or text
+        The combinations of the coefficients to test together, one a row; or names, or equations.
+    distribution : {"rademacher", "mammen", "webb", "normal"}
+        The multipliers. With fewer than about 12 clusters choose "webb".
+    draws : int
+        With Rademacher multipliers and 2^G ≤ draws, all 2^G patterns of signs are used instead.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    null : number or array, (..., q)
+        Their values under the null hypothesis.
+    level : float
+        A warning is given if the draws are too few to reject at 1 − level.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same draws on every backend, and to every contrast and batch member.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        They are refused, since the draws hold X fixed.
+    studentize : {"unrestricted", "restricted"}
+        Which fit's residuals give the standard error, of the sample and of each draw: the usual fit's, or
+        those of the fit under the null (Godfrey 2006). That is for one restriction.
+    progress : bool
+        Show on standard error how many of the draws are done.
+    variant : {"C", "S", "B"}
+        C draws the residuals of the fit under the null. S and B draw each cluster's residuals from that fit without the
+        cluster, which holds the level better where clusters are lopsided. B also has jackknife standard errors.
+    draw_by : labels, (n,), optional
+        The units that each get a multiplier. They may be finer than the clusters, down to rows. The default is the
+        first of the labellings with the fewest clusters.
+
+    Returns
+    -------
+    WaldResult
+        The statistic is the Wald statistic over q. `df_den` is G − 1, and plays no part in the test.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> X = [[1, x] for x in (0, 1, 2, 3, 4, 5, 6, 7)]
+    >>> coef, e = rc.least_squares(X, [1, 3, 2, 6, 8, 4, 5, 9])
+    >>> print(rc.wild_wald_test(X, e, coef, None, [[1, 0], [0, 1]]).p_value.round(3))
+    0.016
+    """
+    test, alpha = Wild("wild", distribution, draws, rng, studentize, progress, variant, draw_by), significance(level)
+    fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
+    tested = hypotheses(fit.call, fit.coef, "restrictions", restrictions, null)
+    return joint_test(fit, wild_estimator(groups, test), test, tested, alpha)

@@ -1,7 +1,7 @@
 """Running a choice of estimator and test on a model's arrays."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from .._backend.arrays import Array, is_array
 from .._backend.kernels import entry_point
@@ -10,13 +10,16 @@ from .._covariance.estimator import Estimates, FitData
 from .._data.arguments import coefficients, matrix, optional_vector, per_member, square
 from .._data.call import validate_arrays
 from .._design.given_scores import GivenScores
-from .._design.regression import Specification, regression_with_coef
+from .._design.regression import Regression, Specification, regression_with_coef
 from .._inference.hypothesis import contrasts, hypotheses
 from .._inference.results import CoefTable, WaldResult
 from .._inference.testing import each_test, joint_test, outcome_of, to_table, to_wald_result
 from .._inference.wald import GivenCovariance
 from .choice import Choice
+from .first_stage import first_stage_strength
 from .heading import ModelNotes, heading
+
+T = TypeVar("T")
 
 REGRESSION_FIELDS = ("X", "residuals", *Specification._fields)
 
@@ -62,7 +65,9 @@ def analyse(
     outcome, of_subsets = outcome_of(estimates, test, tested, alpha)
     pairs = zip(estimates.each, of_subsets, strict=True)
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
-    table = to_table(data.call, tested, outcome, test)._annotated(heading=heading(chosen, estimates, data, notes))
+    strength = first_stage_strength(chosen, estimates)
+    table = to_table(data.call, tested, outcome, test)
+    table = table._annotated(heading=heading(chosen, estimates, data, notes, strength))
     chosen.warn_of_unused_options(estimator)
     return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)
 
@@ -88,16 +93,25 @@ def each_test_again(
 
 @entry_point
 def joint_test_again(
-    chosen: Choice, names: Sequence[str], restrictions: Array, null: Any, *, coef: Any, **arrays: Any
+    chosen: Choice, names: Sequence[str], restrictions: Array, null: Any, alpha: float, *, coef: Any, **arrays: Any
 ) -> WaldResult[Any]:
     if not (test := chosen.test()).uses_design:
         estimate, beta = _given_covariance(coef, names, **arrays)
         tested = hypotheses(estimate.call, beta, "restrictions", restrictions, null)
-        return to_wald_result(estimate.call, test.joint(estimate, tested))
+        return to_wald_result(estimate.call, test.joint(estimate, tested, alpha))
     if (estimator := test.joint_estimator(chosen.estimator())) is None:
         raise ValueError(
             f'method="{chosen.method}" has no joint test for this covariance: call infer with its default kind '
             'and method, or with method="t"'
         )
     data = fit_data(coef, names, arrays)
-    return joint_test(data, estimator, test, hypotheses(data.call, data.coef, "restrictions", restrictions, null))
+    return joint_test(
+        data, estimator, test, hypotheses(data.call, data.coef, "restrictions", restrictions, null), alpha
+    )
+
+
+@entry_point
+def on_regression(function: Callable[[Regression], T], names: Sequence[str], *, coef: Any, **arrays: Any) -> T:
+    data = fit_data(coef, names, arrays)
+    assert isinstance(data, Regression)
+    return function(data)

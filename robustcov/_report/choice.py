@@ -29,7 +29,8 @@ def option_names(kind: Any) -> tuple[str, ...]:
 @functools.cache
 def row_options(vcov: str) -> dict[str, bool]:
     """Return the options that have a value for each row, and whether each labels clusters."""
-    fields = dataclasses.fields(ESTIMATORS[vcov].estimator)
+    kinds = [ESTIMATORS[vcov].estimator, *[METHODS[method].test for method in ESTIMATORS[vcov].methods]]
+    fields = [field for kind in kinds for field in dataclasses.fields(kind)]
     return {field.name: field.type is ClusterLabels for field in fields if field.type in (ByRow, ClusterLabels)}
 
 
@@ -58,7 +59,8 @@ class Choice(NamedTuple):
         return self.method_entry.test(**self._options_of(self.method_entry.test) | {"method": self.method})
 
     def _options_of(self, kind: type[Estimator | Test]) -> Options:
-        return {name: self.options[name] for name in option_names(kind) if name in self.options}
+        ignored = self.method_entry.ignores if kind is not self.method_entry.test else ()
+        return {name: self.options[name] for name in option_names(kind) if name in self.options and name not in ignored}
 
     def check_options(self) -> None:
         """Refuse an option that neither the estimator nor the test would get, and name one that is missing."""
@@ -127,9 +129,13 @@ def choose_without_X(vcov: str, method: str | None, options: Options) -> Choice:
 def choose(vcov: str, method: str | None, options: Options, rows: int) -> list[Choice]:
     """Return the choice for a model with X and residuals, and then any plainer one to take if that is past a limit."""
     family = ESTIMATORS[vcov]
+    ways = len(split(options["groups"], rows)) if "groups" in options else 0
+    if method == "wild" and (vcov == "jackknife" or str(options.get("variant")).upper() == "B"):
+        return [_wild_with_jackknife(options)]
     if family.kinds is not None:
-        is_multiway = "groups" in options and len(split(options["groups"], rows)) > 1
-        return (_multiway if is_multiway else _by_kind)(vcov, family.kinds, method, options)
+        return (_multiway if ways > 1 and method != "wild" else _by_kind)(vcov, family.kinds, method, options)
+    if ways == 2 and method is None and "center" not in options:
+        method = family.default_for_two_ways
     if method in family.own_methods:
         return [Choice(vcov, family.default, options | {"method": method})]
     if (vcov, method) == ("newey_west", "fixed-b") and "lags" in options:
@@ -141,9 +147,17 @@ def choose(vcov: str, method: str | None, options: Options, rows: int) -> list[C
     return [Choice(vcov, method or family.default, options)]
 
 
+def _wild_with_jackknife(options: Options) -> Choice:
+    if str(options.get("variant", "B")).upper() != "B" or "kind" in options:
+        raise ValueError(
+            'the wild bootstrap has jackknife standard errors in variant="B", and in no other: leave out kind or vcov'
+        )
+    return Choice("jackknife", "wild", options | {"variant": "B"})
+
+
 def _multiway(vcov: str, kinds: Kinds, method: str | None, options: Options) -> list[Choice]:
     if method not in (None, *_STUDENT):
-        raise ValueError(f'method="{method}" is for one way of clustering: with several choose "t" or "normal"')
+        raise ValueError(f'method="{method}" is for one way of clustering: with several choose "t", "normal" or "wild"')
     return [Choice(vcov, method or "t", {"kind": kinds.plain} | options)]
 
 

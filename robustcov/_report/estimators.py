@@ -14,6 +14,7 @@ from .._covariance.opg import OPG
 from .._covariance.panel import DriscollKraay, PanelHAC
 from .._covariance.pcse import PCSE
 from .._covariance.weave import Weave
+from .._inference.jackknife import Hansen, HansenJackknife
 from .._inference.long_run import Cosine, CosineStudent, FixedB, FixedBKernel
 from .._inference.small_sample import SmallSample
 from .._inference.testing import Test
@@ -39,6 +40,7 @@ class Family(NamedTuple):
     """Further keys of `METHODS`."""
     default: str = "t"
     default_without_X: str = "t"
+    default_for_two_ways: str | None = None
     kinds: Kinds | None = None
     own_methods: tuple[str, ...] = ()
     """Values of the estimator's own option `method`, for which `infer` has the same keyword."""
@@ -53,7 +55,7 @@ _SERIES_METHODS = ("ewc", "fixed-b")
 ESTIMATORS = {
     "hc": Family(HC, _HC_METHODS, default_without_X="normal", kinds=Kinds(HC_KINDS, "HC2", "HC1", ("HC0", "HC1"))),
     "cluster": Family(Cluster, _CLUSTER_METHODS, kinds=Kinds(CLUSTER_KINDS, "CR2", "CR1S", ("CR1", "CR0", "CR1S"))),
-    "jackknife": Family(Jackknife),
+    "jackknife": Family(Jackknife, ("hansen", "wild"), default_for_two_ways="hansen"),
     "bootstrap": Family(Bootstrap, own_methods=("pairs", "wild", "fractional")),
     "hac": Family(HAC, _SERIES_METHODS, default_without_X="normal", is_for_one_series=True),
     "newey_west": Family(NeweyWest, _SERIES_METHODS, default_without_X="normal", is_for_one_series=True),
@@ -89,7 +91,10 @@ METHODS = {
     "kauermann-carroll": _small_sample("Kauermann-Carroll"),
     "kauermann-carroll-ci": _small_sample("Kauermann-Carroll"),
     "rothenberg": _small_sample("Rothenberg"),
-    "wild": Method(Wild, "wild bootstrap", None, ("hat", "omega", "absorbed", "working_model"), ("fix", "multiway")),
+    "wild": Method(
+        Wild, "wild bootstrap", None, ("hat", "omega", "absorbed", "working_model", "center"), ("fix", "multiway")
+    ),
+    "hansen": Method(Hansen, "Hansen's jackknife", HansenJackknife, ("center",)),
     "ewc": Method(Cosine, "t", EWC, ignores=("kernel", "draws", "rng")),
     "fixed-b": Method(FixedB, "fixed-b", FixedBKernel),
 }

@@ -50,6 +50,7 @@ def _settings(chosen: Choice, kind: Any, own: Mapping[str, Any]) -> str:
         if isinstance(value, (str, int, float, np.number, np.timedelta64, datetime.timedelta))
         and name not in (*_NOT_SETTINGS, *(["method"] if issubclass(kind, Test) else []))
     ]
+    settings += ["drawn by other units than the clusters"] if "draw_by" in given else []
     return f" ({', '.join(settings)})" if settings else ""
 
 
@@ -77,10 +78,11 @@ def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
     return ", ".join(facts)
 
 
-def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes) -> str:
+def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes, strength: str) -> str:
     df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
-    test = (
-        f"t({df})" if df else chosen.method_entry.title
-    ) + f" tests{_settings(chosen, chosen.method_entry.test, {})}"
+    title = f"t({df})" if df else chosen.method_entry.title
+    if chosen.method == "hansen" and len(estimates.each[0].counts.get("G", ())) > 1:
+        title = f"the largest of three variances, t({_as_text([estimate.df for estimate in estimates.each])})"
+    test = title + f" tests{_settings(chosen, chosen.method_entry.test, {})}"
     parts = [_errors(chosen, estimates.each[0], notes), test, _sizes(estimates, data, notes.left_out)]
-    return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else ""]))
+    return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else "", strength]))

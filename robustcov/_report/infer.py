@@ -44,7 +44,8 @@ def infer(
         mixed model does, and otherwise "hc". Without `groups`, "cluster" takes the fit's own.
     method : str, optional
         Another test: "t", "normal", a method of `hc_test`, `cluster_test` or `hac_test`, or "wild" for
-        `wild_bootstrap_test`. For "bootstrap" it may be the method of `vcov_bootstrap`.
+        `wild_bootstrap_test`. For "jackknife", "hansen" is `jackknife_test`, which is the default with two ways.
+        For "bootstrap" it may be the method of `vcov_bootstrap`.
     level : float
         The coverage of the intervals.
     X : array or frame, (n, k), optional
@@ -130,9 +131,15 @@ def _from_scores(request: Request, chosen: Choice, level: float) -> Inference[An
 
 def _run(request: Request, chosen: Choice, arrays: dict[str, Any], level: float) -> Inference[Any]:
     model, kept, kept_arrays = request.model, chosen._replace(options={}), None
-    if chosen.method_entry.test.uses_design:  # later tests need the data and the draws as they are now
-        if "rng" in option_names(chosen.method_entry.test) and "rng" not in chosen.options:
-            chosen = chosen._replace(options=chosen.options | {"rng": np.random.SeedSequence().entropy})
+    uses_design = chosen.method_entry.test.uses_design
+    if uses_design and "rng" in option_names(chosen.method_entry.test) and "rng" not in chosen.options:
+        chosen = chosen._replace(options=chosen.options | {"rng": np.random.SeedSequence().entropy})
+    # Later tests and diagnostics need the data and the draws as they are now.
+    if (
+        uses_design
+        or "instruments" in arrays
+        or ("X" in arrays and row_options(chosen.vcov).get("groups") and "groups" in chosen.options)
+    ):
         kept, kept_arrays = chosen._replace(options=snapshot(chosen.options)), snapshot(arrays)
     analysis = analyse(chosen, significance(level), names_of(model), request.notes, coef=model.coef, **arrays)
     return Inference(analysis, kept, kept_arrays, listed_names_of(model), estimated_columns(model), level)

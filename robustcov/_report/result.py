@@ -1,9 +1,10 @@
 """What `infer` returns."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,13 +17,23 @@ from .._data.call import validate_arrays
 from .._data.messages import PastLimit, warn_now
 from .._data.names import from_text, is_text, row_labels
 from .._data.options import significance
+from .._design.regression import Regression
+from .._inference.anderson_rubin import AndersonRubin, anderson_rubin_of
+from .._inference.cluster_diagnostics import ClusterDiagnostics, diagnose_clusters
 from .._inference.delta import by_position_or_name, linearised
+from .._inference.hypothesis import contrasts
+from .._inference.instrument_diagnostics import InstrumentDiagnostics, diagnose_instruments
 from .._inference.results import CoefTable, WaldResult
 from .._inference.wald import wald_test
-from .analysis import Analysis, each_test_again, joint_test_again
+from .analysis import Analysis, each_test_again, joint_test_again, on_regression
 from .choice import Choice
+from .first_stage import first_stage_estimators, groups_for_anderson_rubin
 from .plot import plot_intervals
 from .stored import upgraded
+
+_FIT_BY_TWO_STAGES = "call infer on a fit by two-stage least squares"
+
+T = TypeVar("T")
 
 
 class _Hypotheses(NamedTuple):
@@ -91,11 +102,24 @@ class Inference(Computable, Generic[ArrayT]):
         missing = xp.full_like(take(values, indices([0], values), axis), math.nan)
         return take(xp.concat([values, missing], axis=axis), indices(origin, values), axis)
 
-    def _again(self, test: Any, *asked: Any) -> Any:
+    @property
+    def _chosen(self) -> Choice:
         vcov, method, options = self._choice
-        chosen = Choice(vcov, method, options | ({"rng": copy.deepcopy(options["rng"])} if "rng" in options else {}))
-        arrays = {"vcov": self._vcov, "df": self._df} if self._arrays is None else self._arrays
-        return test(chosen, [self.names[j] for j in self._columns], *asked, coef=self._coef, **arrays)
+        return Choice(vcov, method, options | ({"rng": copy.deepcopy(options["rng"])} if "rng" in options else {}))
+
+    @property
+    def _estimated_names(self) -> list[str]:
+        return [self.names[j] for j in self._columns]
+
+    def _again(self, test: Any, *asked: Any) -> Any:
+        uses_design = self._chosen.method_entry.test.uses_design
+        arrays = self._arrays if uses_design and self._arrays else {"vcov": self._vcov, "df": self._df}
+        return test(self._chosen, self._estimated_names, *asked, coef=self._coef, **arrays)
+
+    def _on_regression(self, function: Callable[[Regression], T], needed: str, instead: str) -> T:
+        if self._arrays is None or needed not in self._arrays | self._chosen.options:
+            raise ValueError(f"this result has no {needed} with X and residuals: {instead}")
+        return on_regression(function, self._estimated_names, coef=self._coef, **self._arrays)
 
     def _tested(self, matrix: Array, null: Array) -> CoefTable[Any]:
         return self._again(each_test_again, matrix, null, significance(self._level))._annotated(heading=self._heading)
@@ -145,7 +169,7 @@ class Inference(Computable, Generic[ArrayT]):
         return table._annotated(labels=None if labels is None else tuple(labels))
 
     def wald(self, hypotheses: Any) -> WaldResult[ArrayT]:
-        """Test hypotheses jointly. After Satterthwaite's tests that is the HTZ test of `cluster_wald_test`.
+        """Test hypotheses jointly: after Satterthwaite's tests by the HTZ test, and after wild ones by the bootstrap.
 
         Parameters
         ----------
@@ -157,14 +181,58 @@ class Inference(Computable, Generic[ArrayT]):
         WaldResult
         """
         matrix, null, *_ = self._hypotheses(hypotheses)
-        if matrix.shape[-2] == 1 and self._arrays is not None:
+        if matrix.shape[-2] == 1 and self._chosen.method_entry.test.uses_design:
             table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null)])
             return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
         try:
-            return self._again(joint_test_again, matrix, null)
+            return self._again(joint_test_again, matrix, null, significance(self._level))
         except PastLimit as error:
+            if self._chosen.method != "satterthwaite":
+                raise
             warn_now(f"this is a plain F test on the table's covariance, and not the HTZ test, because {error.cause}")
             return wald_test(self._coef, self._vcov, matrix, null=null, df=self._df)
+
+    def diagnostics(self) -> ClusterDiagnostics[ArrayT]:
+        """Return the size, leverage and influence of the table's clusters, as `cluster_diagnostics` does.
+
+        Returns
+        -------
+        ClusterDiagnostics
+            For the coefficients that were estimated.
+        """
+
+        def diagnose(fit: Regression) -> ClusterDiagnostics[Any]:
+            return diagnose_clusters(fit, self._chosen.options["groups"], contrasts(fit.call, fit.coef, None, 0))
+
+        return self._on_regression(diagnose, "groups", 'call infer with "CR2" and one labelling as groups')
+
+    def instruments(self) -> InstrumentDiagnostics[ArrayT]:
+        """Return the strength of the instruments and Hansen's J, as `instrument_diagnostics` does.
+
+        They allow for the same dependence between rows as the table.
+
+        Returns
+        -------
+        InstrumentDiagnostics
+        """
+        diagnose = functools.partial(diagnose_instruments, estimators=first_stage_estimators(self._chosen))
+        return self._on_regression(diagnose, "instruments", _FIT_BY_TWO_STAGES)
+
+    def anderson_rubin(self, null: Any = 0) -> AndersonRubin[ArrayT]:
+        """Test the endogenous coefficients however weak the instruments are, with the table's clusters and level.
+
+        Parameters
+        ----------
+        null : number or array, (..., p)
+            Their values under the null hypothesis, in the order of the table.
+
+        Returns
+        -------
+        AndersonRubin
+        """
+        groups = groups_for_anderson_rubin(self._chosen)
+        test = functools.partial(anderson_rubin_of, groups=groups, null=null, level=self._level)
+        return self._on_regression(test, "instruments", _FIT_BY_TWO_STAGES)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame, whose methods write LaTeX, Markdown and CSV."""

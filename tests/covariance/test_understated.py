@@ -94,6 +94,12 @@ def test_effects_that_an_estimator_does_not_correct_for():
     rc.vcov_cluster(x, e, unit // 3, kind="CR0", fixed_effects=unit)
 
 
+def test_lags_cover_the_effects_of_units():
+    x, e, unit, time, coords = short_panel(2)
+    rc.vcov_conley(x, e, coords, cutoff=50, groups=unit, time=time, lags=100, fixed_effects=unit)
+    rc.vcov_panel_hac(x, e, unit, time, lags=0, kernel="truncated", adjust=False, fixed_effects=unit)
+
+
 def test_pooled_conley_does_not_count_effects_within_places():
     x, e, unit, _, coords = short_panel(3)
     plain, adjusted = (rc.vcov_conley(x, e, coords, cutoff=30, adjust=a, fixed_effects=unit) for a in (False, True))
@@ -110,7 +116,9 @@ def test_conley_takes_lags_beyond_the_panel():
     assert_close(both, by_period + within_units - rc.vcov_hc(x, e, kind="HC0", fixed_effects=unit))
 
 
-def test_pcse_in_few_periods():
+def test_few_periods():
     x, e, unit, time, _ = short_panel(4)
     with pytest.warns(rc.RobustCovWarning, match="only 4 periods"):
         rc.vcov_pcse(x, e, unit, time, fixed_effects=unit)
+    with pytest.warns(rc.RobustCovWarning, match="only 4 periods"):
+        rc.vcov_driscoll_kraay(x, e, time, fixed_effects=unit)

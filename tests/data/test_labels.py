@@ -163,6 +163,8 @@ def test_over_eight_ways_is_an_error(d):
     [
         (["Ohio", "OHIO", "Iowa", "Utah"], "both 'OHIO' and 'Ohio'"),
         (["01001", "1001", "36061", "48201"], "both '01001' and '1001'"),
+        (np.array([1, 2, "01", "02"], object), "both '01' and '1'"),
+        ([b"ca", b"CA", b"ny", b"tx"], "both 'CA' and 'ca'"),
         (np.float32(360610001) + np.arange(4, dtype=np.float32) * 32, "ids may have merged"),
         (2.0**53 + 2 * np.arange(4), "ids may have merged"),
     ],

@@ -132,6 +132,7 @@ STEPS = np.arange(48)
 WRITTEN_DATES = {
     "201912": (2000 + STEPS // 12) * 100 + STEPS % 12 + 1,
     "20194": (2000 + STEPS // 4) * 10 + STEPS % 4 + 1,
+    "2019.12": 2000 + STEPS // 12 + (STEPS % 12 + 1) / 100,
     "2019.4": 2000 + STEPS // 4 + (STEPS % 4 + 1) / 10,
 }
 
@@ -146,6 +147,11 @@ def test_dates_written_as_digits(d, example):
     assert (np.diff(eval(conversion, {"time": time, "round": np.round})) == 1).all()
     with pytest.warns(rc.RobustCovWarning, match=f"written as {example},"):
         rc.meat_hac(d.X[:-1], bandwidth=3, time=np.delete(time, 5))
+
+
+def test_months_within_one_year_are_counted_rightly(d):
+    time = np.delete(np.arange(1, 13), 4)
+    assert_close(*[rc.meat_hac(d.X[:11], bandwidth=3, time=year + time, time_step=1) for year in (201000, 0)])
 
 
 def test_periods_in_an_array_of_objects_keep_their_gaps(d):

@@ -98,7 +98,7 @@ def test_the_wild_bootstraps_refuse():
         lambda: rc.wild_bootstrap_test(X, E, COEF, GROUPS, instruments=Z),
         lambda: rc.vcov_bootstrap(X, E, GROUPS, method="wild", instruments=Z),
     ):
-        with pytest.raises(ValueError, match="not valid with instruments: call vcov_jackknife"):
+        with pytest.raises(ValueError, match="not valid with instruments: call anderson_rubin"):
             call()
 
 
