@@ -1,3 +1,4 @@
+import dataclasses
 import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,6 +26,9 @@ class On:
     def back(self, result):
         if isinstance(result, tuple):
             return type(result)(*map(self.back, result))
+        if dataclasses.is_dataclass(result):
+            arrays = [field.name for field in dataclasses.fields(result) if field.name != "labels"]
+            return dataclasses.replace(result, **{name: self.back(getattr(result, name)) for name in arrays})
         return None if result is None else self.backend.to_numpy(result)
 
 
@@ -66,7 +70,12 @@ def assert_close(got, expected, tolerance=1e-10):
 
 
 def assert_fields(got, expected, tolerance=1e-9):
-    error, field = largest_error(got._asdict(), expected if isinstance(expected, dict) else expected._asdict())
+    def fields(result):
+        if dataclasses.is_dataclass(result):
+            return {name: value for name, value in dataclasses.asdict(result).items() if name != "labels"}
+        return result if isinstance(result, dict) else result._asdict()
+
+    error, field = largest_error(fields(got), fields(expected))
     assert error <= tolerance, field
 
 

@@ -158,6 +158,7 @@ def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], gi
     dummies, _, X = _partialled(
         given["X"], given["weights"], given.pop("fixed_effects", None), given.pop("instruments", None)
     )
+    X = given["X"] if name == "randomization_test" else X  # the assignment is read from the raw column
     with_dummies = np.column_stack([X, _independent_columns(dummies)])
     dummy_rank = with_dummies.shape[1] - k
     if name in ("vcov_hac", "vcov_newey_west"):  # a bandwidth, or a VAR, is chosen from the scores of X alone

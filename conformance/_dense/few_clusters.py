@@ -1,6 +1,7 @@
 """The wild bootstrap, randomization and jackknife tests, by forming every sample and fitting it again."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -62,10 +63,17 @@ class _Wild:
             self.terms.append((sign * factor, adjustment, codes[:, None] == np.arange(size)))
         size, rng = int(self.units.max()) + 1, np.random.default_rng(options.get("rng"))
         distribution, draws = options.get("distribution", "rademacher"), options.get("draws", 9999)
+        mammen = (5**0.5 + 1) / (2 * 5**0.5)
+        chances = {"rademacher": [1 / 2] * 2, "mammen": [mammen, 1 - mammen], "webb": [1 / 6] * 6}
+        self.chance_of_alike = sum(chance**size for chance in chances.get(distribution, []))
         if distribution == "rademacher" and 2**size <= draws:
             self.drawn = np.array(list(itertools.product([-1, 1], repeat=size)))
         else:
             self.drawn = np.array([multipliers(distribution, rng, size) for _ in range(draws)])
+
+    def can_reach(self, level: float) -> bool:
+        """Variant C shows by itself that the patterns are too few, as the draws that treat all units alike are ties."""
+        return self.variant == "C" or self.chance_of_alike <= 1 - level
 
     def covariances(self, g: A, e: A) -> A:
         """Return those of the estimates g·y for each row of residuals."""
@@ -111,7 +119,7 @@ def wild_bootstrap_test(
         se = np.sqrt(statistics(value)[1][0, 0, 0])
         unit = np.sqrt(statistics(c @ coef)[1][0, 0, 0] / _shared_factor(wild))
         critical = [_first_rejection(p, c @ coef, side * unit, 1 - level) * unit / se for side in (-1, 1)]
-        rows.append((c @ coef, se, wild.df, p(value), *critical))
+        rows.append((c @ coef, se, wild.df, p(value), *(critical if wild.can_reach(level) else [np.inf] * 2)))
     return to_table(rows, null)
 
 
@@ -149,9 +157,10 @@ def stepdown_test(X: A, residuals: A, coef: A, contrast: A = None, null: A = 0, 
 def _assignments(is_treated: A, blocks: A, draws: int, rng: A) -> tuple[A, int]:
     """Return all assignments and 0, or random ones and 1, which is added to the count and the total."""
     members = [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
-    every = itertools.product(*[itertools.combinations(block, is_treated[block].sum()) for block in members])
-    treated, added = [np.concatenate(chosen) for chosen in itertools.islice(every, draws + 1)], 0
-    if len(treated) > draws:
+    if math.prod(math.comb(len(block), is_treated[block].sum()) for block in members) <= draws:
+        every = itertools.product(*[itertools.combinations(block, is_treated[block].sum()) for block in members])
+        treated, added = [np.concatenate(chosen) for chosen in every], 0
+    else:
         keys, added = np.random.default_rng(rng).random((draws, len(blocks))), 1
         treated = [np.concatenate([b[np.argsort(key[b])[: is_treated[b].sum()]] for b in members]) for key in keys]
     return np.array([np.isin(range(len(blocks)), chosen) for chosen in treated]), added

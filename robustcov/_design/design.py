@@ -90,7 +90,7 @@ class LeastSquares:
         return detach(residual_squares) <= squared_norms(tolerances.perfect_fit(self.call.eps) * terms)
 
     def leave_out(self, scores: Scores, groups: Groups | None) -> Array:
-        """Return how far leaving out each row or cluster moves the estimate, in the coordinates of the scores."""
+        """Return the estimate less that without each row or cluster, in the coordinates of the scores."""
         if groups is None:
             return all_rows(scores.scaled(column(1 / checked_one_minus_leverage(self.call, self.hat_matrix.values()))))
         adjusted = adjust_clusters(self.hat_matrix, self.whitened_residuals(scores), groups, Adjustment(-1.0))
@@ -141,7 +141,7 @@ class TwoStage(LeastSquares):
         shifts = two_stage_leave_out(
             self.first_stage.design.hat_matrix, self.structural.q(), self.whitened_residuals(scores), groups
         )
-        return maybe_matmul(shifts, scores.transform)
+        return -maybe_matmul(shifts, scores.transform)
 
     def reweighted(self, groups: Groups | None) -> Reweighted:
         return TwoStageReweighted(self.first_stage.design.hat_matrix, groups, self.structural.q())

@@ -188,8 +188,8 @@ def anderson_rubin(
     >>> coef, e = rc.least_squares(X, u, instruments=Z)
     >>> rc.anderson_rubin(X, e, coef, Z)
     Anderson-Rubin test of column 1 = 0
-    F(1, 73.5) = 0.6, p = 0.4
-    95% confidence set: [-0.6, 0.2]
+    F(1, 75.8871) = 0.82536, p = 0.366
+    95% confidence set: [-0.69801, 0.12850]
     """
     if instruments is None:
         raise TypeError("instruments must be an array; got None")

@@ -119,7 +119,8 @@ class FirstStageEstimators(NamedTuple):
 
 
 def diagnose_instruments(fit: Regression, estimators: FirstStageEstimators) -> InstrumentDiagnostics[Any]:
-    call, needs, names = fit.call, estimators.for_f.needs._replace(all_rows=True, score_products=False), []
+    call, needs = fit.call, estimators.for_f.needs._replace(all_rows=True, score_products=False)
+    names: list[Any] = []
     for_f, for_j = (estimator.with_arrays(call) for estimator in estimators)
     estimates = Estimates(for_f, fit, needs)
 
@@ -179,8 +180,8 @@ def instrument_diagnostics(
     >>> coef, e = rc.least_squares(X, u, instruments=Z)
     >>> rc.instrument_diagnostics(X, e, Z)
     Instruments for column 1
-    First-stage F = 16.44
-    Effective F = 16.44, against 23.11 for a bias under 10%
+    First-stage F = 24.10
+    Effective F = 24.10, against 23.11 for a bias under 10%
     """
     if instruments is None:
         raise TypeError("instruments must be an array; got None")

@@ -190,8 +190,8 @@ def stepdown_test(
     >>> outcomes = [[1, 3, 2, 6, 8, 4, 5], [1, 2, -1, 4, 3, -2, 1]]
     >>> coef, e = rc.least_squares([1] * 7, outcomes)
     >>> rc.stepdown_test([1] * 7, e, coef).p_value.round(3)
-    array([[0.016],
-           [0.281]])
+    array([[0.031],
+           [0.266]])
     """
     test, alpha = (
         Stepdown("wild", distribution, draws, rng, studentize, progress, variant, draw_by),

@@ -105,9 +105,10 @@ class Wild(Test):
         smallest = sum(probability**units for probability in PROBABILITIES[self.distribution])
         if smallest > alpha:
             other = "normal" if self.distribution == "webb" else "webb"
+            fate = "shown" if self.variant == "C" else "trusted"
             diagnostics.warn(
                 f"{units} clusters are too few for the level {1 - alpha:.4g}: with {self.distribution} multipliers no "
-                f'p-value below about {smallest:.3g} can be shown. Choose distribution="{other}", or a lower level'
+                f'p-value below about {smallest:.3g} can be {fate}. Choose distribution="{other}", or a lower level'
             )
         elif draws * alpha < 0.99 * (1 - alpha):
             diagnostics.warn(
@@ -346,7 +347,7 @@ def wild_wald_test(
     >>> X = [[1, x] for x in (0, 1, 2, 3, 4, 5, 6, 7)]
     >>> coef, e = rc.least_squares(X, [1, 3, 2, 6, 8, 4, 5, 9])
     >>> print(rc.wild_wald_test(X, e, coef, None, [[1, 0], [0, 1]]).p_value.round(3))
-    0.016
+    0.008
     """
     test, alpha = Wild("wild", distribution, draws, rng, studentize, progress, variant, draw_by), significance(level)
     fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))

@@ -32,7 +32,7 @@ class WildSamples:
     def __init__(self, design: LeastSquares, clustering: Clustering, variant: str, contrasts: int) -> None:
         call, hat, (ways, units) = design.call, design.hat_matrix, clustering
         self._variant, self.is_multiway = variant, len(ways) > 1
-        nesting = ways if variant == "C" else [*ways, units]
+        nesting: list[Any] = list(ways) if variant == "C" else [*ways, units]
         cells = None if any(groups is None for groups in nesting) else cross(call.like, nesting)
         whitened = design.weighting.whiten(design.residuals)
         rows = ClusteredRows(hat, hat.basis_within(cells), design.qr.rows(), [whitened], [*ways, units])

@@ -29,7 +29,7 @@ def option_names(kind: Any) -> tuple[str, ...]:
 @functools.cache
 def row_options(vcov: str) -> dict[str, bool]:
     """Return the options that have a value for each row, and whether each labels clusters."""
-    kinds = [ESTIMATORS[vcov].estimator, *[METHODS[method].test for method in ESTIMATORS[vcov].methods]]
+    kinds: list[Any] = [ESTIMATORS[vcov].estimator, *[METHODS[method].test for method in ESTIMATORS[vcov].methods]]
     fields = [field for kind in kinds for field in dataclasses.fields(kind)]
     return {field.name: field.type is ClusterLabels for field in fields if field.type in (ByRow, ClusterLabels)}
 

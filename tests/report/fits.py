@@ -108,7 +108,8 @@ def _own_test(vcov, covariance, options, joint=None):
 
 
 def _wild(vcov, covariance, options):
-    return vcov, options | {"method": "wild"}, Expected(covariance, test=("wild_bootstrap_test", options))
+    joint = None if "studentize" in options else ("wild_wald_test", options)
+    return vcov, options | {"method": "wild"}, Expected(covariance, test=("wild_bootstrap_test", options), joint=joint)
 
 
 def t_test(vcov, options, df):
@@ -146,6 +147,11 @@ INDEPENDENT_OR_CLUSTERED = {
     "wild clusters": _wild("cluster", _cluster("CR1S"), CLUSTERS),
     "wild clusters, Webb": _wild("cluster", _cluster("CR1S"), CLUSTERS | DRAWS | {"distribution": "webb"}),
     "wild clusters, restricted": _wild("cluster", _cluster("CR1S"), CLUSTERS | {"studentize": "restricted"}),
+    "wild clusters, S": _wild("cluster", _cluster("CR1S"), CLUSTERS | {"variant": "S"}),
+    "wild clusters, B": _wild("cluster", ("vcov_jackknife", CLUSTERS), CLUSTERS | {"variant": "B"}),
+    "wild clusters, drawn by cell": _wild(
+        "cluster", _cluster("CR1S"), CLUSTERS | DRAWS | {"draw_by": 2 * D.g + D.t % 2}
+    ),
     "jackknife of rows": t_test("jackknife", {}, "n - 1"),
     "jackknife of clusters": t_test("jackknife", CLUSTERS | {"center": "mean"}, 7),
     "bootstrap of rows": t_test("bootstrap", DRAWS, "n - 1"),
