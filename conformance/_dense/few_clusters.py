@@ -77,7 +77,10 @@ class _Wild:
 
     def covariances(self, g: A, e: A) -> A:
         """Return those of the estimates g·y for each row of residuals."""
-        sums = [(factor, (g @ adjustment) * e[:, None, :] @ members) for factor, adjustment, members in self.terms]
+        sums = [
+            (factor, np.tensordot((g @ adjustment) * e[:, None, :], members, 1))
+            for factor, adjustment, members in self.terms
+        ]
         return sum(factor * s @ s.mT for factor, s in sums)
 
     def test(self, R: A) -> Callable[[A], tuple[A, A]]:

@@ -22,6 +22,9 @@ T = TypeVar("T")
 _SMALL = 4096
 """The entries up to which the fixed cost of einsum, or of a sparse matrix, outweighs its speed."""
 
+_PIECE = 256
+"""The rows of one group that go into one product."""
+
 _MANY_OUTCOMES = 8
 """From so many batch members on one design, a dense product for each group beats the sparse one."""
 
@@ -203,6 +206,29 @@ class NumpyKernels(Kernels):
             return np.stack([summer @ rows[:, j] for j in range(k)]).T if by_column else summer @ rows
 
         return combine_pairwise(self.map_blocks(values, of_block, blocks(n, step)), np.ndarray.__iadd__)
+
+    def grams_of_long_groups(self, rows: Scores, columns: Array, groups: Groups) -> Array:
+        """Sort one block of rows at a time, which stays in the cache, and pad each group to whole pieces."""
+        (n, k), step = rows.values.shape[-2:], 2 * self.block_rows([rows.values], 20)
+        width, is_plain = k + columns.shape[-1], len(rows.shape) == columns.ndim == 2 and rows.transform is None
+        if not is_plain or width > tiling.THIN_COLUMNS or groups.size * _PIECE > min(n, step):
+            return None
+        unrotated, cut = rows.before_rotation(), width // 2
+
+        def of_block(block: slice) -> Any:
+            codes = groups.codes[block].astype(np.min_scalar_type(groups.size))  # short integers sort fastest
+            joined, sizes = np.empty((len(codes) + 1, width), columns.dtype), np.bincount(codes, minlength=groups.size)
+            joined[:-1, :k], joined[:-1, k:], joined[-1] = unrotated.block(block), columns[block], 0
+            counts = np.maximum(-(-sizes // _PIECE), 1)
+            ends = np.repeat(sizes.cumsum(), counts * _PIECE - sizes)
+            pieces = split_rows(joined.take(np.insert(np.argsort(codes, kind="stable"), ends, -1), axis=0), _PIECE)
+            products = [pieces[..., part].mT @ pieces for part in (slice(cut), slice(cut, None))]  # as in `gram`
+            return np.add.reduceat(np.concatenate(products, axis=1), counts.cumsum() - counts)
+
+        total = combine_pairwise(self.map_blocks(rows.values, of_block, blocks(n, step)), np.ndarray.__iadd__)
+        rotation = np.eye(width, dtype=total.dtype)
+        rotation[:k, :k] = rotation[:k, :k] if rows.rotation is None else rows.rotation
+        return symmetric(rotation.T @ total @ rotation)
 
     def _sum_outcomes(self, scores: Scores, groups: Groups) -> Array:
         """Multiply each group's columns of all outcomes by its rows of the one design."""

@@ -90,6 +90,10 @@ class Grouping(Values, Passes):
 
         return combine_pairwise(self.map_blocks(scores.values, of_block, blocks(scores.shape[-2], step)))
 
+    def grams_of_long_groups(self, rows: Scores, columns: Array, groups: Groups) -> Array:
+        """Return each group's Gram matrix of the rows with further columns; None if gathering them is as fast."""
+        return None
+
     def group_count(self, like: Array, groups: Groups, weights: Array) -> Array:
         """Count the groups that have a row whose weight is not zero; a plain number where that is known."""
         if weights is None:

@@ -5,13 +5,23 @@ replaced by a few rows with the same products, and nothing after that depends on
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, indices, namespace
 from .._backend.blocked import Blocked, fits_in_memory
 from .._backend.groups import Groups, Stack
-from .._backend.kernels import cross, gram, group_sums, map_blocks, may_carry_gradient, row_dot, squared_norms, stacks
+from .._backend.kernels import (
+    cross,
+    gram,
+    grams_of_long_groups,
+    group_sums,
+    map_blocks,
+    may_carry_gradient,
+    row_dot,
+    squared_norms,
+    stacks,
+)
 from .._backend.labellings import groups_of_cells, repeated
 from .._backend.linalg import equivalent_rows
 from .._backend.ops import (
@@ -30,7 +40,8 @@ from .._backend.rows import Scores
 from .._backend.tiles import pass_tiles
 from .._data.call import Call
 from .hat_matrix import Basis, HatMatrix
-from .leverage import Adjustment, adjust_in_basis, in_order_of_codes, one_minus_leverage
+from .leverage import Adjustment, adjust_in_basis, first_columns, in_order_of_codes, one_minus_leverage
+from .refits import sums_by_unit
 
 _LEAST_SHRINKING = 4
 """The factor by which the rows must become fewer for their replacement to pay."""
@@ -68,8 +79,12 @@ class _Restricted(NamedTuple):
         return rows - rows @ self.direction.mT @ self.direction
 
 
-def _cell_grams(rows: _WithColumns, cells: Groups, layout: Sequence[Callable[[], Stack]], elements: int) -> Array:
-    """Return the Gram matrix of each cell's rows, which have so many elements each, in the order of the codes."""
+def _cell_grams(rows: _WithColumns, cells: Groups, elements: int) -> Array:
+    """Return the Gram matrix of each cell's rows, which have so many elements each; None if labels are traced."""
+    if isinstance(rows.basis, Scores) and (grams := grams_of_long_groups(rows.basis, rows.columns, cells)) is not None:
+        return grams
+    if (layout := stacks(rows.basis.values, cells, elements)) is None:
+        return None
     xp = namespace(rows.columns)
 
     def of_stack(lay_out: Callable[[], Stack]) -> tuple[Array, Array]:
@@ -98,37 +113,64 @@ class ClusteredRows(NamedTuple):
     labellings: list[Any]
     """Each is a `Groups`, or None for single rows."""
 
-    def shortened(self) -> "ClusteredRows":
-        """Replace each cell's rows by as many as there are columns, if that makes them far fewer."""
-        call, like, k = self.hat_matrix.call, self.basis.values, self.basis.shape[-1]
-        columns = join([column(each) for each in self.columns], axis=-1)
-        batch, width = broadcast_shape([self.basis.shape[:-2], tuple(columns.shape[:-2])]), k + len(self.columns)
-        has_one_outcome = batch == tuple(self.basis.shape[:-2])
-        if any(groups is None for groups in self.labellings) or not has_one_outcome or may_carry_gradient(columns):
-            return self
-        cells, elements = cross(like, self.labellings), math.prod(batch) * width
-        is_small = fits_in_memory(cells.size * width, elements) or width <= 2 * call.k + 2
-        if (
-            _LEAST_SHRINKING * cells.size * width > call.n
-            or not is_small
-            or may_carry_gradient(self.hat_matrix.qr.to_coef)
-        ):
-            return self
-        if (layout := stacks(like, cells, elements)) is None:
-            return self
-        rows = equivalent_rows(_cell_grams(_WithColumns(self.basis, columns), cells, layout, elements))
-        rows = call.xp.reshape(rows, (*batch, cells.size * width, width))
-        labellings = {id(groups): repeated(groups_of_cells(groups, cells), width) for groups in self.labellings}
+    def _cells_to_replace(self, length: int) -> Groups | None:
+        """Return the cells, if so many rows for each may stand for them and are far fewer."""
+        call, basis = self.hat_matrix.call, self.basis
+        batch = broadcast_shape([basis.shape[:-2], *[tuple(each.shape[:-1]) for each in self.columns]])
+        if any(groups is None for groups in self.labellings) or batch != tuple(basis.shape[:-2]):
+            return None
+        if any(map(may_carry_gradient, [self.hat_matrix.qr.to_coef, *self.columns])):
+            return None
+        cells, width = cross(basis.values, self.labellings), basis.shape[-1] + len(self.columns)
+        is_small = fits_in_memory(cells.size * length, math.prod(batch) * width) or width <= 2 * call.k + 2
+        return cells if is_small and _LEAST_SHRINKING * cells.size * length <= call.n else None
+
+    def _replaced(self, cells: Groups, rows: Array) -> "ClusteredRows":
+        """`rows` are (..., cells, length, K + columns)."""
+        *batch, _, length, width = rows.shape
+        rows, k = namespace(rows).reshape(rows, (*batch, cells.size * length, width)), self.basis.shape[-1]
+        labellings = {id(groups): repeated(groups_of_cells(groups, cells), length) for groups in self.labellings}
         return self._replace(
             basis=Scores(rows[..., :k]),
-            q=Scores(rows[..., : call.k]),
+            q=Scores(rows[..., : self.hat_matrix.call.k]),
             columns=[rows[..., j] for j in range(k, width)],
             labellings=[labellings[id(groups)] for groups in self.labellings],
         )
 
+    def shortened(self) -> "ClusteredRows":
+        """Replace each cell's rows by as many as there are columns, if that makes them far fewer."""
+        width = self.basis.shape[-1] + len(self.columns)
+        if (cells := self._cells_to_replace(width)) is None:
+            return self
+        rows = _WithColumns(self.basis, join([column(each) for each in self.columns], axis=-1))
+        grams = _cell_grams(rows, cells, math.prod(self.basis.shape[:-2]) * width)
+        return self if grams is None else self._replaced(cells, equivalent_rows(grams))
+
+    def shortened_along(self, directions: Array) -> "ClusteredRows":
+        """Replace each cell by two rows that keep the basis's products with the one column e and with a = Qt alone.
+
+        The first row is the cell's rows times a / ‖a‖. The second has the rest of the products with e, and a = 0.
+        """
+        is_shared = broadcast_shape([self.basis.shape[:-2], tuple(directions.shape[1:-1])]) == self.basis.shape[:-2]
+        if not is_shared or may_carry_gradient(directions) or (cells := self._cells_to_replace(2)) is None:
+            return self
+        xp, a, (e,) = namespace(directions), self.along(directions)[0, ...], self.columns
+        with_a, with_e = sums_by_unit(self.basis, a, cells), sums_by_unit(self.basis, e, cells)
+        lengths = [xp.sqrt(column(squares)) for squares in (sums_within(a * a, cells), squared_norms(with_e))]
+        of_a, of_e = (xp.where(length > 0, length, 1.0) for length in lengths)
+        first, e_along_a = with_a / of_a, column(sums_within(a * e, cells)) / of_a
+        rows = [join([first, e_along_a], axis=-1), join([(with_e - first * e_along_a) / of_e, of_e], axis=-1)]
+        return self._replaced(cells, xp.stack(rows, axis=-2))
+
     def along(self, directions: Array) -> Array:
         """Return Qt, (q, ..., m), for directions t, (q, ..., k)."""
         return move_axis(stacked_rows(self.q._replace(transform=move_axis(directions, 0, -1))), -1, 0)
+
+    def leave_out(self, groups: Groups) -> Array:
+        """Return the design's `leave_out`, where the first of the columns holds its residuals."""
+        call = self.hat_matrix.call
+        found = adjust_in_basis(call, self.basis, self.columns[0], groups, Adjustment(-1.0), first_columns(call.k))
+        return in_order_of_codes(found, groups)
 
     def left_out_residuals(self, residuals: Array, groups: Groups | None, restrictions: Array = None) -> Array:
         """Return (I − H_gg)⁺ times residuals in each group: those of the fit without the group.

@@ -2,14 +2,17 @@
 
 from .._backend import tolerances
 from .._backend.arrays import Array
-from .._backend.kernels import detach, sum_rows
+from .._backend.kernels import detach, reduce_rows, sum_rows
 from .._backend.ops import column, maybe_multiply, transpose
 from .qr import QR
 from .regressors import Regressors
 
 
 def _norms(columns: Array, weights: Array) -> Array:
-    return sum_rows(detach(maybe_multiply(columns * columns, column(weights)))) ** 0.5
+    def of_block(rows: Array, own_weights: Array) -> Array:
+        return sum_rows(maybe_multiply(rows * rows, own_weights))
+
+    return detach(reduce_rows([columns, column(weights)], of_block)) ** 0.5
 
 
 def require_enough_instruments(X: Array, Z: Array) -> None:

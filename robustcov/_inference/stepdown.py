@@ -56,11 +56,10 @@ class Stepdown(Wild):
     def each(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> Outcome:
         call, xp, design, q = estimate.call, estimate.call.xp, estimate.design, tested.matrix.shape[-2]
         clustering = _without_absent_units(call, self.clustering(estimate), design.weighting.weights)
-        samples, (directions, lengths) = (
-            WildSamples(design, clustering, self.variant, q),
-            design.qr.directions(tested.matrix),
-        )
-        found = samples.one_by_one(contrasts_first(call, directions, 1), is_restricted=self.studentize == "restricted")
+        directions, lengths = design.qr.directions(tested.matrix)
+        directions = contrasts_first(call, directions, 1)
+        samples = WildSamples(design, clustering, self.variant, directions)
+        found = samples.one_by_one(directions, is_restricted=self.studentize == "restricted")
         tau = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0) / found.scale
         at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
         std_error, is_zero = standard_errors_of(estimate, tested)

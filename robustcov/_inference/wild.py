@@ -118,9 +118,10 @@ class Wild(Test):
 
     def each(self, estimate: Estimate, tested: Hypotheses, alpha: float) -> Outcome:
         call, xp, q = estimate.call, estimate.call.xp, tested.matrix.shape[-2]
-        samples = WildSamples(estimate.design, self.clustering(estimate), self.variant, q)
-        directions, lengths = estimate.design.qr.directions(tested.matrix)
+        clustering, (directions, lengths) = self.clustering(estimate), estimate.design.qr.directions(tested.matrix)
         directions = contrasts_first(call, directions, 1)
+        samples = WildSamples(estimate.design, clustering, self.variant, directions)
+        samples.lend_shifts(estimate)
         distance = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0)
         together = tiles(q, math.prod(call.batch) * max(self.draws, samples.rows, samples.elements * samples.width))
         draws = self.multipliers(call, samples.units, together[0].stop * samples.elements)
@@ -164,10 +165,10 @@ class Wild(Test):
             )
         if self.studentize == "restricted":
             raise ValueError('studentize="restricted" is for one restriction: leave it out of a joint test')
-        samples, restrictions = (
-            WildSamples(estimate.design, self.clustering(estimate), self.variant, q),
-            Orthonormal(estimate.design.qr, tested),
-        )
+        clustering, restrictions = self.clustering(estimate), Orthonormal(estimate.design.qr, tested)
+        directions = contrasts_first(call, restrictions.directions, 1)
+        samples = WildSamples(estimate.design, clustering, self.variant, directions)
+        samples.lend_shifts(estimate)
         wald = (
             restrictions.wald_statistic_or_nan(estimate)
             if samples.is_multiway
@@ -178,9 +179,7 @@ class Wild(Test):
         if self.progress:
             draws.show_progress(1)
         distance = call.diagnostics.with_batch_shape(restrictions.distance, 1)
-        p_value = samples.joint_p_value(
-            contrasts_first(call, restrictions.directions, 1), contrasts_first(call, distance, 0), draws
-        )
+        p_value = samples.joint_p_value(directions, contrasts_first(call, distance, 0), draws)
         return WaldResult(wald / q, q, wild_df(estimate), xp.where(xp.isnan(wald), math.nan, p_value))
 
 

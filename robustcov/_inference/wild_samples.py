@@ -10,6 +10,8 @@ from .._backend.kernels import cross, detach, group_count, inverse_root, squared
 from .._backend.labellings import signed_crossings
 from .._backend.ops import column, combine_pairwise, count, move_axis
 from .._covariance.draws import Draws
+from .._covariance.estimate import Estimate
+from .._covariance.jackknife import JackknifeEstimate
 from .._design.clustered_rows import ClusteredRows, sums_within
 from .._design.design import LeastSquares
 from .inversion import DrawnStatistics
@@ -29,14 +31,17 @@ class WildSamples:
     C and S studentise with CR1S, and B with the jackknife. A factor that all terms share is left out.
     """
 
-    def __init__(self, design: LeastSquares, clustering: Clustering, variant: str, contrasts: int) -> None:
+    def __init__(self, design: LeastSquares, clustering: Clustering, variant: str, directions: Array) -> None:
+        """`directions`, (q, ..., k), are those that will be tested."""
         call, hat, (ways, units) = design.call, design.hat_matrix, clustering
         self._variant, self.is_multiway = variant, len(ways) > 1
         nesting: list[Any] = list(ways) if variant == "C" else [*ways, units]
         cells = None if any(groups is None for groups in nesting) else cross(call.like, nesting)
         whitened = design.weighting.whiten(design.residuals)
         rows = ClusteredRows(hat, hat.basis_within(cells), design.qr.rows(), [whitened], [*ways, units])
-        self._rows = rows.shortened() if contrasts > 1 or variant != "C" else rows
+        self._rows = (
+            rows.shortened_along(directions) if variant == "C" and directions.shape[0] == 1 else rows.shortened()
+        )
         self._factors = self._factors_of_terms(design, ways) if self.is_multiway else [None]
         *ways, self._units = self._rows.labellings
         self._terms = [groups for _, groups in signed_crossings(call.like, ways)] if self.is_multiway else ways
@@ -46,6 +51,11 @@ class WildSamples:
         """The number of multipliers in a draw, and the memory that it takes for one contrast."""
         if self.is_multiway or ways[0] is not self._units:
             self.elements = max(self.elements, min(self.rows, self.units**2))
+
+    def lend_shifts(self, estimate: Estimate) -> None:
+        """Spare the one-way jackknife of variant B its own pass over the rows."""
+        if isinstance(estimate, JackknifeEstimate) and len(estimate.ways) == 1:
+            estimate.use_shifts(self._rows.leave_out(self._terms[0]))
 
     def _factors_of_terms(self, design: LeastSquares, ways: Sequence[Groups]) -> list[Array]:
         call, factors = design.call, []

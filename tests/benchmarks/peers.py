@@ -196,18 +196,37 @@ def resampling(on):
     d, g = regression(N, 10), clusters(N, 50)
     X, e, coef = on(d.X, d.e, d.coef)
 
-    def wildboottest():
+    def wildboottest(code):
         import pandas as pd
         from wildboottest.wildboottest import wildboottest
 
-        model = sm.OLS(pd.Series(d.y), pd.DataFrame(d.X).add_prefix("x"))
+        model, options = sm.OLS(pd.Series(d.y), pd.DataFrame(d.X).add_prefix("x")), {"param": "x1", "show": False}
         warnings.filterwarnings("ignore", module="wildboottest|numba")
-        return timer(lambda: wildboottest(model, B=9999, cluster=pd.Series(g), param="x1", show=False))
+        return timer(lambda: wildboottest(model, B=9999, cluster=pd.Series(g), bootstrap_type=code, **options))
 
-    name = "wild_bootstrap_test, k = 10, 50 clusters"
-    wild = functools.partial(rc.wild_bootstrap_test, X, e, coef, g, contrast=np.eye(10)[1], rng=0)
-    yield Row(name, wild, "wildboottest, p-value only", wildboottest)
-    yield Row(name, wild, "our vcov_cluster", lambda: on.timer(lambda: rc.vcov_cluster(X, e, g)))
+    def beside_cr2(name, call):
+        return Row(name, call, "our CR2", lambda: on.timer(lambda: rc.vcov_cluster(X, e, g, kind="CR2")))
+
+    for variant, code in {"C": "11", "S": "31", "B": "31"}.items():  # its own B, "33", fails on NumPy 2.4
+        name = f"wild_bootstrap_test {variant}, k = 10, 50 clusters"
+        wild = functools.partial(rc.wild_bootstrap_test, X, e, coef, g, contrast=np.eye(10)[1], rng=0, variant=variant)
+        yield Row(name, wild, "wildboottest, p-value only", functools.partial(wildboottest, code))
+        yield beside_cr2(name, wild)
+    yield beside_cr2("cluster_diagnostics, likewise", functools.partial(rc.cluster_diagnostics, X, e, coef, g))
+    treated, y = on(np.column_stack([d.X[:, :-1], g < 10]), d.y)
+    fit = rc.least_squares(treated, y)
+    yield beside_cr2(
+        "randomization_test, likewise", lambda: rc.randomization_test(treated, fit.residuals, fit.coef, 9, g, rng=0)
+    )
+    (Z,) = on(np.column_stack([d.X[:, :-1], d.X[:, -1:] + np.random.default_rng(2).standard_normal((N, 3))]))
+    iv = rc.least_squares(X, y, instruments=Z)
+    first = rc.least_squares(Z, y)
+    yield Row(
+        "anderson_rubin, likewise, 3 instruments",
+        lambda: rc.anderson_rubin(X, iv.residuals, iv.coef, Z, g),
+        "our cluster_wald_test of them",
+        lambda: on.timer(lambda: rc.cluster_wald_test(Z, first.residuals, first.coef, g, np.eye(12)[9:])),
+    )
     d, g = regression(100_000, 10), clusters(100_000, 100)
     yield Row(
         "vcov_bootstrap, 100,000 x 10, 100 clusters",

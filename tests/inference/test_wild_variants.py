@@ -49,6 +49,23 @@ def test_nested_and_crossed_effects(variant):
     assert_fields(rc.wild_bootstrap_test(**given), dense.expected("wild_bootstrap_test", given))
 
 
+@pytest.mark.parametrize("variant", "CSB")
+@pytest.mark.parametrize("units", [1e-9, 1e9])
+def test_one_contrast_in_long_clusters_of_which_one_has_no_part_in_it(variant, units):
+    rng, g = np.random.default_rng(0), np.arange(2100) % 7
+    X = np.column_stack([g > 0, (g > 0) * rng.standard_normal(2100), g == 0]) + 0.0
+    X[:, 2] *= rng.standard_normal(2100)
+    coef, e = rc.least_squares(X, units * rng.standard_normal(2100))
+    given = {"contrast": np.array([[0.0, 1, 0]]), "variant": variant}
+    table = rc.wild_bootstrap_test(X, e, coef, g, **given)
+    by_cluster = [np.linalg.qr(np.column_stack([X, e])[g == j], mode="r") for j in range(7)]
+    rows = np.vstack(by_cluster)  # they have the same products within each cluster, and so the same draws
+    given |= {"X": rows[:, :3], "residuals": rows[:, 3], "coef": coef, "groups": np.arange(28) // 4}
+    expected = dense.expected("wild_bootstrap_test", given)
+    for field in ("p_value", "ci_lower", "ci_upper"):
+        assert_close(getattr(table, field), expected[field], 1e-8)
+
+
 def test_variant_s_by_explicit_deletion(d):
     """The residuals of each cluster come from the fit under the null without that cluster."""
     members, others = [d.g == g for g in range(8)], d.X[:, :2]
