@@ -75,6 +75,14 @@ def test_persistence_study(monkeypatch, capsys, tmp_path):
     assert (tmp_path / "rates.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_hard_designs(monkeypatch, capsys):
+    run_example("hard_designs.py", monkeypatch, "--samples", "40")
+    lines = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    shown = re.findall(r"^\| .* \| (.*) \| [\d.]+% \| [\d.]+% \|$", (DOCS / "choosing.md").read_text("utf-8"), re.M)
+    assert [cells[1] for cells in lines] == shown
+    assert float(lines[0][2].rstrip("%")) > 20 > float(lines[1][2].rstrip("%"))
+
+
 def test_the_reference_has_every_public_name_and_describes_every_argument():
     listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.rst").read_text("utf-8"), re.MULTILINE)
     public = [*set(rc.__all__) - {"models"}, *(f"models.{name}" for name in rc.models.__all__)]

@@ -2,17 +2,20 @@
 
 from .._backend import tolerances
 from .._backend.arrays import Array
-from .._backend.kernels import detach, reduce_rows, sum_rows
+from .._backend.kernels import detach, map_rows, reduce_rows, sum_rows
 from .._backend.ops import column, maybe_multiply, transpose
 from .qr import QR
 from .regressors import Regressors
 
 
-def _norms(columns: Array, weights: Array) -> Array:
-    def of_block(rows: Array, own_weights: Array) -> Array:
-        return sum_rows(maybe_multiply(rows * rows, own_weights))
+def _squares(x: Array, predicted: Array, weights: Array) -> tuple[Array, Array]:
+    """Return those of a block of X's columns, and of what the instruments leave of them."""
+    errors = x - predicted
+    return sum_rows(maybe_multiply(x * x, weights)), sum_rows(maybe_multiply(errors * errors, weights))
 
-    return detach(reduce_rows([columns, column(weights)], of_block)) ** 0.5
+
+def _restored(x: Array, predicted: Array, is_exogenous: Array) -> Array:
+    return predicted + detach(x - predicted) * is_exogenous
 
 
 def require_enough_instruments(X: Array, Z: Array) -> None:
@@ -33,10 +36,10 @@ def predicted_regressors(X: Regressors, instruments: QR) -> tuple[Regressors, Ar
 
     # An exogenous column comes back with the instruments' rounding errors, which X's conditioning would amplify.
     sizes = transpose(xp.abs(instruments.to_coef @ coordinates)) @ column(instruments.factors.column_norms)
-    noise = tolerances.first_stage_error(call.working_eps) * detach(sizes[..., 0] + _norms(X.values, weights))
-    errors = detach(X.values - predicted)
-    is_exogenous = _norms(errors, weights) <= noise
-    predicted = predicted + xp.where(is_exogenous[..., None, :], errors, 0.0)
+    of_X, of_errors = (detach(each) ** 0.5 for each in reduce_rows([X.values, predicted, column(weights)], _squares))
+    noise = tolerances.first_stage_error(call.working_eps) * (detach(sizes[..., 0]) + of_X)
+    is_exogenous = of_errors <= noise
+    predicted = map_rows([X.values, predicted], _restored, [xp.astype(is_exogenous, predicted.dtype)[..., None, :]])
     if X.noise is None and call.diagnostics.can_read:  # fixed effects stand for the constant
         call.diagnostics.warn_if(
             xp.all(X.values == X.values[..., :1, :], axis=-2) & ~is_exogenous,
