@@ -4,7 +4,9 @@ from . import _pickles, models
 from ._covariance.bandwidth import bandwidth_andrews, bandwidth_newey_west
 from ._covariance.bootstrap import vcov_bootstrap
 from ._covariance.cluster import meat_cluster, vcov_cluster
+from ._covariance.cluster_hac import meat_cluster_hac, vcov_cluster_hac
 from ._covariance.conley import meat_conley, vcov_conley
+from ._covariance.dyadic import meat_dyadic, vcov_dyadic
 from ._covariance.ewc import meat_ewc, vcov_ewc
 from ._covariance.hac import meat_hac, variance_of_mean, vcov_hac, vcov_newey_west
 from ._covariance.hc import meat, meat_hc, vcov_hc
@@ -13,7 +15,9 @@ from ._covariance.lag_weights import kernel_weights
 from ._covariance.opg import vcov_opg
 from ._covariance.panel import meat_driscoll_kraay, meat_panel_hac, vcov_driscoll_kraay, vcov_panel_hac
 from ._covariance.pcse import meat_pcse, vcov_pcse
+from ._covariance.replicates import vcov_replicates
 from ._covariance.sandwich import bread_from_hessian, sandwich, standard_errors
+from ._covariance.survey import meat_survey, vcov_survey
 from ._covariance.weave import vcov_weave, weights_lumley
 from ._data.columns import Factor
 from ._data.labels import factorize
@@ -72,13 +76,16 @@ __all__ = [
     "least_squares",
     "meat",
     "meat_cluster",
+    "meat_cluster_hac",
     "meat_conley",
     "meat_driscoll_kraay",
+    "meat_dyadic",
     "meat_ewc",
     "meat_hac",
     "meat_hc",
     "meat_panel_hac",
     "meat_pcse",
+    "meat_survey",
     "models",
     "randomization_test",
     "sandwich",
@@ -88,8 +95,10 @@ __all__ = [
     "variance_of_mean",
     "vcov_bootstrap",
     "vcov_cluster",
+    "vcov_cluster_hac",
     "vcov_conley",
     "vcov_driscoll_kraay",
+    "vcov_dyadic",
     "vcov_ewc",
     "vcov_hac",
     "vcov_hc",
@@ -98,6 +107,8 @@ __all__ = [
     "vcov_opg",
     "vcov_panel_hac",
     "vcov_pcse",
+    "vcov_replicates",
+    "vcov_survey",
     "vcov_weave",
     "wald_test",
     "weights_lumley",

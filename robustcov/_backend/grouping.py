@@ -32,6 +32,11 @@ class Grouping(Values, Passes):
             return partitions.cross_on_host(ways)
         return self._code_on_device([indices(way.codes, like) for way in ways])
 
+    def code_together(self, like: Array, first: Array, second: Array) -> tuple[Groups, Groups]:
+        """Code two columns that share one set of labels. Their codes can be compared."""
+        n, both = first.shape[0], self.code_labels(like, namespace(first).concat([first, second]))
+        return Groups(both.codes[:n], both.size, False), Groups(both.codes[n:], both.size, False)
+
     def _code_on_device(self, keys: Sequence[Array]) -> Groups:
         codes = partitions.rank_rows(keys)
         last = self.read(namespace(codes).max(codes))
@@ -123,6 +128,31 @@ class Grouping(Values, Passes):
             return self._reduce_sums(scores._replace(scale=outcomes[tile, ...]), groups, products)
 
         return xp.reshape(xp.concat(list(self.map_blocks(outcomes, of_tile, tiles))), (*batch, k, k)), count
+
+    def gram_of_joint_sums(self, first: tuple[Scores, Groups], second: tuple[Scores, Groups]) -> Array:
+        """Return Σ s_g s_g', where s_g adds up the rows of both that have the code g."""
+        return self.gram(self.group_sums(*first) + self.group_sums(*second))
+
+    def joint_count(self, like: Array, first: Groups, second: Groups, weights: Array) -> Array:
+        """Return `group_count` of the codes that occur in either."""
+        codes = namespace(first.codes).concat([first.codes, second.codes])
+        weights = None if weights is None else namespace(weights).concat([weights, weights], axis=-1)
+        return self.group_count(like, Groups(codes, first.size, all_occur=False), weights)
+
+    def reduce_strata(
+        self,
+        scores: Scores,
+        strata: Groups,
+        units: Groups | None,
+        values: Array,
+        function: Callable[[Scores, Groups, Groups | None, Array], tuple[Array, ...]],
+    ) -> tuple[Array, ...]:
+        """Return the function of these four arguments. `units` lie within the strata, and are rows if None.
+
+        Its results must add up over strata, and depend on scores only through each unit's sum, since it may get whole
+        strata in pieces. `values` has a number for each row, or is None.
+        """
+        return function(scores, strata, units, values)
 
     def _outcomes_per_tile(self, like: Array, elements: int) -> int:
         if self.is_on_host(like):

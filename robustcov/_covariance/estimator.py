@@ -34,6 +34,8 @@ class Estimator(Options):
     takes_regression: ClassVar[bool] = True
     takes_given_scores: ClassVar[bool] = True
     takes_frequencies: ClassVar[bool] = False
+    counts_absent_rows: ClassVar[bool] = False
+    """Whether the labels of rows of weight zero matter. `infer` then adds the rows that the fitter dropped."""
     options_that_need_X: ClassVar[tuple[str, ...]] = ()
 
     @property

@@ -33,12 +33,12 @@ def _bandwidth(lags: int | None, n_periods: int) -> float:
     return float(1 + (math.isqrt(math.isqrt(n_periods)) if lags is None else lags))
 
 
-def _lag_weights(kernel: str, lags: int | None, n_periods: int, like: Array) -> LagWeights:
+def panel_lag_weights(kernel: str, lags: int | None, n_periods: int, like: Array) -> LagWeights:
     bandwidth = _bandwidth(lags, n_periods)
     return kernel_lags(kernel, constant(bandwidth, like), bandwidth)
 
 
-def _sum_over_periods(kernel: str, lags: int | None, warn: Callable[[str], None], sums: Series) -> Array:
+def sum_over_periods(kernel: str, lags: int | None, warn: Callable[[str], None], sums: Series) -> Array:
     n_periods = sums.rows.shape[-2]
     if n_periods < 2:
         raise ValueError("time has only one period, and Driscoll-Kraay needs many")
@@ -47,7 +47,7 @@ def _sum_over_periods(kernel: str, lags: int | None, warn: Callable[[str], None]
             f"time has only {n_periods} periods, and Driscoll-Kraay needs many, so the standard errors are too small: "
             "cluster by unit with vcov_cluster"
         )
-    weights = _lag_weights(kernel, lags, n_periods, sums.rows.values)
+    weights = panel_lag_weights(kernel, lags, n_periods, sums.rows.values)
     check_lags(warn, weights, *span_and_gaps(sums))
     return lag_sum(sums, weights)
 
@@ -93,11 +93,10 @@ def warn_of_effects_beyond_lags(design: Design, panel: Panel, weights: LagWeight
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _PanelLags(Estimator):
+class PanelLags(Estimator):
     time: ByRow
     kernel: str = "bartlett"
     lags: int | None = None
-    adjust: bool = True
     time_step: Any = None
 
     def __post_init__(self) -> None:
@@ -106,7 +105,9 @@ class _PanelLags(Estimator):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DriscollKraay(_PanelLags):
+class DriscollKraay(PanelLags):
+    adjust: bool = True
+
     @property
     def needs(self) -> Needs:
         return Needs(all_rows=False)
@@ -114,7 +115,7 @@ class DriscollKraay(_PanelLags):
     def bind(self, design: Design) -> Estimate:
         times, weights = Times(design.call, self.time, self.time_step), design.weighting.weights
         periods = times.count(weights)
-        lag_sum_of = functools.partial(_sum_over_periods, self.kernel, self.lags, times.scale.warn)
+        lag_sum_of = functools.partial(sum_over_periods, self.kernel, self.lags, times.scale.warn)
 
         def meat(scores: Scores) -> Array:
             return over_periods(scores, weights, times, lag_sum_of)
@@ -141,13 +142,17 @@ class DriscollKraay(_PanelLags):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PanelHAC(_PanelLags):
+class PanelHAC(PanelLags):
     groups: ByRow
+    adjust: bool = True
 
     def bind(self, design: Design) -> Estimate:
         call, times = design.call, Times(design.call, self.time, self.time_step)
         panel = to_panel(call, self.groups, times.periods()[0])
-        weights, positions = _lag_weights(self.kernel, self.lags, panel.periods.size, call.like), times.periods()[1]
+        weights, positions = (
+            panel_lag_weights(self.kernel, self.lags, panel.periods.size, call.like),
+            times.periods()[1],
+        )
         span = panel.periods.size if positions is None else int(positions[-1]) + 1
         if weights.lags is not None and weights.lags >= span:
             call.diagnostics.warn(

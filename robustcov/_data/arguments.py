@@ -16,7 +16,7 @@ class Argument(NamedTuple):
     nonnegative: bool = False
 
 
-NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments"}
+NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments", "r": "replicates"}
 
 
 def matrix(name: str, value: Any) -> Argument:

@@ -18,7 +18,8 @@ def warn_of_zero_weights(diagnostics: Diagnostics, weights: Array, note: str = "
         weights == 0,
         "row",
         f"the weight is zero in {{}}{note}. The meat_* functions count every row of estfun, also in their clusters "
-        "and lags, so their sandwich would be off: drop these rows first, or call a vcov_* function",
+        "and lags, so their sandwich would be off: drop these rows first, or call a vcov_* function. For a "
+        "survey, keep them: meat_survey needs the whole design",
     )
 
 

@@ -9,7 +9,20 @@ from .._backend.blocked import Blocked, is_worth_holding
 from .._backend.groups import Groups
 from .._backend.kernels import gram, group_sums, inverse, known_to_hold, map_rows, not_definite
 from .._backend.linalg import matrix_function
-from .._backend.ops import blocks, column, combine_pairwise, join, move_axis, outer_rows, per_matrix
+from .._backend.ops import (
+    blocks,
+    column,
+    combine_pairwise,
+    divide_or_zero,
+    join,
+    maybe_multiply,
+    move_axis,
+    outer_rows,
+    per_matrix,
+    root_or_zero,
+    slice_rows,
+    symmetric,
+)
 from .._backend.products import group_grams, weighted_grams
 from .._backend.rows import Scores, all_rows, row_width
 from .._backend.tiles import pass_tiles, tiles
@@ -92,6 +105,7 @@ class Reweighted:
         if further_columns:
             rows = rows.map(lambda part, block: join([*[a[..., part, :] for a in further_columns], block], axis=-1))
         width += sum(a.shape[-1] for a in further_columns)
+        self._rows = rows
         self._grams_of, units = _weighted_grams_of(rows, width, groups, hat.call)
         self.elements = max(units // 8, math.prod(hat.call.batch) * width**2)
         """The memory that one set of weights takes.
@@ -106,6 +120,34 @@ class Reweighted:
         """
         shifts, exists = self._solve(*self._less_effects(self._grams_of(weights), column(sums)))
         return shifts[..., 0] * column(namespace(sums).astype(exists, sums.dtype)), exists
+
+    def under(self, replicates: Array, weights: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """Multiply the fit's weights by each column of `replicates`, (..., n, R), over `weights`, which may be None.
+
+        Return the function from whitened residuals to the shifts, (..., R, k), and the projections on the directions
+        that each refit cannot estimate, (..., R, k, k).
+        """
+        tolerance = tolerances.unit_leverage(self._call.eps)
+        root = None if weights is None else column(divide_or_zero(root_or_zero(weights), weights))
+
+        def scaled(part: slice, block: Array) -> Array:
+            return maybe_multiply(block, slice_rows(root, part))
+
+        grams = self._rows.sum(lambda part, block: weighted_grams(scaled(part, block), replicates[..., part, :].mT))
+
+        def refit(whitened: Array) -> tuple[Array, Array]:
+            e = maybe_multiply(maybe_multiply(column(whitened), root), root)
+            sums = Blocked.of_rows(self.basis).sum(
+                lambda part, block: gram(replicates[..., part, :], block * e[..., part, :])
+            )
+            matrices, right = self._normal_equations(*self._less_effects(grams, column(sums)), tolerance)
+            solver = _pseudo_inverse(matrices, tolerance)
+            return (solver @ right)[..., 0], eye(self._call.k, solver) - solver @ matrices
+
+        return refit
+
+    def _normal_equations(self, grams: Array, sums: Array, tolerance: float) -> tuple[Array, Array]:
+        return grams, sums
 
     def _less_effects(self, grams: Array, sums: Array) -> tuple[Array, Array]:
         """Project out the effects, which come last. A level that has lost all its weight is left out, as in a refit."""
@@ -131,6 +173,11 @@ class Reweighted:
 
 class TwoStageReweighted(Reweighted):
     """Both stages. The hat matrix is that of the instruments, and the further columns, which come first, are X's."""
+
+    def _normal_equations(self, grams: Array, sums: Array, tolerance: float) -> tuple[Array, Array]:
+        k = grams.shape[-1] - sums.shape[-2]
+        first = (_pseudo_inverse(grams[..., k:, k:], tolerance) @ grams[..., k:, :k]).mT
+        return symmetric(first @ grams[..., k:, :k]), first @ sums
 
     def _solve(self, grams: Array, sums: Array) -> tuple[Array, Array]:
         k = grams.shape[-1] - sums.shape[-2]

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from .._covariance.bootstrap import Bootstrap
 from .._covariance.cluster import CLUSTER_KINDS, Cluster
+from .._covariance.cluster_hac import ClusterHAC
 from .._covariance.conley import Conley
+from .._covariance.dyadic import Dyadic
 from .._covariance.estimator import Estimator
 from .._covariance.ewc import EWC
 from .._covariance.hac import HAC, NeweyWest
@@ -13,6 +15,8 @@ from .._covariance.jackknife import Jackknife
 from .._covariance.opg import OPG
 from .._covariance.panel import DriscollKraay, PanelHAC
 from .._covariance.pcse import PCSE
+from .._covariance.replicates import Replicates
+from .._covariance.survey import Survey
 from .._covariance.weave import Weave
 from .._inference.jackknife import Hansen, HansenJackknife
 from .._inference.long_run import Cosine, CosineStudent, FixedB, FixedBKernel
@@ -65,6 +69,10 @@ ESTIMATORS = {
     "panel_hac": Family(PanelHAC, default_without_X="normal"),
     "pcse": Family(PCSE),
     "conley": Family(Conley, default_without_X="normal"),
+    "cluster_hac": Family(ClusterHAC),
+    "dyadic": Family(Dyadic),
+    "survey": Family(Survey),
+    "replicates": Family(Replicates),
     "opg": Family(OPG, default_without_X="normal"),
 }
 

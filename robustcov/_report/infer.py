@@ -12,6 +12,7 @@ from ..models._model import Model, estimated_columns, listed_names_of, names_of,
 from ..models._stack import with_correction_for_effects
 from .analysis import REGRESSION_FIELDS, analyse
 from .choice import Choice, checked_method, choose, choose_without_X, family_and_kind, option_names, row_options
+from .dropped_rows import with_absent_rows
 from .estimators import ESTIMATORS, METHODS
 from .request import Request, to_request
 from .result import Inference
@@ -79,7 +80,8 @@ def infer(
     if model.frequencies is not None and not ESTIMATORS[vcov].estimator.takes_frequencies:
         others = ", ".join(name for name, family in ESTIMATORS.items() if family.estimator.takes_frequencies)
         raise ValueError(
-            f'vcov="{vcov}" needs each row\'s own labels, and the fit has frequencies: choose one of {others}'
+            f'vcov="{vcov}" needs each row\'s own labels, and the fit has frequencies: choose one of {others}. '
+            "A survey's weights are no frequencies: refit with them as weights, or as a GLM's var_weights"
         )
     if _takes_scores(request, method):
         return _from_scores(request, choose_without_X(vcov, method, request.options), level)
@@ -132,6 +134,7 @@ def _from_scores(request: Request, chosen: Choice, level: float) -> Inference[An
 def _run(request: Request, chosen: Choice, arrays: dict[str, Any], level: float) -> Inference[Any]:
     model, kept, kept_arrays = request.model, chosen._replace(options={}), None
     uses_design = chosen.method_entry.test.uses_design
+    arrays = with_absent_rows(arrays, row_count(model), request.added_rows) if request.added_rows else arrays
     if uses_design and "rng" in option_names(chosen.method_entry.test) and "rng" not in chosen.options:
         chosen = chosen._replace(options=chosen.options | {"rng": np.random.SeedSequence().entropy})
     # Later tests and diagnostics need the data and the draws as they are now.

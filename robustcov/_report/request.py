@@ -17,6 +17,7 @@ from ..models._extract import extract, from_least_squares, stack
 from ..models._model import Extracted, Model, sample_of
 from ..models._sample import is_nested
 from .choice import Options, row_options
+from .dropped_rows import labels_with_dropped_rows
 from .estimators import ESTIMATORS, METHODS
 from .heading import ModelNotes
 
@@ -28,6 +29,8 @@ class Request(NamedTuple):
     vcov: str
     options: Options
     notes: ModelNotes
+    added_rows: int
+    """The rows that the options have beyond the model's, which count with the weight zero."""
 
 
 def _read_fit(fit: Any, X: Any, y: Any, weights: Any, specification: Options) -> Model:
@@ -117,7 +120,13 @@ def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method:
     model = _read_fit(fit, X, y, weights, specification)
     sample, labels_clusters = sample_of(model), row_options(vcov or "hc")
     cluster_names = [names_in(sample, value) for name, value in options.items() if labels_clusters.get(name)]
-    options |= {name: aligned(sample, name, value) for name, value in options.items() if name in labels_clusters}
+    by_row = {name: value for name, value in options.items() if name in labels_clusters}
+    counts_absent_rows = ESTIMATORS[vcov or "hc"].estimator.counts_absent_rows
+    longer, added = labels_with_dropped_rows(sample, by_row) if counts_absent_rows else ({}, 0)
+    options |= longer | {name: aligned(sample, name, value) for name, value in by_row.items() if name not in longer}
+    if "sampling_weights" in labels_clusters and isinstance(model, Extracted):  # its weights may be working weights
+        given = model.prior_weights
+        options.setdefault("sampling_weights", np.ones(len(sample.kept)) if given is None else given)
     if cluster_names:
         names: Sequence[str] = [name for each in cluster_names for name in each] if all(cluster_names) else []
     else:
@@ -131,4 +140,4 @@ def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method:
     _warn_of_split_groups(model, vcov, options)
     weights = model.prior_weights if isinstance(model, Extracted) else model.weights
     is_weighted = weights is not None and not (isinstance(model, Extracted) and np.all((weights == 1) | (weights == 0)))
-    return Request(model, vcov, options, ModelNotes(sample.left_out, names, is_weighted))
+    return Request(model, vcov, options, ModelNotes(max(sample.left_out - added, 0), names, is_weighted), added)

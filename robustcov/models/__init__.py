@@ -7,6 +7,7 @@ from ._glm import glm, nls
 from ._location_scale import survreg, tobit
 from ._model import Model
 from ._parts import Parts
+from ._quantile import quantile
 from ._rlm import rlm
 from ._statsmodels.parts import from_statsmodels
 
@@ -20,6 +21,7 @@ __all__ = [
     "from_statsmodels",
     "glm",
     "nls",
+    "quantile",
     "rlm",
     "stack",
     "survreg",

@@ -2,6 +2,7 @@
 
 import collections
 import enum
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._data.messages import listing, warn_now
 from ._sample import Sample, as_objects, columns_of, same_labels, take_labels
 
 _MOST_NAMES = 8
-"""A longer list of text is labels, and not names of columns."""
+"""A longer list of text is labels, unless it has the wrong length and begins with names of columns."""
 
 
 class _Agreement(enum.IntEnum):
@@ -33,8 +34,11 @@ class _Agreement(enum.IntEnum):
 
 def is_list_of_columns(sample: Sample, value: Any) -> bool:
     """Whether a list or tuple holds several labellings or their names, and not a label for each row."""
-    if type(value) not in (list, tuple) or not 0 < len(value) <= _MOST_NAMES:
+    if type(value) not in (list, tuple) or not value:
         return False
+    if len(value) > _MOST_NAMES:
+        is_text = len(value) not in (len(sample.kept), sample.total) and all(isinstance(part, str) for part in value)
+        return is_text and any(sample.find(part) is not None for part in value[:_MOST_NAMES])
     if len(value) in (len(sample.kept), sample.total):  # with so few rows, only the entries can tell
         return all(isinstance(part, str) and sample.find(part) is not None for part in value) or (
             type(value) is tuple and not any(map(np.isscalar, value)) and _are_columns(sample, value)
@@ -87,6 +91,24 @@ def aligned(sample: Sample, argument: str, value: Any) -> Any:
         warn_now(f"{argument} is matched by position, and {sample.changed_frame.cause}: it needs the earlier order")
     length = codes.shape[0] if hasattr(codes, "shape") else len(codes)
     return take_labels(value, sample.kept) if sample.left_out and length == sample.total else value
+
+
+def with_other_rows(sample: Sample, argument: str, value: Any) -> tuple[Any, Any] | None:
+    """Return one column with more rows than the model, and the model's positions in it; None if it has no more."""
+    if isinstance(value, str):
+        frame = sample.whole_frame
+        if frame is None or value not in (*frame.columns, *frame.index.names):
+            return None
+        return frame[value] if value in frame.columns else frame.index.get_level_values(value), sample.kept
+    if sample.averaged is not None or (length := count_labels(value)) <= len(sample.kept):
+        return None
+    rows = _rows_of_table(sample, argument, value) if _is_table(value) else sample.kept
+    return None if rows is None or (rows is sample.kept and length != sample.total) else (value, rows)
+
+
+def count_labels(value: Any) -> int:
+    codes = value.codes if isinstance(value, Factor) else value
+    return int(codes.shape[0]) if getattr(codes, "shape", ()) else len(codes) if isinstance(codes, Sequence) else 0
 
 
 def _warn_if_unordered(sample: Sample, argument: str) -> None:

@@ -74,7 +74,7 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData | Mappin
 
     The estimating functions are minus the gradients of the rows' losses, and the bread inverts the Hessian
     of their sum. PyTorch and JAX differentiate automatically; other backends use finite differences.
-    A loss with a kink, such as that of quantile regression, is refused.
+    A loss with a kink, such as that of quantile regression, is refused: `quantile` has that model.
 
     Parameters
     ----------

@@ -75,11 +75,11 @@ def _influence_sums(estfun: Array, bread: Array) -> tuple[Array, Array]:
 def finish_parts(call: Call, estfun: Array, bread: Array) -> Parts[Any]:
     """Name the cause of a bad result, and warn where the estimating functions clearly do not sum to zero."""
     check_root(call, estfun, bread)
-    return _conclude(call, Parts(estfun, bread, None, None))
+    return conclude(call, Parts(estfun, bread, None, None))
 
 
 def check_root(call: Call, estfun: Array, bread: Array) -> None:
-    _check_solution(call, *_newton_step(call, estfun, bread)[:2])
+    check_step(call, *_newton_step(call, estfun, bread)[:2])
 
 
 def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None, extra: int = 0) -> Parts[Any]:
@@ -87,7 +87,7 @@ def finish_likelihood(call: Call, parts: Parts[Any], prior_weights: Array = None
     check_likelihood(call, parts, extra)
     if prior_weights is not None:
         warn_of_zero_weights(call.diagnostics, prior_weights)
-    return _conclude(call, parts)
+    return conclude(call, parts)
 
 
 def check_likelihood(call: Call, parts: Parts[Any], extra: int = 0) -> None:
@@ -112,7 +112,7 @@ def check_likelihood(call: Call, parts: Parts[Any], extra: int = 0) -> None:
         "standard error holds. Drop those rows and the regressors that pick them out, or fit with a penalty",
         call.column_name,
     )
-    _check_solution(call, call.xp.where(is_separated, 0.0, step), robust)
+    check_step(call, call.xp.where(is_separated, 0.0, step), robust)
 
 
 def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +125,7 @@ def _newton_step(call: Call, estfun: Array, bread: Array) -> tuple[Array, Array,
     return xp.abs(step), xp.sqrt(variance), xp.sqrt(xp.abs(diagonal(bread))) / scale
 
 
-def _check_solution(call: Call, step: Array, std_error: Array) -> None:
+def check_step(call: Call, step: Array, std_error: Array) -> None:
     call.diagnostics.warn_at(
         step > MAX_NEWTON_STEP * std_error,
         "parameter",
@@ -136,7 +136,7 @@ def _check_solution(call: Call, step: Array, std_error: Array) -> None:
     )
 
 
-def _conclude(call: Call, parts: Parts[Any]) -> Parts[Any]:
+def conclude(call: Call, parts: Parts[Any]) -> Parts[Any]:
     call.diagnostics.report()
     fields = zip(parts, (2, 2, 1, 1), strict=True)
     return Parts(*[None if field is None else call.diagnostics.as_result(field, ndim) for field, ndim in fields])

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._backend.kernels import entry_point
-from .._data.arguments import matrix
+from .._data.arguments import matrix, vector
 from .._data.call import validate_arrays
 from .._design.qr import QR
 from ._links import mean_of
 from ._model import Extracted, Model, OwnCovariance, named_columns
 from ._parts import Parts, check_likelihood
+from ._quantile import quantile_parts
 from ._sample import Sample, Subsample
 from ._stack import stacked
 
@@ -22,6 +23,7 @@ _METHODS = {
     "Felogit": ("feglm-logit",),
     "Feprobit": ("feglm-probit",),
     "Fegaussian": ("feglm-gaussian",),
+    "Quantreg": ("quantreg_fn", "quantreg_pfn"),
 }
 """Others, such as did2s, put a different estimator into the same classes."""
 
@@ -30,7 +32,7 @@ def _refuse_unusable(fit: Any) -> None:
     name = type(fit).__name__
     if getattr(fit, "_method", None) not in _METHODS.get(name, ()):
         found = f"{getattr(fit, '_method', name)} ({name})"
-        raise TypeError(f"fit must come from pyfixest's feols, fepois or feglm; got {found}")
+        raise TypeError(f"fit must come from pyfixest's feols, fepois, feglm or quantreg; got {found}")
     if not hasattr(fit, "_X"):
         raise ValueError("the pyfixest fit has dropped its data: refit with lean=False")
     if not len(fit._coefnames):
@@ -90,8 +92,19 @@ def _is_scaled(fit: Any) -> bool:
     return not fit._method.startswith("feglm") or np.allclose((fit._X**2).sum(axis=0), fit._hessian.diagonal(), atol=0)
 
 
+def _quantile(fit: Any) -> Extracted:
+    coef, columns = np.asarray(fit._beta_hat, float).ravel(), _columns(fit)
+    call, (X, y) = validate_arrays(matrix("X", fit._X), vector("y", np.ravel(fit._Y)))
+    call.name_columns(columns["names"], "the fit")
+    estfun, bread, *_ = quantile_parts(call, X, y, coef, fit._quantile, None, None)
+    sample, asked = _sample(fit, len(estfun)), _own_covariance(fit)
+    return Extracted(coef=coef, estfun=estfun, bread=bread, **columns, sample=sample, own_covariance=asked)
+
+
 def _one_model(fit: Any) -> Extracted:
     _refuse_unusable(fit)
+    if fit._method.startswith("quantreg"):
+        return _quantile(fit)
     weights = np.asarray(fit._weights, float).ravel()  # for a GLM, those of its last least-squares step
     root = np.sqrt(np.where(weights > 0, weights, 1)) if _is_scaled(fit) else np.ones(len(weights))
     given = None if fit._weights_df is None else fit._weights_df.to_numpy(float).ravel()

@@ -98,6 +98,8 @@ class Sample(NamedTuple):
     averaged: Any = None
     """An `Averaged`, where each of the model's rows is a mean."""
     subsample: Subsample | None = None
+    whole_frame: Any = None
+    """The frame with the rows that the fitter dropped too, if it dropped any and the frame is known to be its own."""
 
     @classmethod
     def of(cls, total: int, kept: Any = None, *tables: Any) -> "Sample":

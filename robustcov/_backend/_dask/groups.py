@@ -1,5 +1,6 @@
 """Sums by group over Dask chunks, whose labels are unknown until the tasks run, and whose groups may span chunks."""
 
+import functools
 import operator
 import zlib
 from collections.abc import Callable
@@ -89,10 +90,11 @@ def _hash(key: Any) -> Any:
     )
 
 
-def _shards(count: int, *parts: _Sums) -> list[_Sums]:
+def _shards(count: int, hashed: int, *parts: _Sums) -> list[_Sums]:
+    """Split the sums by so many of their first keys."""
     sums = _merge(*parts)
     mixed = np.zeros(len(sums.keys[0]), np.uint64)
-    for key in sums.keys:
+    for key in sums.keys[:hashed]:
         mixed = (mixed ^ _hash(key)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(32)
     return [sums.select(mixed % np.uint64(count) == shard) for shard in range(count)]
@@ -113,26 +115,47 @@ def square_template(scores: Scores) -> Any:
     return np.empty((*scores.shape[:-2], scores.shape[-1], scores.shape[-1]), scores.values.dtype)
 
 
+def _add_over_shards(
+    graph: Graph, partial: list[Any], hashed: int, scores: Scores, finish: Callable[[_Sums, Any], tuple[Any, ...]]
+) -> Any:
+    """There may be nearly as many groups as rows, so they are split into shards by a hash of their first keys."""
+    runs = blocks(len(partial), min(max(len(partial) // _FEWEST_RUNS, 2), _LONGEST_RUN))
+    count = min(len(runs), _MOST_SHARDS)
+    sharded = [graph.add(_shards, count, hashed, *partial[run]) for run in runs]
+    matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
+    merged = [graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in sharded]) for shard in range(count)]
+    results = [graph.add(finish, sums, matrix) for sums in merged]
+    return graph.fold(lambda *parts: tuple(map(sum, zip(*parts, strict=True))), results)
+
+
+def reduce_strata(
+    scores: Scores, keys: tuple[Any, ...], values: Array, function: Callable[..., tuple[Any, ...]]
+) -> tuple[Array, ...]:
+    """The first key is the stratum, all of whose units come to one task."""
+
+    def of_units(sums: Any, labels: list[Any]) -> tuple[Any, ...]:
+        ways = [code_on_host(key) for key in labels[: len(keys)]]
+        return function(Scores(sums), ways[0], cross_on_host(ways), None if values is None else labels[-1])
+
+    dtype, given = scores.values.dtype, keys if values is None else (*keys, values)
+    with np.errstate(all="ignore"):
+        template = of_units(np.ones((*scores.shape[:-2], 1, scores.shape[-1]), dtype), [np.ones(1, dtype)] * len(given))
+
+    def finish(sums: _Sums, matrix: Any) -> tuple[Any, ...]:
+        if not len(sums.keys[0]):
+            return tuple(map(np.zeros_like, template))
+        return of_units(maybe_matmul(sums.scores, matrix), sums.keys)
+
+    graph = Graph()
+    total = _add_over_shards(graph, _partial_sums(graph, "the design", scores, given, None), 1, scores, finish)
+    return tuple(graph.small(total, tuple(map(np.asarray, template))))
+
+
 def reduce_group_sums(
     scores: Scores, keys: tuple[Any, ...], products: Callable[[Any], Any], weights: Array
 ) -> tuple[Array, Array]:
-    """There may be nearly as many groups as rows, so they are split into shards by a hash of the label."""
-    graph = Graph()
-    partial = _partial_sums(graph, "groups", scores, keys, weights)
-    runs = blocks(len(partial), min(max(len(partial) // _FEWEST_RUNS, 2), _LONGEST_RUN))
-    count = min(len(runs), _MOST_SHARDS)
-    sharded = [graph.add(_shards, count, *partial[run]) for run in runs]
-    matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
-    results = [
-        graph.add(
-            _products_and_count,
-            products,
-            graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in sharded]),
-            matrix,
-        )
-        for shard in range(count)
-    ]
-    total = graph.fold(lambda *parts: tuple(map(sum, zip(*parts, strict=True))), results)
+    graph, finish = Graph(), functools.partial(_products_and_count, products)
+    total = _add_over_shards(graph, _partial_sums(graph, "groups", scores, keys, weights), len(keys), scores, finish)
     batch = () if weights is None else weights.shape[:-1]
     result, clusters = graph.small(total, (square_template(scores), np.empty(batch, np.int64)))
     return result, clusters.astype(result.dtype)

@@ -18,7 +18,7 @@ from ..series import LagWeights, Series, TimeIndex, TimeScale
 from ..standard import Kernels
 from ..values import in_float64
 from . import graph, lags
-from .groups import over_levels, reduce_group_sums
+from .groups import over_levels, reduce_group_sums, reduce_strata
 
 T = TypeVar("T")
 
@@ -133,6 +133,31 @@ class DaskKernels(Kernels):
 
     def group_count(self, like: Array, groups: Groups, weights: Array) -> Array:
         return self.reduce_group_sums(Scores(like[..., :1]), groups, NUMPY.gram, weights)[1]
+
+    def code_together(self, like: Array, first: Array, second: Array) -> tuple[Groups, Groups]:
+        return Groups(first, first.shape[0], all_occur=False), Groups(second, second.shape[0], all_occur=False)
+
+    def gram_of_joint_sums(self, first: tuple[Scores, Groups], second: tuple[Scores, Groups]) -> Array:
+        (scores, groups), (others, other_groups) = first, second
+        xp = namespace(scores.values)
+        scales = [xp.ones_like(each.values[..., :1]) if each.scale is None else each.scale for each in (scores, others)]
+        both = scores._replace(
+            values=xp.concat([scores.values, others.values], axis=-2),
+            scale=xp.concat(xp.broadcast_arrays(*scales), axis=-2),
+        )
+        return reduce_group_sums(both, (np.concatenate([groups.codes, other_groups.codes]),), NUMPY.gram, None)[0]
+
+    def joint_count(self, like: Array, first: Groups, second: Groups, weights: Array) -> Array:
+        return super().joint_count(namespace(like).concat([like, like], axis=-2), first, second, weights)
+
+    def reduce_strata(
+        self, scores: Scores, strata: Groups, units: Groups | None, values: Array, function: Callable[..., Any]
+    ) -> tuple[Array, ...]:
+        if values is not None and values.ndim > 1:
+            _refuse("a batch of populations")
+        rows = Groups(namespace(scores.values).arange(scores.shape[-2]), scores.shape[-2])
+        keys = self.cross(scores.values, [strata, rows] if units is None else [units]).codes
+        return reduce_strata(scores, keys, values, function)
 
     def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
         _refuse("CR2 or CR3")

@@ -46,7 +46,11 @@ def _fields(model: Any, parts: Parts[Any]) -> Fields:
     working = (
         {} if parts.residuals is None else {"X": model.exog, "residuals": parts.residuals, "weights": parts.weights}
     )
-    return {"estfun": parts.estfun, "bread": parts.bread, "has_likelihood": type(model).__name__ != "RLM"} | working
+    return {
+        "estfun": parts.estfun,
+        "bread": parts.bread,
+        "has_likelihood": type(model).__name__ not in ("RLM", "QuantReg"),
+    } | working
 
 
 def _glm(model: Any, params: Any, results: Any) -> Fields:
@@ -78,7 +82,7 @@ _READERS = {key: _reader_from_parts(reader) for key, reader in READERS.items()} 
 }
 
 _LEAST_SQUARES = ("OLS", "WLS", "GLS")
-_MAY_BE_COLLINEAR = (*_LEAST_SQUARES, "GLM", "Logit", "Probit", "Poisson", "RLM")
+_MAY_BE_COLLINEAR = (*_LEAST_SQUARES, "GLM", "Logit", "Probit", "Poisson", "RLM", "QuantReg")
 """Their coefficients are those of exog's columns, and their fits may use a pseudo-inverse."""
 
 

@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 
 from ..._backend.kernels import entry_point
 from ..._covariance.sandwich import invert_information
-from ..._data.arguments import matrix, square, vector
+from ..._data.arguments import coefficients, matrix, square, vector
 from ..._data.call import Call, validate_arrays
 from ..._design.qr import QR
 from .._cox import coxph
 from .._glm import glm
 from .._links import mean_of
 from .._parts import Parts, bread_from_curvature, finish_likelihood, finish_parts
+from .._quantile import quantile_parts
 
 _OTHER_ROUTES = {
     **dict.fromkeys(
         ["IV2SLS", "GLS", "GEE", "MixedLM", "ConditionalLogit", "AutoReg", "ARDL", "UECM"],
         "Pass it to infer or models.extract",
     ),
-    "QuantReg": "Its loss has a kink, so no sandwich from derivatives holds: keep its own errors, or bootstrap the fit",
 }
 _ANY_MODEL = (
     "If the fit maximises a smooth likelihood of independent rows, with no penalty or constraint, "
@@ -155,6 +155,12 @@ def _hazards(model: Any, params: Any, _: Any) -> Parts[Any]:
     )
 
 
+def _quantile(model: Any, params: Any, results: Any) -> Parts[Any]:
+    call, arrays = validate_arrays(matrix("X", model.exog), vector("y", model.endog), coefficients("coef", params))
+    _name_columns(call, model)
+    return quantile_parts(call, arrays[0], arrays[1], arrays[2], results.q, None, None)
+
+
 READERS: dict[str, Callable[[Any, Any, Any], Parts[Any]]] = {
     "regression.linear_model.OLS": _linear,
     "regression.linear_model.WLS": _linear,
@@ -164,6 +170,7 @@ READERS: dict[str, Callable[[Any, Any, Any], Parts[Any]]] = {
     "discrete.discrete_model.Poisson": _poisson,
     "discrete.discrete_model.NegativeBinomial": _negative_binomial,
     "robust.robust_linear_model.RLM": _robust,
+    "regression.quantile_regression.QuantReg": _quantile,
     "duration.hazard_regression.PHReg": _hazards,
 }
 

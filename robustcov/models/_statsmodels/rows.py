@@ -80,7 +80,8 @@ def _with_frame(model: Any, sample: Sample, frame: Any) -> Sample:
     compared = np.unique(np.linspace(0, len(rows) - 1, _COMPARED_ROWS).astype(int))
     differing = _differing_columns(model, frame, rows, compared)
     if not differing:
-        return sample._replace(tables=(table,))
+        has_dropped_rows = rows is sample.kept and sample.left_out
+        return sample._replace(tables=(table,), whole_frame=frame.copy(deep=False) if has_dropped_rows else None)
     if any(
         _tells_rows_apart(fitted) and np.isin(fitted, frame[name]).all() for name, fitted in differing if name in frame
     ):

@@ -1,0 +1,159 @@
+"""Two-way clustering by unit and time, where the common shocks persist."""
+
+import dataclasses
+import functools
+
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
+from .._backend.kernels import entry_point, gram, group_count, over_periods, reduce_group_sums
+from .._backend.rows import Scores
+from .._data.labels import Labels
+from .._data.panel import to_panel
+from .._data.time import Times
+from .._data.time_scale import TimeStep
+from .._design.design import Design
+from .._design.given_scores import given_scores
+from .._design.regression import Specification, regression
+from .cluster import fewest, require_clusters
+from .degeneracy import clusters_of
+from .estimate import Estimate
+from .estimator import ClusterLabels, covariance_of, meat_of
+from .lag_weights import Kernel
+from .panel import PanelLags, lags_within_units, panel_lag_weights, sum_over_periods
+from .understated import warn_of_uncorrected_effects
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ClusterHAC(PanelLags):
+    groups: ClusterLabels
+    fix: bool = False
+
+    def bind(self, design: Design) -> Estimate:
+        call, weights, times = design.call, design.weighting.weights, Times(design.call, self.time, self.time_step)
+        panel = to_panel(call, self.groups, times.periods()[0])
+        counts = [require_clusters(call, group_count(call.like, panel.units, weights)), times.count(weights)]
+        lag_sum_of = functools.partial(sum_over_periods, self.kernel, self.lags, times.scale.warn)
+        lag_weights = panel_lag_weights(self.kernel, self.lags, panel.periods.size, call.like)
+        within_units = lags_within_units(panel, times, lag_weights)
+        warn_of_uncorrected_effects(design, "absorb fewer", lambda: [panel.units, panel.periods])
+
+        def meat(scores: Scores) -> Array:
+            by_unit = reduce_group_sums(scores, panel.units, gram, weights, counts[0])[0]
+            return by_unit + over_periods(scores, weights, times, lag_sum_of) - within_units(scores)
+
+        return Estimate(
+            design,
+            meat,
+            title="Two-way HAC",
+            df=fewest(call, counts) - 1,
+            units=clusters_of([panel.units, panel.periods]),
+            counts={"G": counts[:1], "T": counts[1:]},
+            settings={} if lag_weights.lags is None else {"lags": lag_weights.lags},
+            remedy="pass fix=True to vcov_cluster_hac or infer, to set negative eigenvalues to zero",
+            fix=self.fix,
+        )
+
+
+@entry_point
+def vcov_cluster_hac(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    groups: Labels,
+    time: Labels,
+    *,
+    lags: int | None = None,
+    kernel: Kernel = "bartlett",
+    time_step: TimeStep | None = None,
+    fix: bool = False,
+    weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
+    """Return the covariance for a panel with any correlation within units, and common shocks that persist.
+
+    It is CR0 by unit, plus Driscoll-Kraay, less panel HAC, with no small-sample factor (Thompson 2011; Chiang, Hansen
+    and Sasaki 2024). It needs many units and many periods. Test against t(the fewer of those − 1).
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels, (n,)
+        Each row's unit. A unit has at most one row in a period.
+    time : numbers or dates, (n,)
+        Each row's period.
+    lags : int, optional
+        The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times. With 0 this is CR0 in two
+        ways.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
+    fix : bool
+        Set the covariance's negative eigenvalues to zero. That repair depends on the units of the columns.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero is absent.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The covariance of the coefficients.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> e = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1]
+    >>> rc.vcov_cluster_hac([1] * 10, e, list("aaaaabbbbb"), [1, 2, 3, 4, 5] * 2, lags=0).round(3)
+    array([[0.6]])
+    """
+    estimator = ClusterHAC(groups=groups, time=time, kernel=kernel, lags=lags, time_step=time_step, fix=fix)
+    return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
+
+
+@entry_point
+def meat_cluster_hac(
+    estfun: ArrayT | HostData,
+    groups: Labels,
+    time: Labels,
+    *,
+    lags: int | None = None,
+    kernel: Kernel = "bartlett",
+    time_step: TimeStep | None = None,
+) -> ArrayT:
+    """Return the meat of `vcov_cluster_hac` for any M-estimator.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    groups : labels, (n,)
+        Each row's unit. A unit has at most one row in a period.
+    time : numbers or dates, (n,)
+        Each row's period.
+    lags : int, optional
+        The bandwidth is lags + 1. The default is the floor of T^(1/4), for T distinct times. With 0 this is CR0 in two
+        ways.
+    kernel : {"bartlett", "truncated", "parzen", "tukey-hanning", "quadratic-spectral"}
+        The weight of a lag, as a function of the lag over the bandwidth. See `kernel_weights`.
+    time_step : number, duration, "month", "quarter", "year" or "business-day", optional
+        Lags count steps of this size, so that a gap is a run of periods with zero scores.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> e = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1]
+    >>> rc.meat_cluster_hac(e, list("aaaaabbbbb"), [1, 2, 3, 4, 5] * 2, lags=0).round(3)
+    array([[6.]])
+    """
+    estimator = ClusterHAC(groups=groups, time=time, kernel=kernel, lags=lags, time_step=time_step)
+    return meat_of(estimator, given_scores(estfun))

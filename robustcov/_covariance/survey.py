@@ -1,0 +1,276 @@
+"""The linearised covariance of a stratified sample of clusters (Binder 1983)."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
+
+import numpy as np
+
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, cast, indices, namespace, ones, take
+from .._backend.groups import Groups
+from .._backend.kernels import (
+    code_labels,
+    cross,
+    detach,
+    entry_point,
+    gram,
+    group_count,
+    group_sizes,
+    group_sums,
+    one_value_per_group,
+    read,
+    reduce_strata,
+)
+from .._backend.labellings import groups_of_cells
+from .._backend.ops import at_least, column, count, divide_or_zero, per_matrix, take_rows
+from .._backend.products import stacked_rows
+from .._backend.rows import Scores
+from .._data.arguments import vector
+from .._data.call import Call
+from .._data.labels import Labels, label_of_row, one_way
+from .._data.options import choice
+from .._design.clustered_rows import sums_within
+from .._design.design import Design, Needs
+from .._design.given_scores import given_scores
+from .._design.regression import Specification, regression
+from .degeneracy import INDEPENDENT_ROWS, Units
+from .estimate import Estimate
+from .estimator import ByRow, Estimator, covariance_of, meat_of
+from .understated import warn_of_uncorrected_effects
+
+Lonely: TypeAlias = Literal["error", "certainty", "adjust", "average"]
+
+
+class _Strata(NamedTuple):
+    """The strata's sizes, (..., H). Codes that no row has are empty strata and units, which count for nothing."""
+
+    of_units: Groups
+    is_unit: Array
+    sampled: Array
+    population: Array
+    """None for sampling with replacement."""
+    varies: Array
+    """The mask of strata whose rows do not agree on the population."""
+
+    @classmethod
+    def of(cls, like: Array, strata: Groups, units: Groups | None, population: Array) -> "_Strata":
+        xp, n = namespace(like), strata.codes.shape[0]
+        of_units = strata if units is None else groups_of_cells(strata, units)
+        if units is None or units.all_occur:
+            is_unit = ones((of_units.codes.shape[0],), like)
+        else:
+            is_unit = cast(group_sizes(units) > 0, like, like.dtype)
+        sampled = sums_within(is_unit, of_units)
+        if population is None:
+            return cls(of_units, is_unit, sampled, None, sampled < 0)
+        own = take(population, indices(one_value_per_group(arange(n, strata.codes), strata), like), axis=-1)
+        differs = xp.astype(population != take(own, indices(strata.codes, like), axis=-1), like.dtype)
+        return cls(of_units, is_unit, sampled, own, sums_within(differs, strata) > 0)
+
+    def unsampled_share(self) -> Array:
+        return 1 + 0 * self.sampled if self.population is None else 1 - divide_or_zero(self.sampled, self.population)
+
+    def is_lonely(self) -> Array:
+        """A stratum whose one unit is its whole population has no variance to estimate."""
+        return (self.sampled == 1) & (self.unsampled_share() > 0)
+
+    def is_too_small(self) -> Array:
+        return self.sampled < 0 if self.population is None else (self.sampled > 0) & ~(self.population >= self.sampled)
+
+
+def _sum_of_strata(
+    lonely: str, scores: Scores, strata: Groups, units: Groups | None, population: Array
+) -> tuple[Array, ...]:
+    """Return the sum, and the numbers of all strata, of the lonely ones, and of those with a wrong population."""
+    like, xp = scores.values, namespace(scores.values)
+    sizes = _Strata.of(like, strata, units, population)
+    m, codes = sizes.sampled, indices(sizes.of_units.codes, like)
+    sums = stacked_rows(scores) if units is None else group_sums(scores, units)
+    means = group_sums(Scores(sums), sizes.of_units) * column(xp.where(m > 1, 1 / at_least(m, 1.0), 0.0))
+    factors = sizes.unsampled_share() * xp.where(m > 1, m / at_least(m - 1, 1.0), float(lonely == "adjust"))
+    roots = take(xp.sqrt(xp.abs(factors)), codes, axis=-1) * sizes.is_unit
+    masks = m > 0, sizes.is_lonely(), sizes.varies | sizes.is_too_small()
+    return gram((sums - take_rows(means, codes)) * column(roots)), *[count(mask, like) for mask in masks]
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey(Estimator):
+    groups: ByRow = None
+    strata: ByRow = None
+    population: ByRow = None
+    lonely: str = "error"
+
+    counts_absent_rows = True
+
+    def __post_init__(self) -> None:
+        self.set_checked(lonely=choice("lonely", self.lonely, get_args(Lonely)))
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(all_rows=False, only_present_rows=False)
+
+    def with_arrays(self, call: Call) -> Self:
+        if self.population is None:
+            return self
+        given = self.population
+        population = np.full(call.n, given) if isinstance(given, (int, float, np.number)) else given
+        return dataclasses.replace(self, population=detach(call.add(vector("population", population))))
+
+    def bind(self, design: Design) -> Estimate:
+        call, like = design.call, design.call.like
+        strata = (
+            code_labels(like, np.zeros(call.n, np.intp))
+            if self.strata is None
+            else one_way(call, self.strata, "strata")
+        )
+        units = None if self.groups is None else cross(like, [strata, one_way(call, self.groups)])
+        n_units, n_strata = call.n if units is None else group_count(like, units, None), group_count(like, strata, None)
+        warn_of_uncorrected_effects(design, "keep only those within sampling units", lambda: [units] if units else [])
+
+        @functools.cache
+        def sizes() -> _Strata:
+            return _Strata.of(like, strata, units, self.population)
+
+        def meat(scores: Scores) -> Array:
+            function = functools.partial(_sum_of_strata, self.lonely)
+            total, every, lonely, wrong = reduce_strata(scores, strata, units, self.population, function)
+            call.diagnostics.reject(wrong > 0, lambda: _wrong_population(sizes(), self._namer(call, strata)))
+            if self.lonely == "error":
+                call.diagnostics.reject(lonely > 0, lambda: _lonely(sizes(), self._namer(call, strata)))
+            call.diagnostics.reject(lonely == every, "no stratum has more than one sampling unit")
+            return total * per_matrix(every / (every - lonely)) if self.lonely == "average" else total
+
+        instead = "merge the categories that lie in one sampling unit"
+        return Estimate(
+            design,
+            meat,
+            title="Survey",
+            df=n_units - n_strata,
+            units=INDEPENDENT_ROWS if units is None else Units("sampling unit", instead, lambda: [units]),
+            counts={"sampling units": [n_units], "strata": [n_strata]},
+            settings={} if self.population is None else {"finite": "population"},
+        )
+
+    def _namer(self, call: Call, strata: Groups) -> Callable[[int], str]:
+        if self.strata is None:
+            return lambda _: "the sample"
+        return lambda code: f"the stratum {label_of_row(call, self.strata, int(np.argmax(read(strata.codes) == code)))}"
+
+
+def _first(mask: Array) -> tuple[Any, ...]:
+    return tuple(np.argwhere(read(mask))[0])
+
+
+def _lonely(sizes: _Strata, name_of: Callable[[int], str]) -> str:
+    return (
+        f"{name_of(_first(sizes.is_lonely())[-1])} has only one sampling unit, so its variance is unknown. If you took "
+        "a subset of the rows, keep them all, and give the others the weight zero. Otherwise merge it with another "
+        'stratum, or choose lonely="adjust", "average" or "certainty"'
+    )
+
+
+def _wrong_population(sizes: _Strata, name_of: Callable[[int], str]) -> str:
+    wanted = "pass the number of sampling units in the population of each row's stratum"
+    if read(sizes.varies).any():
+        return f"population varies within {name_of(_first(sizes.varies)[-1])}, or is missing: {wanted}"
+    place = _first(sizes.is_too_small())
+    population, sampled = read(sizes.population)[place], read(sizes.sampled)[place[-1]]
+    cause = "looks like a sampling fraction" if 0 < population <= 1 else f"is less than the {sampled:.0f} units sampled"
+    return f"population is {population:g} in {name_of(place[-1])}, which {cause}: {wanted}"
+
+
+@entry_point
+def vcov_survey(
+    X: ArrayT | HostData,
+    residuals: ArrayLike,
+    groups: Labels | None = None,
+    *,
+    strata: Labels | None = None,
+    population: ArrayLike | None = None,
+    lonely: Lonely = "error",
+    weights: ArrayLike | None = None,
+    fixed_effects: Labels | None = None,
+    instruments: ArrayLike | None = None,
+) -> ArrayT:
+    """Return the covariance for a survey with strata and sampling units, as R's svyglm and Stata's svy do.
+
+    In a stratum with m units out of N, the units' sums of scores are centred, and their products are multiplied by
+    (1 − m/N)·m/(m − 1) (Binder 1983). Test against t(sampling units − strata).
+
+    Parameters
+    ----------
+    X : array, (..., n, k)
+        The regressors, with any constant.
+    residuals : array, (..., n)
+        The fit's residuals, not scaled by the weights. For a GLM, its working residuals.
+    groups : labels, (n,), optional
+        The primary sampling units. One label in two strata is two units. The default is single rows.
+    strata : labels, (n,), optional
+        The default is one stratum.
+    population : number or array, (..., n), optional
+        The number N of sampling units in the population of each row's stratum. The default is sampling with
+        replacement.
+    lonely : {"error", "certainty", "adjust", "average"}
+        What a stratum with one sampling unit adds to the variance: an error; nothing; the square of its sum, which is
+        cautious; or the average of the other strata.
+    weights : array, (..., n), optional
+        The weights of the fit. A row of weight zero still counts in the design: that is how to analyse a subpopulation.
+    fixed_effects : labels (n,), or a tuple or frame of them, optional
+        Factors whose levels each have an intercept. X is then raw and has no constant.
+    instruments : array, (..., n, m), optional
+        The instruments of two-stage least squares, with the exogenous columns of X among them.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The covariance of the coefficients.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.vcov_survey([1] * 4, [3, 1, -1, -3], [1, 2, 1, 2], strata=list("aabb")).round(3)
+    array([[0.5]])
+    """
+    fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
+    return covariance_of(Survey(groups, strata, population, lonely), fit)
+
+
+@entry_point
+def meat_survey(
+    estfun: ArrayT | HostData,
+    groups: Labels | None = None,
+    *,
+    strata: Labels | None = None,
+    population: ArrayLike | None = None,
+    lonely: Lonely = "error",
+) -> ArrayT:
+    """Return the meat of `vcov_survey` for any M-estimator. Keep the rows outside a subpopulation, as zeros.
+
+    Parameters
+    ----------
+    estfun : array, (..., n, k)
+        The estimating functions, a row for each observation.
+    groups : labels, (n,), optional
+        The primary sampling units. One label in two strata is two units. The default is single rows.
+    strata : labels, (n,), optional
+        The default is one stratum.
+    population : number or array, (..., n), optional
+        The number N of sampling units in the population of each row's stratum. The default is sampling with
+        replacement.
+    lonely : {"error", "certainty", "adjust", "average"}
+        What a stratum with one sampling unit adds to the variance: an error; nothing; the square of its sum, which is
+        cautious; or the average of the other strata.
+
+    Returns
+    -------
+    array, (..., k, k)
+        The meat, for `sandwich`.
+
+    Examples
+    --------
+    >>> import robustcov as rc
+    >>> rc.meat_survey([3, 1, -1, -3], [1, 2, 1, 2], strata=list("aabb")).round(3)
+    array([[2.]])
+    """
+    return meat_of(Survey(groups, strata, population, lonely), given_scores(estfun))
