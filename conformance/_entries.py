@@ -221,6 +221,17 @@ _LONG_RUN: list[Data] = [
     {"method": "fixed-b", "kernel": "parzen", "bandwidth": 20},
     {"method": "fixed-b", "kernel": "quadratic-spectral", "bandwidth": 3.5},
 ]
+_FIX = one_of(fix=[False, False, True])
+_PANEL_LAGS: list[Data] = [{}, {"lags": 2, "time_step": 1}, {"lags": 0}, {"lags": 3, "kernel": "parzen"}]
+_SURVEYS: list[Data] = [
+    {},
+    {"parts": ("groups", "strata", "population"), "lonely": "adjust"},
+    {"parts": ("strata", "population")},
+    {"lonely": "average"},
+    {"parts": ("groups",)},
+    {"lonely": "certainty"},
+    {"parts": ("population",)},
+]
 _CONLEY: list[Data] = [
     {"cutoff": 1500},
     {"cutoff": 900, "kernel": "truncated", "adjust": True},
@@ -323,7 +334,7 @@ ENTRIES = [
     Entry(
         "vcov_conley",
         "vcov",
-        [_CONLEY, one_of(fix=[False, False, True])],
+        [_CONLEY, _FIX],
         inputs.spatial,
         specifications=_SPECIFICATIONS,
     ),
@@ -331,7 +342,7 @@ ENTRIES = [
     Entry(
         "vcov_pcse",
         "vcov",
-        [_PAIRWISE, one_of(fix=[False, False, True])],
+        [_PAIRWISE, _FIX],
         inputs.panel,
         semidefinite=True,
         specifications=_SPECIFICATIONS,
@@ -348,6 +359,28 @@ ENTRIES = [
     ),
     Entry("meat_panel_hac", "meat", _PANEL_HAC, inputs.panel, semidefinite=True),
     Entry("vcov_panel_hac", "vcov", _PANEL_HAC, inputs.panel, semidefinite=True, specifications=_SPECIFICATIONS),
+    Entry("meat_cluster_hac", "meat", [_PANEL_LAGS], inputs.panel),
+    Entry("vcov_cluster_hac", "vcov", [_PANEL_LAGS, _FIX], inputs.panel, specifications=_SPECIFICATIONS),
+    Entry("meat_dyadic", "meat", inputs=inputs.dyads, on_dask=_always),
+    Entry("vcov_dyadic", "vcov", [_FIX], inputs.dyads, on_dask=_always, specifications=_SPECIFICATIONS),
+    Entry("meat_survey", "meat", [_SURVEYS], inputs.survey, semidefinite=True, on_dask=_always),
+    Entry(
+        "vcov_survey",
+        "vcov",
+        [_SURVEYS],
+        inputs.survey,
+        semidefinite=True,
+        on_dask=_always,
+        specifications=_SPECIFICATIONS,
+    ),
+    Entry(
+        "vcov_replicates",
+        "vcov",
+        [[{"scale": 1 / 3}, {"scale": 0.25, "working": True}], one_of(center=["estimate", "mean", "estimate"])],
+        inputs.replicated,
+        semidefinite=True,
+        specifications=[{}, _CROSSED, _NESTED, _TWO_STAGES],
+    ),
     Entry(
         "vcov_jackknife",
         "vcov",
@@ -515,6 +548,9 @@ ENTRIES = [
     ),
     Entry(
         "models.rlm", options=[[*one_of(psi=["huber", "bisquare", "hampel"]), {"psi": "hampel", "tuning": (1, 1.5, 4)}]]
+    ),
+    Entry(
+        "models.quantile", options=[[{}, {"quantile": 0.9}, {"quantile": 0.3, "bandwidth": 0.8}, {"quantile": 0.02}]]
     ),
     Entry("models.nls"),
     Entry("models.from_loss", inputs=inputs.poisson, call=_poisson_loss, digits=8),

@@ -185,7 +185,7 @@ class Example:
 
 def _perturbation(name: str, value: Any, rng: np.random.Generator) -> Any:
     """Return standard normal noise that is the same for equal values, so that ties and constant columns remain."""
-    if name in ("event", "frequencies", "coords", "entry") or (name == "y" and not (value % 1).any()):
+    if name in ("event", "frequencies", "coords", "entry", "population") or (name == "y" and not (value % 1).any()):
         return 0
     distinct, where = np.unique(value, return_inverse=True)
     return rng.standard_normal(len(distinct))[where].reshape(value.shape)

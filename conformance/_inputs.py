@@ -107,6 +107,35 @@ def panel(data: Data, options: Data) -> Data:
     return {"groups": data["unit"], "time": data["period"]}
 
 
+def survey(data: Data, options: Data) -> Data:
+    """The option `parts` lists those of the design. With `lonely`, the last cluster has a stratum to itself."""
+    parts, strata = options.pop("parts", ("groups", "strata")), data["groups"] % 2
+    strata = (
+        np.where(data["groups"] == data["groups"].max(), 2, strata) if "lonely" in options else data["second_way"] % 2
+    )
+    groups = data["groups"] if "lonely" in options else data["time"] % 11
+    population = 2.0 * len(strata) + 50 * strata * ("strata" in parts)
+    design = {"groups": groups, "strata": strata, "population": population}
+    return {name: design[name] for name in parts}
+
+
+def replicated(data: Data, options: Data) -> Data:
+    """Make 12 replicates in Fay's manner. With the option `working`, the weights are not the sampling weights."""
+    signs = np.sign(np.cos(np.outer(data["time"] + 1, 1 + np.arange(12)) ** 2))
+    weights = np.ones(len(signs)) if data["weights"] is None else data["weights"]
+    sampling = 1 + data["uniform"] if options.pop("working", False) else None
+    return {
+        "replicates": (weights if sampling is None else sampling)[:, None] * (1 + signs / 2),
+        "sampling_weights": sampling,
+    }
+
+
+def dyads(data: Data, options: Data) -> Data:
+    """Some pairs repeat, in either order, and some rows pair a member with itself."""
+    members = 12 + len(data["time"]) // 8
+    return {"first": data["time"] % members, "second": (data["time"] // 3 + data["second_way"]) % (members + 2)}
+
+
 def spatial(data: Data, options: Data) -> Data:
     """Locations lie around the North Pole, and some rows share one. With the option `panel`, each unit has one."""
     labels = panel(data, options) if options.pop("panel", False) else {}

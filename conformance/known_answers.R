@@ -247,6 +247,25 @@ case("meat_conley", c(scores, places), plane, near)
 case("vcov_conley", c(fit, places), plane, sandwich(m, meat. = near))
 case("vcov_conley", c(fit, list(coords = cbind(d$g * 10, 0))), list(cutoff = 500), vcovCL(m, d$g, type = "HC0", cadjust = FALSE))
 
+# Surveys, dyads, two ways with lags, and quantiles
+d$size <- 20 + 5 * d$stratum
+plan <- survey::svydesign(~g, strata = ~stratum, weights = ~w, fpc = ~size, nest = TRUE, data = d)
+design <- list(groups = d$g, strata = d$stratum, population = d$size)
+case("vcov_survey", c(weighted, design), none, vcov(survey::svyglm(y ~ x1 + x2, plan)))
+case("meat_survey", c(list(estfun = estfun(mw)), design), none, vcov(survey::svytotal(estfun(mw) / d$w, plan)) / n)
+left <- survey::as.svrepdesign(survey::svydesign(~g, weights = ~w, data = d), "JK1", mse = TRUE)
+case("vcov_replicates", c(weighted, list(replicates = weights(left, "analysis"))), list(scale = 7 / 8), vcov(survey::withReplicates(left, function(w, data) lm.wfit(X, data$y, w)$coefficients)))
+pairs <- list(first = d$g, second = d$unit + 8L)
+case("meat_dyadic", c(scores, pairs), none, meatCL(m, ~ g + unit, type = "HC0", cadjust = FALSE))
+case("vcov_dyadic", c(fit, pairs), none, vcovCL(m, ~ g + unit, type = "HC0", cadjust = FALSE))
+cells <- list(groups = d$unit, time = d$period)
+across <- function(aggregate) meatPL(m, d$unit, d$period, lag = 2, adjust = FALSE, aggregate = aggregate)
+persistent <- meatCL(m, d$unit, type = "HC0", cadjust = FALSE) + across(TRUE) - across(FALSE)
+case("meat_cluster_hac", c(scores, cells), list(lags = 2), meatCL(m, d$unit, type = "HC0", cadjust = FALSE) + across(TRUE) - across(FALSE))
+case("vcov_cluster_hac", c(fit, cells), list(lags = 2), sandwich(m, meat. = persistent))
+lower <- quantreg::rq(y ~ x1 + x2, 0.4, d)
+case("models.quantile", list(X = X, y = d$y, coef = coef(lower)), list(quantile = 0.4), list(bread = n * summary(lower, se = "ker", covariance = TRUE)$Hinv))
+
 # Functions of the coefficients, infer, extract and stack
 cubed <- function(name) car::deltaMethod(setNames(coef(m), c("a", "b", "c")), name, V$vcov)$SE
 case("delta_method", V, none, list(vcov = cov2cor(V$vcov) * tcrossprod(c(cubed("a^3"), cubed("b^3"), cubed("c^3")) / coef(m)^2)))
@@ -260,7 +279,7 @@ case("models.extract", list(X = X, y = d$y), none, list(coef = coef(m), residual
 pair <- lm(cbind(y, twice = 2 * y) ~ x1 + x2, d)
 case("models.stack", tested, none, list(estfun = estfun(pair)[, 4:6], bread = sandwich:::bread.mlm(pair)[4:6, 4:6]))
 
-used <- c("sandwich", "clubSandwich", "estimatr", "plm", "AER", "lmtest", "car", "survival", "MASS")
+used <- c("sandwich", "clubSandwich", "estimatr", "plm", "AER", "lmtest", "car", "survival", "MASS", "survey", "quantreg")
 versions <- c(list(R = as.character(getRversion())), sapply(used, function(p) as.character(packageVersion(p)), simplify = FALSE))
 json <- function(x) toJSON(x, digits = NA, auto_unbox = TRUE)
 writeLines(c(

@@ -9,6 +9,7 @@ import scipy.linalg
 from .._arguments import is_by_row
 from . import linear
 from .linear import A
+from .other_dependence import from_replicates
 
 _WITH_CR1S = (
     "vcov_cluster",
@@ -145,6 +146,9 @@ def _on_counted_rows(name: str, formula: Callable[[str], Callable[..., Any]], gi
     """Return a covariance, a meat or a test, for arguments from which the rows that do not count are removed."""
     if name == "vcov_jackknife" or (name == "vcov_bootstrap" and given.get("method") != "wild"):
         return _refitted(name, given)
+    if name == "vcov_replicates":
+        X, e, *specification = (given.pop(key, None) for key in ("X", "residuals", "fixed_effects", "instruments"))
+        return from_replicates(lambda w: _coefficients(X, e, w, *specification), **given)
     (n, k), rank_not_nested = given["X"].shape, _rank_not_nested(given)
     given = dict(given)
     if name in ("instrument_diagnostics", "anderson_rubin"):
@@ -188,6 +192,9 @@ def expected(name: str, formula: Callable[[str], Callable[..., Any]], given: dic
     dummies, _, X = _partialled(given["X"], w * kept, *specification)
     if name == "estfun":
         return linear.estfun(X, given["residuals"], w * kept)
+    if name == "vcov_survey":  # rows that do not count are still part of the design
+        design = {key: value for key, value in given.items() if key not in ("fixed_effects", "instruments")}
+        return formula(name)(**design | {"X": X, "weights": w * kept})
     if name == "hat_values":
         with_dummies = np.column_stack([X, _independent_columns(dummies * kept[:, None])])
         return np.where(kept | (w == 0), linear.hat_values(with_dummies, w * kept), 1)

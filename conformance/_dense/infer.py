@@ -38,11 +38,21 @@ def _residual_df(given: Arguments) -> float:
     return _n(given) - given["X"].shape[1] - effects - given.get("absorbed", 0)
 
 
+def _units_less_strata(given: Arguments) -> int:
+    rows = len(_is_counted(given))
+    strata, groups = given.get("strata", np.zeros(rows)), given.get("groups", range(rows))
+    return len(set(zip(strata, groups, strict=True))) - len(set(strata))
+
+
 _DEGREES_OF_FREEDOM: dict[str, Callable[[Arguments], float]] = {
     "cluster": lambda given: _levels(given, "groups") - 1,
     "jackknife": lambda given: _levels(given, "groups") - 1,
     "bootstrap": lambda given: _levels(given, "groups") - 1,
     "driscoll_kraay": lambda given: _levels(given, "time") - 1,
+    "cluster_hac": lambda given: min(_levels(given, "groups"), _levels(given, "time")) - 1,
+    "dyadic": lambda given: len(np.unique([given[name][_is_counted(given)] for name in ("first", "second")])) - 1,
+    "replicates": lambda given: given["replicates"].shape[1] - 1,
+    "survey": _units_less_strata,
     "ewc": lambda given: given.get("terms", int(0.4 * _n(given) ** (2 / 3) + 1e-9)),
 }
 """Those of the default t test, for each covariance where they are not n − K."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.special as special
+import scipy.stats
 
 from . import linear
 from .linear import A, pseudoinverse
@@ -139,6 +140,21 @@ def rlm(X: A, residuals: A, scale: A, psi: str = "huber", tuning: A = None) -> d
         return np.select([size <= a, size <= b, size <= c], [u, a * sign, a * (c * sign - u) / (c - b)], 0)
 
     return _from_scores(lambda shift: X * function((residuals - X @ shift) / scale)[:, None], np.zeros(X.shape[1]))
+
+
+def quantile(X: A, y: A, coef: A, quantile: float = 0.5, bandwidth: A = None, weights: A = None) -> dict[str, A]:
+    w, e, normal = np.ones(len(X)) if weights is None else weights, y - X @ coef, scipy.stats.norm
+    spread, z = min(e[w > 0].std(ddof=1), scipy.stats.iqr(e[w > 0]) / 1.34), normal.ppf(quantile)
+    b = (
+        np.sum(w > 0) ** (-1 / 3)
+        * normal.ppf(0.975) ** (2 / 3)
+        * (1.5 * normal.pdf(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
+    )
+    while not b < quantile < 1 - b:
+        b /= 2
+    h = spread * (normal.ppf(quantile + b) - normal.ppf(quantile - b)) if bandwidth is None else bandwidth
+    root = pseudoinverse(X * np.sqrt(w * normal.pdf(e / h) / h)[:, None])
+    return {"estfun": X * (w * (quantile - (e <= 1e-5 * spread)))[:, None], "bread": len(X) * root @ root.T}
 
 
 def from_loss(X: A, y: A, params: A) -> dict[str, A]:

@@ -2,12 +2,15 @@
 
 import math
 import operator
+from typing import Any
+
+import numpy as np
 
 from . import tiling
-from .arrays import Array, namespace
+from .arrays import Array, indices, namespace, take
 from .groups import Groups
-from .kernels import gram, group_sums, reduce_rows, reduce_windows, sum_rows
-from .ops import blocks, combine_pairwise, join, maybe_matmul, outer_rows, symmetric, transpose
+from .kernels import gram, group_sums, map_blocks, reduce_rows, reduce_windows, sum_rows
+from .ops import blocks, combine_pairwise, join, maybe_matmul, symmetric, transpose
 from .rows import Rows, Scores
 
 
@@ -29,6 +32,13 @@ def predict(x: Array, coef: Array) -> Array:
     return (coef[..., 0] @ transpose(x))[..., None] if x.ndim == 2 and coef.shape[-1] == 1 else x @ coef
 
 
+def _places_in_upper_triangle(k: int) -> Any:
+    """Return, for each entry of a symmetric matrix, its place among those on and above the diagonal."""
+    places = np.zeros((k, k), np.intp)
+    places[np.triu_indices(k)] = range(k * (k + 1) // 2)
+    return np.maximum(places, places.T).ravel()
+
+
 def weighted_grams(a: Array, weights: Array) -> Array:
     """Return a' diag(w) a for each row w of `weights` (..., m, n), as (..., m, k, k)."""
     xp, m, (n, k) = namespace(a), weights.shape[-2], a.shape[-2:]
@@ -37,11 +47,13 @@ def weighted_grams(a: Array, weights: Array) -> Array:
         rows, w = a[..., block, :], weights[..., block]
         if m < k:
             return gram(rows[..., None, :, :] * w[..., None], rows[..., None, :, :])
-        flat = gram(transpose(w), outer_rows(rows))
-        return xp.reshape(flat, (*flat.shape[:-1], k, k))
+        columns = xp.stack([rows[..., j] for j in range(k)], axis=-2)  # each is contiguous
+        products = xp.concat([columns[..., j:, :] * columns[..., j : j + 1, :] for j in range(k)], axis=-2)
+        upper = transpose(gram(transpose(products), transpose(w)))
+        return xp.reshape(take(upper, indices(_places_in_upper_triangle(k), a), axis=-1), (*upper.shape[:-1], k, k))
 
     step = max(tiling.items_per_tile(math.prod(a.shape[:-2]) * k * min(m, k)), tiling.SIZES.fewest_rows // 2)
-    return combine_pairwise(of_block(block) for block in blocks(n, step))
+    return combine_pairwise(map_blocks(a, of_block, blocks(n, step)))
 
 
 def scaled_gram(x: Array, scale: Array, basis: Array = None) -> Array:

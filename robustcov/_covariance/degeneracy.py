@@ -48,7 +48,10 @@ INDEPENDENT_ROWS = Units("row", 'take such a variance from vcov_hc with kind="co
 
 def clusters_of(ways: Sequence[Groups]) -> Units:
     return Units(
-        "cluster", "cluster at a finer level, or call randomization_test if the clusters were assigned", lambda: ways
+        "cluster",
+        "cluster at a finer level. If clusters were assigned a treatment, and there are no instruments, call "
+        "randomization_test",
+        lambda: ways,
     )
 
 
@@ -174,6 +177,15 @@ def _unit_leverage_shares(design: LeastSquares, units: Units, directions: Array)
     shares = diagonal(score_gram(fitted_rows._replace(transform=directions.mT)))
     rows = located(is_fitted, "row", lambda row: str(call.given_row(row)))
     return shares, f"a row that is fitted exactly (the hat value is 1 in {rows})"
+
+
+def rests_on_unit_leverage(design: LeastSquares, units: Units, directions: Array) -> Array:
+    """Mark the batch members in which some orthonormal directions do so on average."""
+    try:
+        shares = _unit_leverage_shares(design, units, directions)[0]
+    except PastLimit:
+        shares = largest_partial_leverage(design.qr, units.partitions(), directions) > 1 / 2
+    return design.call.xp.mean(design.call.xp.astype(shares, directions.dtype), axis=-1) > MAX_UNIT_LEVERAGE_SHARE
 
 
 def _shares_of_dummies(design: LeastSquares, ways: Sequence[Groups] | None, directions: Array) -> Array:

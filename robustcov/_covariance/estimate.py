@@ -17,6 +17,7 @@ from .degeneracy import (
     Contrasts,
     Units,
     is_perfect_fit,
+    rests_on_unit_leverage,
     warn_if_degenerate,
     without_vanished_sums,
     zeroed,
@@ -121,6 +122,18 @@ class Estimate:
         if self.call.diagnostics.is_clear(*suspicions):
             return None
         return self._examine(contrasts, variances, suspicions)
+
+    def rests_on_unit_leverage(self, directions: Array) -> Array:
+        """Mark the batch members in which some orthonormal directions do so on average; None if surely none does."""
+        if not self.call.diagnostics.can_read or self.units is None or self.units.noun is None:
+            return None
+        total, k = self.meat(self.design.scores), self.call.k
+        is_singular = not_definite(
+            total - per_matrix(tolerances.WELL_CONDITIONED_MEAT * trace(total) / k) * eye(k, total)
+        )
+        if not read_any([is_singular, *self.design.hat_matrix.may_rest_on_unit_leverage(self.units.partitions)]):
+            return None
+        return rests_on_unit_leverage(self.design, self.units, directions)
 
     def _of_coefficients(self, is_zero: Array) -> Array:
         to_coef, diagnostics = self.design.qr.to_coef, self.call.diagnostics

@@ -261,10 +261,9 @@ def vcov_hac(
     Examples
     --------
     >>> import robustcov as rc
-    >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
+    >>> X, e = [1] * 8, [1, 2, 0, -3, -1, 2, 1, -2]
     >>> rc.vcov_hac(X, e, kernel="parzen", bandwidth=2).round(3)
-    array([[ 0.292, -0.115],
-           [-0.115,  0.183]])
+    array([[0.455]])
     """
     estimator = HAC(kernel, bandwidth, lag_weights, prewhite, adjust, column_weights, time, time_step)
     return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
@@ -368,10 +367,9 @@ def vcov_newey_west(
     Examples
     --------
     >>> import robustcov as rc
-    >>> X, e = [[1, 0], [1, 1], [1, 2], [1, 3]], [0.1, 0.7, -1.7, 0.9]
+    >>> X, e = [1] * 8, [1, 2, 0, -3, -1, 2, 1, -2]
     >>> rc.vcov_newey_west(X, e, lags=1).round(3)
-    array([[ 0.147, -0.074],
-           [-0.074,  0.076]])
+    array([[0.422]])
     """
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return covariance_of(NeweyWest(lags, prewhite, adjust, time, time_step), fit)

@@ -42,6 +42,8 @@ class Jackknife(Estimator):
 class JackknifeEstimate(Estimate):
     """With several labellings, the jackknives of their crossings are added and subtracted, as for clusters."""
 
+    two_way_remedy = "call jackknife_test, which takes the largest of three variances"
+
     def __init__(self, estimator: Jackknife, design: LeastSquares) -> None:
         call, weighting = design.call, design.weighting
         self.estimator, self.ways = estimator, [] if estimator.groups is None else all_ways(call, estimator.groups)
@@ -59,7 +61,7 @@ class JackknifeEstimate(Estimate):
             df=fewest(call, counts) - 1,
             units=clusters_of(self.ways) if self.ways else INDEPENDENT_ROWS,
             counts={"G": counts} if self.ways else {},
-            remedy="call jackknife_test, which takes the largest of three variances" if self.ways[1:] else None,
+            remedy=None if len(self.ways) < 2 else "cluster in fewer ways" if self.ways[2:] else self.two_way_remedy,
         )
 
     def signed_terms(self, scores: Scores) -> list[Array]:
@@ -68,7 +70,7 @@ class JackknifeEstimate(Estimate):
         self._known_terms = self._known_terms or self.signed_terms(scores._replace())
         return self._known_terms
 
-    def use_shifts(self, shifts: Array) -> None:
+    def use_leave_out(self, shifts: Array) -> None:
         """Take the design's `leave_out` of a single labelling from a caller that has it."""
         self._known_terms = [self._from_shifts(shifts, self.terms[0][2])]
 

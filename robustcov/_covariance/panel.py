@@ -216,8 +216,9 @@ def vcov_driscoll_kraay(
     Examples
     --------
     >>> import robustcov as rc
-    >>> rc.vcov_driscoll_kraay([1] * 6, [1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3]).round(3)
-    array([[0.833]])
+    >>> e, time = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1], [1, 2, 3, 4, 5] * 2
+    >>> rc.vcov_driscoll_kraay([1] * 10, e, time).round(3)
+    array([[0.578]])
     """
     estimator = DriscollKraay(time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
     return covariance_of(estimator, regression(X, residuals, Specification(weights, fixed_effects, instruments)))
@@ -258,8 +259,9 @@ def meat_driscoll_kraay(
     Examples
     --------
     >>> import robustcov as rc
-    >>> rc.meat_driscoll_kraay([1, 2, -3, 2, -1, -1], [1, 2, 3, 1, 2, 3])
-    array([[5.]])
+    >>> e, time = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1], [1, 2, 3, 4, 5] * 2
+    >>> rc.meat_driscoll_kraay(e, time).round(3)
+    array([[5.778]])
     """
     estimator = DriscollKraay(time=time, kernel=kernel, lags=lags, adjust=adjust, time_step=time_step)
     return meat_of(estimator, given_scores(estfun))

@@ -179,8 +179,9 @@ def vcov_pcse(
     Examples
     --------
     >>> import robustcov as rc
-    >>> rc.vcov_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
-    array([[0.722]])
+    >>> e, time = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1], [1, 2, 3, 4, 5] * 2
+    >>> rc.vcov_pcse([1] * 10, e, list("aaaaabbbbb"), time).round(3)
+    array([[0.4]])
     """
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return covariance_of(PCSE(groups, time, pairwise, fix), fit)
@@ -228,8 +229,9 @@ def meat_pcse(
     Examples
     --------
     >>> import robustcov as rc
-    >>> rc.meat_pcse([1] * 6, [1, 2, -3, 2, -1, -1], list("aaabbb"), [1, 2, 3, 1, 2, 3]).round(3)
-    array([[4.333]])
+    >>> e, time = [3, 2, 0, -1, 1, 1, 0, -2, -3, -1], [1, 2, 3, 4, 5] * 2
+    >>> rc.meat_pcse([1] * 10, e, list("aaaaabbbbb"), time).round(3)
+    array([[4.]])
     """
     fit = regression(X, residuals, Specification(weights, fixed_effects, instruments))
     return meat_of(PCSE(groups, time, pairwise), fit)

@@ -69,7 +69,9 @@ class Replicates(Estimator):
     def with_arrays(self, call: Call) -> Self:
         given, weights = self.replicates, self.sampling_weights
         if type(given) is tuple:  # of columns
+            names = tuple(getattr(each, "name", r) for r, each in enumerate(given))
             given = call.xp.stack([call.add(vector("replicates", each)) for each in given], axis=-1)
+            call.name_columns(names, "replicates", "r")
         replicates, scale = call.add(Argument("replicates", given, "nr")), call.convert("scale", self.scale)
         if replicates.shape[-1] < 2:
             raise ValueError("replicates has one column, and needs one for each of at least two replicates")

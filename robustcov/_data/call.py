@@ -110,8 +110,8 @@ class Call:
         """Those of the coefficients, if an argument had any."""
         return tuple(map(str, self._names["k"][0])) if "k" in self._names else None
 
-    def name_columns(self, names: Any, source: str) -> None:
-        self._names["k"] = (names, source)
+    def name_columns(self, names: Any, source: str, axis: str = "k") -> None:
+        self._names[axis] = (names, source)
 
     def column_name(self, column: int) -> str:
         names = self._names["k"][0] if "k" in self._names else ()

@@ -43,7 +43,7 @@ from .hat_matrix import Basis, HatMatrix
 from .leverage import Adjustment, adjust_in_basis, first_columns, in_order_of_codes, one_minus_leverage
 from .refits import sums_by_unit
 
-_LEAST_SHRINKING = 4
+_LEAST_REDUCTION = 4
 """The factor by which the rows must become fewer for their replacement to pay."""
 
 
@@ -105,7 +105,7 @@ class ClusteredRows(NamedTuple):
 
     hat_matrix: HatMatrix
     basis: Basis
-    """Of the hat matrix, less effects within which the columns have no part."""
+    """Of the hat matrix, without the effects that are nested in the cells: the columns are orthogonal to those."""
     q: Scores
     """Its first k columns."""
     columns: list[Array]
@@ -123,7 +123,7 @@ class ClusteredRows(NamedTuple):
             return None
         cells, width = cross(basis.values, self.labellings), basis.shape[-1] + len(self.columns)
         is_small = fits_in_memory(cells.size * length, math.prod(batch) * width) or width <= 2 * call.k + 2
-        return cells if is_small and _LEAST_SHRINKING * cells.size * length <= call.n else None
+        return cells if is_small and _LEAST_REDUCTION * cells.size * length <= call.n else None
 
     def _replaced(self, cells: Groups, rows: Array) -> "ClusteredRows":
         """`rows` are (..., cells, length, K + columns)."""

@@ -39,6 +39,9 @@ def predicted_regressors(X: Regressors, instruments: QR) -> tuple[Regressors, Ar
     of_X, of_errors = (detach(each) ** 0.5 for each in reduce_rows([X.values, predicted, column(weights)], _squares))
     noise = tolerances.first_stage_error(call.working_eps) * (detach(sizes[..., 0]) + of_X)
     is_exogenous = of_errors <= noise
+    if call.matrix_eps > call.working_eps:  # X and the instruments may hold one column in two precisions
+        rounding = tolerances.rounded_effects(call.matrix_eps) * of_X
+        is_exogenous = of_errors <= noise + (rounding if X.noise is None else rounding + X.noise)
     predicted = map_rows([X.values, predicted], _restored, [xp.astype(is_exogenous, predicted.dtype)[..., None, :]])
     if X.noise is None and call.diagnostics.can_read:  # fixed effects stand for the constant
         call.diagnostics.warn_if(

@@ -7,7 +7,7 @@ from .._backend import tolerances
 from .._backend.arrays import Array, eye, indices, namespace, take
 from .._backend.blocked import Blocked, is_worth_holding
 from .._backend.groups import Groups
-from .._backend.kernels import gram, group_sums, inverse, known_to_hold, map_rows, not_definite
+from .._backend.kernels import block_rows, gram, group_sums, inverse, known_to_hold, map_blocks, map_rows, not_definite
 from .._backend.linalg import matrix_function
 from .._backend.ops import (
     blocks,
@@ -137,12 +137,15 @@ class Reweighted:
 
         def refit(whitened: Array) -> tuple[Array, Array]:
             e = maybe_multiply(maybe_multiply(column(whitened), root), root)
-            sums = Blocked.of_rows(self.basis).sum(
-                lambda part, block: gram(replicates[..., part, :], block * e[..., part, :])
-            )
+
+            def of_block(part: slice) -> Array:
+                return gram(replicates[..., part, :], self.basis.block(part) * e[..., part, :])
+
+            parts = blocks(self._call.n, block_rows([e], row_width(self.basis)))
+            sums = combine_pairwise(map_blocks(e, of_block, parts))
             matrices, right = self._normal_equations(*self._less_effects(grams, column(sums)), tolerance)
             solver = _pseudo_inverse(matrices, tolerance)
-            return (solver @ right)[..., 0], eye(self._call.k, solver) - solver @ matrices
+            return (solver @ right)[..., 0], eye(solver.shape[-1], solver) - solver @ matrices
 
         return refit
 

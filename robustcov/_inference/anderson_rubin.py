@@ -11,13 +11,13 @@ from scipy import special
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, zeros
 from .._backend.kernels import detach, entry_point, gram, on_host, read
 from .._backend.ops import column, diagonal, join, maybe_multiply, per_matrix
-from .._covariance.cluster import Cluster, ClusterEstimate
+from .._covariance.cluster import WORKING_MODELS, Cluster, ClusterEstimate
 from .._covariance.estimator import Estimates
 from .._covariance.rows_as_clusters import RowsAsClusters
 from .._data.labels import Labels
 from .._data.options import significance
 from .._design.clustered_rows import contrasts_first
-from .._design.leverage import Adjustment, adjust_clusters, pairwise_dot
+from .._design.leverage import Adjustment, pairwise_dot
 from .._design.regression import Regression, Specification, regression_with_coef
 from .confidence_set import semidefinite_set, set_as_text
 from .distributions import hotelling
@@ -68,7 +68,11 @@ class AndersonRubin(Printable, Generic[ArrayT]):
 
 
 def _confidence_set(alpha: float, products: Any, moments: Any, eta: Any, estimate: Any) -> Any:
-    """Solve κC − mm' ≥ 0 on the host. The scores and m are the first of their two parts, plus θ times the second."""
+    """Solve κC − mm' ≥ 0 on the host, for the null estimate + θ.
+
+    `moments` has the m of the residuals and then that of x, so m is the first less θ times the second. `products` are
+    those of the clusters' scores, in the same order. θ is taken in a unit that makes both alike in size.
+    """
     size = moments.shape[-1] // 2
     df = eta - size + 1
     kappa = eta * size / df * special.fdtri(size, df, 1 - alpha)
@@ -76,14 +80,8 @@ def _confidence_set(alpha: float, products: Any, moments: Any, eta: Any, estimat
     first, second = slice(size), slice(size, None)
     sizes = [np.trace(products[..., part, part], axis1=-2, axis2=-1)[..., None, None] for part in (first, second)]
     unit, mixed = np.sqrt(sizes[0] / sizes[1]), pairs[..., first, second]
-    matrices = [pairs[..., first, first], unit * (mixed + mixed.mT), unit**2 * pairs[..., second, second]]
-    # θ is the estimate less the null, so the signs are turned to keep the order.
-    return estimate[..., None, None] + unit * semidefinite_set(
-        np.stack(matrices, axis=-3) / sizes[0][..., None] * _TURN
-    )
-
-
-_TURN = np.array([1, -1, 1])[:, None, None]
+    matrices = [pairs[..., first, first], -unit * (mixed + mixed.mT), unit**2 * pairs[..., second, second]]
+    return estimate[..., None, None] + unit * semidefinite_set(np.stack(matrices, axis=-3) / sizes[0][..., None])
 
 
 def _require_more_clusters(estimate: Any, count: int) -> None:
@@ -101,7 +99,9 @@ def _test(estimate: ClusterEstimate, excluded: ExcludedInstruments, tested: Hypo
     residuals = join([column(excluded.residuals_of_e()), excluded.v], axis=-1)
     whitened = contrasts_first(call, maybe_multiply(residuals, first.weighting.root).mT, 1)
     adjustment = Adjustment(-0.5, excluded.directions, pairwise_dot)
-    adjusted = adjust_clusters(first.hat_matrix, detach(whitened), estimate.one_way(), adjustment)
+    adjusted = WORKING_MODELS[estimate.estimator.working_model](
+        first.hat_matrix, detach(whitened), estimate.one_way(), adjustment
+    )
     scores = detach(adjusted.scores) @ excluded.directions.mT
     eta = detach(hotelling_df(call, adjusted, "the instruments"))
     distance = detach(call.diagnostics.with_batch_shape(tested.distance, 1))
@@ -118,15 +118,19 @@ def _test(estimate: ClusterEstimate, excluded: ExcludedInstruments, tested: Hypo
     return [*result, on_host(given, functools.partial(_confidence_set, alpha), (*call.batch, count + 1, 2))]
 
 
-def anderson_rubin_of(fit: Regression, groups: Labels | None, null: Any, level: float) -> AndersonRubin[Any]:
+def anderson_rubin_of(
+    fit: Regression, groups: Labels | None, null: Any, level: float, working_model: str = "inverse-variance"
+) -> AndersonRubin[Any]:
     call, alpha, estimator = (
         fit.call,
         significance(level),
-        RowsAsClusters() if groups is None else Cluster(groups, "CR2"),
+        RowsAsClusters("HC2", working_model) if groups is None else Cluster(groups, "CR2", working_model=working_model),
     )
     (estimate,) = Estimates(estimator, fit, estimator.needs._replace(repeated_rows=groups is None)).each
     assert isinstance(estimate, ClusterEstimate)
     columns = require_endogenous_columns(estimate.design)
+    if (length := (tuple(call.convert("null", null).shape) or (1,))[-1]) not in (1, len(columns)):
+        raise ValueError(f"null has {length} values, and needs one for each of the {len(columns)} endogenous columns")
     tested = hypotheses(call, fit.coef, "the endogenous columns", np.eye(call.k)[columns], null)
     *result, intervals = _test(estimate, ExcludedInstruments(estimate.design, columns), tested, alpha)
     fields = to_wald_result(call, WaldResult(*result))

@@ -95,8 +95,8 @@ class Reassignment:
         """Treat, in each block, the clusters with the smallest random numbers."""
         order = np.argsort(rng.random(shape)[:, self._exposed] + self._blocks, axis=1)
         block = np.sort(self._blocks)
-        is_first = np.arange(len(block)) - (np.cumsum(self._sizes) - self._sizes)[block] < self._counts[block]
-        return self._marked(self._exposed[order[:, is_first]])
+        is_among_smallest = np.arange(len(block)) - (np.cumsum(self._sizes) - self._sizes)[block] < self._counts[block]
+        return self._marked(self._exposed[order[:, is_among_smallest]])
 
     def _marked(self, treated: Any) -> Any:
         assignments = np.zeros((len(treated), self._size), np.int8)
@@ -104,7 +104,7 @@ class Reassignment:
         return assignments
 
 
-def kinds_of_assignment(states: Any, blocks: Any) -> tuple[Any, Any]:
+def distinct_reassignments(states: Any, blocks: Any) -> tuple[Any, Any]:
     """Return one row of states for each set of batch members with the same reassignments, and each member's set."""
     flat = states.reshape(-1, states.shape[-1])
     members, treated = np.nonzero(flat == TREATED)

@@ -37,7 +37,8 @@ class ClusterDiagnostics(Printable, Generic[ArrayT]):
     partial_leverage : array, (..., q, G)
         Each cluster's share in the variance of a contrast, if the errors were independent and equal. They sum to one.
     leave_one_out : array, (..., q, G)
-        The estimate of a contrast without each cluster.
+        The estimate of a contrast without each cluster. It means nothing for a cluster without which the contrast is
+        not identified, such as the only treated one. There is then a warning.
     effective_clusters : array, (..., q)
         One over the sum of the squared partial leverages. It is G if all clusters are alike.
     """
@@ -91,7 +92,7 @@ def diagnose_clusters(fit: Regression, groups: Labels, tested: Hypotheses) -> Cl
     leverage = sums_within(Blocked.of_rows(design.hat_matrix.basis_within(clusters)).by_row(squared_norms), clusters)
     partial = group_sums(Scores(stacked_rows(design.qr.rows()._replace(transform=directions.mT)) ** 2), clusters).mT
     shifts = design.leave_out(design.scores, clusters)
-    estimate.use_shifts(shifts)
+    estimate.use_leave_out(shifts)
     moves = directions @ shifts.mT * column(lengths)
     tested.screen(estimate, squared_norms(moves))
     call.diagnostics.report()

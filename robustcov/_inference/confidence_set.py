@@ -8,7 +8,10 @@ import numpy as np
 from .page import formatted
 
 _ANGLES = np.pi * np.arange(4) / 4
-"""The values of θ, as angles, from which one is moved to infinity, so that the leading matrix is regular."""
+"""θ is the tangent of an angle.
+
+The angles are measured from the one of these that makes the term in θ² most regular.
+"""
 
 
 def _at(matrices: Any, cosine: Any, sine: Any) -> Any:
@@ -43,7 +46,7 @@ def semidefinite_set(matrices: Any) -> Any:
     edges = np.pad(_candidates(flat), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     between = (np.arctan(edges[:, 1:]) + np.arctan(edges[:, :-1])) / 2
     is_inside = np.linalg.eigvalsh(_at(flat, np.cos(between), np.sin(between)))[..., 0] >= 0
-    # Two candidates that are the real parts of a complex pair have no stretch between them.
+    # Two candidates that are the real parts of a complex pair are equal, and bound no interval.
     is_empty = edges[:, 1:] == edges[:, :-1]
     last = np.maximum.accumulate(np.where(is_empty, 0, np.arange(is_empty.shape[1])), axis=1)
     change = np.diff(np.take_along_axis(is_inside, last, axis=1).astype(int), prepend=0, append=0)

@@ -24,7 +24,17 @@ def require_endogenous_columns(design: TwoStage) -> list[int]:
     if not columns:
         design.call.diagnostics.report()
         raise ValueError("X has no endogenous column: all lie in the span of instruments, so this is least squares")
+    design.call.diagnostics.reject(
+        ~_are_all_endogenous(design, columns) & all_finite(design.qr.to_coef),
+        "a column of X lies in the span of instruments, and is endogenous in another batch member: call once for each "
+        "set of endogenous columns",
+    )
     return columns
+
+
+def _are_all_endogenous(design: TwoStage, columns: Sequence[int]) -> Array:
+    is_exogenous = design.first_stage.is_exogenous
+    return ~design.call.xp.any(take(is_exogenous, indices(list(columns), is_exogenous), axis=-1), axis=-1)
 
 
 class ExcludedInstruments:
@@ -37,7 +47,8 @@ class ExcludedInstruments:
         call, (first, X, _) = design.call, design.first_stage
         self.first, self.columns, m = first, columns, first.call.k
         self.count = m - call.k + len(columns)
-        """l."""
+        """The number l of excluded instruments."""
+        self.are_all_endogenous = _are_all_endogenous(design, columns)
         coordinates = detach(first.qr.project(X))
         self.directions = eye(m, X)
         """Q in the coordinates of the first stage's basis, (..., l, m)."""

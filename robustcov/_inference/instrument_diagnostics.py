@@ -8,7 +8,7 @@ from scipy import special
 
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, epsilon, namespace
-from .._backend.kernels import eigh, entry_point, gram, inverse_root, on_host, squared_norms, trace, triangular_factor
+from .._backend.kernels import eigh, entry_point, gram, inverse_root, on_host, squared_norms, triangular_factor
 from .._backend.ops import all_finite, column, join, maybe_multiply
 from .._covariance.cluster import Cluster, fewest
 from .._covariance.estimate import Estimate
@@ -83,19 +83,38 @@ def _critical_value(eigenvalues: Any) -> Any:
     return special.chndtrix(0.95, df, 10 * df) / df
 
 
-def strength(excluded: ExcludedInstruments, estimate: Estimate) -> tuple[Array, Array, Array]:
+def strength(excluded: ExcludedInstruments, estimate: Estimate) -> list[Array]:
     """Return f, the effective F and its critical value, by an estimate that is bound to the first stage."""
+    call, is_known = estimate.call, excluded.are_all_endogenous
+    if (is_fitted := estimate.rests_on_unit_leverage(excluded.directions)) is not None:
+        message = (
+            "the excluded instruments rest on a cluster or row that is fitted exactly, where no residual shows the "
+            "errors, so their strength is unknown and is NaN"
+        )
+        call.diagnostics.warn_if(is_fitted, 0, lambda _: message)
+        is_known = is_known & ~is_fitted
+    return [call.xp.where(is_known, value, math.nan) for value in _f_statistics(excluded, estimate)]
+
+
+def _f_statistics(excluded: ExcludedInstruments, estimate: Estimate) -> tuple[Array, Array, Array]:
     xp, pi, v, (l, p) = estimate.call.xp, excluded.pi, excluded.v, excluded.pi.shape[-2:]  # noqa: E741
     if p == 1:
         covariance = excluded.covariance(estimate, v[..., 0], excluded.directions)
-        critical = on_host([eigh(covariance)[0]], _critical_value, tuple(covariance.shape[:-2]))
-        return _quadratic_form(pi[..., 0], covariance) / l, squared_norms(pi[..., 0]) / trace(covariance), critical
+        values = eigh(covariance)[0]
+        floor = -tolerances.singular_covariance(epsilon(values), l) * values[..., -1:]
+        values = xp.where(values >= floor, values, math.nan)  # a multiway covariance can be indefinite
+        critical = on_host([values], _critical_value, tuple(covariance.shape[:-2]))
+        return (
+            _quadratic_form(pi[..., 0], covariance) / l,
+            squared_norms(pi[..., 0]) / xp.sum(values, axis=-1),
+            critical,
+        )
     to_basis = inverse_root(gram(pi) + gram(maybe_multiply(v, excluded.first.weighting.root)))
     correlations = pi @ to_basis
     weakest = to_basis @ eigh(gram(correlations))[1][..., :1]
-    rest = eigh(gram(correlations.mT))[1][..., : l - p + 1].mT
-    covariance = excluded.covariance(estimate, (v @ weakest)[..., 0], rest @ excluded.directions)
-    f = _quadratic_form((rest @ pi @ weakest)[..., 0], covariance) / l
+    least_predictive = eigh(gram(correlations.mT))[1][..., : l - p + 1].mT
+    covariance = excluded.covariance(estimate, (v @ weakest)[..., 0], least_predictive @ excluded.directions)
+    f = _quadratic_form((least_predictive @ pi @ weakest)[..., 0], covariance) / l
     return f, xp.full_like(f, math.nan), xp.full_like(f, math.nan)
 
 

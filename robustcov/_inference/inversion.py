@@ -34,6 +34,11 @@ def evaluated(coefficients: Sequence[Array], tau: Array) -> Array:
     return functools.reduce(lambda total, coefficient: total * tau + coefficient, coefficients[::-1])
 
 
+def without_rounding(tau: Array) -> Array:
+    """Take a distance at the rounding level for zero, with which all draws tie."""
+    return namespace(tau).where(abs(tau) < tolerances.tied_statistics(epsilon(tau)), 0.0, tau)
+
+
 class DrawnStatistics(NamedTuple):
     """The squared statistics of some draws, as ratios of quadratics in τ. Each coefficient is (..., draws)."""
 
@@ -41,7 +46,7 @@ class DrawnStatistics(NamedTuple):
     variance: Sequence[Array]
     is_tie: Array
     """The draws whose statistic is the sample's at every null; None if there are none."""
-    exists: Sequence[Array] | None = None
+    existence: Sequence[Array] | None = None
     """A quadratic that is positive where a draw counts at all; None if all do."""
 
 
@@ -49,7 +54,7 @@ class _Polynomials(NamedTuple):
     """Their coefficients are (..., degree + 1, draws), lowest power first."""
 
     is_extreme: Array
-    exists: Array
+    existence: Array
 
 
 def _polynomials(drawn: DrawnStatistics, sample_variance: Sequence[Array]) -> _Polynomials:
@@ -62,7 +67,7 @@ def _polynomials(drawn: DrawnStatistics, sample_variance: Sequence[Array]) -> _P
     quartics = xp.stack(xp.broadcast_arrays(*terms), axis=-2)
     return _Polynomials(
         quartics if drawn.is_tie is None else xp.where(drawn.is_tie[..., None, :], 0.0, quartics),
-        None if drawn.exists is None else xp.stack(xp.broadcast_arrays(*drawn.exists), axis=-2),
+        None if drawn.existence is None else xp.stack(xp.broadcast_arrays(*drawn.existence), axis=-2),
     )
 
 
@@ -73,9 +78,9 @@ def _counts(polynomials: _Polynomials, points: Array) -> tuple[Array, Array]:
 
     def of_part(part: slice) -> tuple[Array, Array]:
         is_extreme = powers @ polynomials.is_extreme[..., part] >= 0
-        if polynomials.exists is None:
+        if polynomials.existence is None:
             return count(is_extreme, points), part.stop - part.start
-        exists = powers[..., :3] @ polynomials.exists[..., part] > 0
+        exists = powers[..., :3] @ polynomials.existence[..., part] > 0
         return count(is_extreme & exists, points), count(exists, points)
 
     parts = elementwise_tiles(polynomials.is_extreme.shape[-1], math.prod(points.shape))
@@ -128,24 +133,28 @@ class ResamplingTest(NamedTuple):
     statistics: Callable[[Array], DrawnStatistics]
     sample_variance: Sequence[Array] = (1,)
     """That of the sample's statistic, as a polynomial in τ whose coefficients are (..., 1)."""
-    added: int = 0
+    sample_as_draw: int = 0
     """One where the sample itself is added to the count and to the total."""
 
     def invert(self, alpha: float, tau: Array) -> list[Array]:
         """Return the p-value at `tau`, and the distances to the two ends of the interval."""
-        xp, fits = namespace(tau), _keeps_draws(self.draws.total, tau)
+        xp, keeps = namespace(tau), _keeps_draws(self.draws.total, tau)
 
         def fresh() -> Iterable[_Polynomials]:
             return (_polynomials(self.statistics(drawn), self.sample_variance) for drawn in self.draws)
 
-        fields = zip(*fresh(), strict=True) if fits else None
+        fields = zip(*fresh(), strict=True) if keeps else None
         kept = fields and [_Polynomials(*[None if each[0] is None else xp.concat(each, axis=-1) for each in fields])]
 
         def p_value(points: Array) -> Array:
             extreme, total = combine_pairwise(_counts(polynomials, points) for polynomials in kept or fresh())
-            return (extreme + self.added) / (total + self.added) if self.added else extreme / total
+            return (
+                (extreme + self.sample_as_draw) / (total + self.sample_as_draw)
+                if self.sample_as_draw
+                else extreme / total
+            )
 
-        ends = _ends(p_value, alpha, tau, 1 if fits else _DEPTH_WHEN_REDRAWING)
+        ends = _ends(p_value, alpha, tau, 1 if keeps else _DEPTH_WHEN_REDRAWING)
         far = float(xp.finfo(tau.dtype).max) ** (1 / 5)  # the quartics stay finite
-        found = p_value(column(at_most(at_least(tau, -far), far)))[..., 0], ends[..., 0], ends[..., 1]
+        found = p_value(column(at_most(at_least(without_rounding(tau), -far), far)))[..., 0], ends[..., 0], ends[..., 1]
         return [xp.where(xp.isnan(tau), math.nan, field) for field in found]

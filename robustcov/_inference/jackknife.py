@@ -36,31 +36,35 @@ class HansenJackknife(Jackknife):
 
 
 class _HansenEstimate(JackknifeEstimate):
+    two_way_remedy = "that holds only for the result's vcov, since its tests take the largest of three variances"
+
     def _factor(self, count: Array) -> Array:
         return super()._factor(count) if self.ways[1:] else 1
 
 
 def _three_covariances(estimate: JackknifeEstimate, directions: Array) -> list[Array]:
     """Return V_G, V_H and V_G + V_H − V_GH for some directions."""
-    first, second, both = (congruent(directions, term) for term in estimate.signed_terms(estimate.design.scores))
-    return [first, second, first + second + both]
+    first, second, less_cells = (congruent(directions, term) for term in estimate.signed_terms(estimate.design.scores))
+    return [first, second, first + second + less_cells]
 
 
 @dataclasses.dataclass(frozen=True)
-class Hansen(Test):
+class JackknifeTest(Test):
+    """Hansen's test for one way, and that of MacKinnon, Nielsen and Webb for two."""
+
     def each(self, estimate: JackknifeEstimate, tested: Hypotheses, alpha: float) -> Outcome:
         call, xp, (directions, lengths) = estimate.call, estimate.call.xp, estimate.design.qr.directions(tested.matrix)
         if estimate.ways[1:]:
             variances = functools.reduce(xp.maximum, map(diagonal, _three_covariances(estimate, directions)))
-            df, scale, is_suspect = column(estimate.df), xp.ones_like(variances), None
+            df, scale, may_rest_on_unit_leverage = column(estimate.df), xp.ones_like(variances), None
         else:
             variances = xp.abs(estimate.contrast_variances(directions))
-            df, scale, is_suspect = _df_and_scale(estimate, directions)
+            df, scale, may_rest_on_unit_leverage = _df_and_scale(estimate, directions)
         std_error = xp.sqrt(variances) * lengths
         t = call.diagnostics.with_batch_shape(tested.distance / std_error * scale, 1)
         p_value, critical = t_test(t, df + xp.zeros_like(t), alpha)
         found = Outcome(std_error, df + xp.zeros_like(t), p_value, critical / scale, critical / scale)
-        return found.without(tested.screen(estimate, std_error**2, is_suspect))
+        return found.without(tested.screen(estimate, std_error**2, may_rest_on_unit_leverage))
 
     def joint_estimator(self, estimator: Any) -> Estimator | None:
         return estimator if estimator.groups is not None and split(estimator.groups)[1:] else None
@@ -77,14 +81,14 @@ class Hansen(Test):
 
 
 def _df_and_scale(estimate: JackknifeEstimate, directions: Array) -> list[Array]:
-    """Return Satterthwaite's degrees of freedom under CR3, the root α of its bias, and a mask of suspects."""
+    """Return Satterthwaite's df under CR3, the root α of its bias, and where it may rest on unit leverage."""
     design, xp = estimate.design, estimate.call.xp
-    third = (
+    cr3 = (
         ClusterEstimate(Cluster(None, "CR3"), design, estimate.ways)
         if estimate.ways
         else HCEstimate(HC("HC3"), design, design.df)
     )
-    forms = third.quadratic_forms(directions, 2 * estimate.call.k**2, for_eigenvalues=False)
+    forms = cr3.quadratic_forms(directions, 2 * estimate.call.k**2, for_eigenvalues=False)
     fields = [
         xp.broadcast_arrays(found.form.satterthwaite(), xp.sqrt(found.form.trace()), found.may_rest_on_unit_leverage)
         for found in forms
@@ -152,5 +156,5 @@ def jackknife_test(
     alpha = significance(level)
     fit = regression_with_coef(X, residuals, coef, Specification(weights, fixed_effects, instruments))
     return each_test(
-        fit, HansenJackknife(groups), Hansen("hansen"), contrasts(fit.call, fit.coef, contrast, null), alpha
+        fit, HansenJackknife(groups), JackknifeTest("hansen"), contrasts(fit.call, fit.coef, contrast, null), alpha
     )

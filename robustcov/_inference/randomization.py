@@ -27,7 +27,7 @@ from .._data.options import significance, whole_number
 from .._design.clustered_rows import ClusteredRows, contrasts_first, sums_within
 from .._design.design import LeastSquares, Needs
 from .._design.regression import Specification, regression_with_coef
-from .assignments import TREATED, Reassignment, blocks_of_clusters, kinds_of_assignment, states_of_clusters
+from .assignments import TREATED, Reassignment, blocks_of_clusters, distinct_reassignments, states_of_clusters
 from .hypothesis import Hypotheses, hypotheses
 from .inversion import DrawnStatistics, ResamplingTest, passes_over_draws, quadratic
 from .results import CoefTable
@@ -51,8 +51,8 @@ class _Reassigned:
         self.scale = namespace(e).sqrt(squared_norms(sums_within(self._a * e, self._clusters)))
         """The unit of τ."""
         self._e, self._hat, self.rows = e / column(self.scale), hat, e.shape[-1]
-        is_held = isinstance(rows.basis, Scores) or fits_in_memory(self.rows, row_width(rows.basis))
-        self._basis = detach(stacked_rows(rows.basis)) if is_held else None
+        basis_fits = isinstance(rows.basis, Scores) or fits_in_memory(self.rows, row_width(rows.basis))
+        self._basis = detach(stacked_rows(rows.basis)) if basis_fits else None
 
     def _sums(self, values: Array) -> Array:
         """Sum (..., m, draws) to (..., draws, G)."""
@@ -88,8 +88,6 @@ class Randomization(Test):
     rng: Seed
     progress: bool
 
-    counts_draws = True
-
     def needs(self, estimator: Estimator) -> Needs:
         return Needs(leverage=True)
 
@@ -98,14 +96,16 @@ class Randomization(Test):
         design.require_exogenous("the randomization test")
         clusters = counted_ways(call, estimate.estimator.groups, [estimate.one_way()])[0] if estimate.counts else None
         exposure, blocks = call.select(self.exposure, 1), blocks_of_clusters(call, self.blocks, clusters)
+        call.diagnostics.require_finite(exposure, 1)
         states = states_of_clusters(call, call.select(self.d, 1), exposure, clusters, call.column_name(self.treatment))
         directions, lengths = design.qr.directions(tested.matrix)
+        estimate.units = estimate.units._replace(noun=None)  # the test is exact, however few clusters are treated
         std_error, is_zero = standard_errors_of(estimate, tested)
         if not call.batch:
             call.diagnostics.report()  # what follows needs a valid treatment
         regressions = _Reassigned(design, clusters, exposure, contrasts_first(call, directions, 1))
         tau = detach(call.diagnostics.with_batch_shape((tested.distance / lengths)[..., 0] / regressions.scale, 0))
-        kinds, kind_of_member = kinds_of_assignment(states, blocks)
+        kinds, kind_of_member = distinct_reassignments(states, blocks)
         found = [xp.full_like(tau, math.nan)] * 3
         for kind, own_states in enumerate(kinds):
             is_member, reassignment = constant(kind_of_member == kind, tau) > 0, Reassignment(own_states, blocks)
@@ -116,8 +116,11 @@ class Randomization(Test):
                 found = [xp.where(is_member, new, old) for new, old in zip(own, found, strict=True)]
         p_value, below, above = map(column, found)
         call.diagnostics.warn_if(xp.isinf(found[1]) & xp.isinf(found[2]), 0, functools.partial(_too_few, call, alpha))
-        per_error, df = column(regressions.scale) * lengths / std_error, column(estimate.df) + xp.zeros_like(p_value)
-        return Outcome(std_error, df, p_value, below * per_error, above * per_error).without(is_zero)
+        in_standard_errors, df = (
+            column(regressions.scale) * lengths / std_error,
+            column(estimate.df) + xp.zeros_like(p_value),
+        )
+        return Outcome(std_error, df, p_value, below * in_standard_errors, above * in_standard_errors).without(is_zero)
 
     def _invert(
         self, call: Call, reassignment: Reassignment, size: int, regressions: _Reassigned, tau: Array, alpha: float
@@ -126,7 +129,9 @@ class Randomization(Test):
         draws = Draws(source, self.rng, self.draws, size, math.prod(call.batch) * regressions.rows, tau)
         if self.progress:
             draws.show_progress(passes_over_draws(draws.total, tau))
-        return ResamplingTest(draws, regressions.statistics, added=int(isinstance(source, Sampler))).invert(alpha, tau)
+        return ResamplingTest(draws, regressions.statistics, sample_as_draw=int(isinstance(source, Sampler))).invert(
+            alpha, tau
+        )
 
     def _no_choice(self, call: Call, clusters: Groups | None, blocks: Any, block: int) -> str:
         if self.blocks is None:
@@ -148,6 +153,8 @@ def _too_few(call: Call, alpha: float, is_unbounded: Array) -> str:
 
 def _position(call: Call, treatment: Any) -> int:
     if not isinstance(treatment, str):
+        if getattr(treatment, "shape", ()):
+            raise TypeError("treatment must be the position or the name of a column of X, and not the column itself")
         position = whole_number("treatment", treatment, -call.k)
         if position >= call.k:
             raise ValueError(f"treatment is {position}, and X has {call.k} columns: pass a position from 0, or a name")

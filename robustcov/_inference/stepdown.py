@@ -9,19 +9,19 @@ import numpy as np
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, epsilon, namespace, take
 from .._backend.groups import Groups
-from .._backend.kernels import detach, entry_point, read
+from .._backend.kernels import detach, entry_point, group_count, read
 from .._backend.ops import column, combine_pairwise, count, move_axis
 from .._covariance.draws import Distribution, Draws, Seed
 from .._covariance.estimate import Estimate
 from .._covariance.estimator import Estimator
 from .._data.call import Call
-from .._data.labels import Labels
+from .._data.labels import Labels, each_row
 from .._data.options import significance
 from .._design.clustered_rows import contrasts_first
 from .._design.design import Needs
 from .._design.regression import Specification, regression_with_coef
 from .hypothesis import Contrast, Hypotheses, contrasts
-from .inversion import DrawnStatistics, evaluated
+from .inversion import DrawnStatistics, evaluated, without_rounding
 from .results import CoefTable
 from .testing import Outcome, each_test
 from .wild import Studentize, Variant, Wild, standard_errors_of, wild_df, wild_estimator
@@ -46,6 +46,13 @@ def _without_absent_units(call: Call, clustering: Clustering, weights: Array) ->
     return clustering._replace(units=Groups(np.maximum(np.cumsum(is_used) - 1, 0)[codes], int(is_used.sum())))
 
 
+def _fewest_units(call: Call, clustering: Clustering, weights: Array) -> int:
+    """Return the least number of units with any weight in a batch member."""
+    units = clustering.units or each_row(call)
+    found = None if weights is None else read(group_count(call.like, units, weights))
+    return units.size if found is None else int(found.min())
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepdown(Wild):
     """All batch members share each draw, so rows of weight zero stay in place."""
@@ -59,24 +66,28 @@ class Stepdown(Wild):
         directions, lengths = design.qr.directions(tested.matrix)
         directions = contrasts_first(call, directions, 1)
         samples = WildSamples(design, clustering, self.variant, directions)
-        found = samples.one_by_one(directions, is_restricted=self.studentize == "restricted")
-        tau = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0) / found.scale
-        at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
+        found = samples.t_statistics(directions, is_restricted=self.studentize == "restricted")
+        distance = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0)
+        tau = without_rounding(distance / found.scale)
+        variance_at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
         std_error, is_zero = standard_errors_of(estimate, tested)
-        std_error = std_error * move_axis(xp.sqrt(at_null), 0, -1) if self.studentize == "restricted" else std_error
-        is_tested = xp.isfinite(tau) & (at_null > 0)
+        std_error = (
+            std_error * move_axis(xp.sqrt(variance_at_null), 0, -1) if self.studentize == "restricted" else std_error
+        )
+        is_tested = xp.isfinite(tau) & (variance_at_null > 0)
         if is_zero is not None:
             is_tested = is_tested & ~contrasts_first(call, is_zero, 0)
-        draws = self.multipliers(call, samples.units, q * samples.elements)
-        self.can_reach_level(call.diagnostics, samples.units, draws.total, alpha)
+        draws = self.multipliers(call, samples.n_units, q * samples.elements_per_draw)
+        self.can_reach_level(
+            call.diagnostics, _fewest_units(call, clustering, design.weighting.weights), draws.total, alpha
+        )
         if self.progress:
             draws.show_progress(1)
-        squares = detach(xp.where(is_tested, tau**2 / at_null, -1.0))
+        squares = detach(xp.where(is_tested, tau**2 / variance_at_null, -1.0))
         p_value = move_axis(_step_down(draws, found.statistics, detach(tau), squares), 0, -1)
         no_end = xp.full_like(p_value, math.nan)
-        return Outcome(std_error, column(wild_df(estimate)) + xp.zeros_like(p_value), p_value, no_end, no_end).without(
-            is_zero
-        )
+        df = column(wild_df(estimate)) + xp.zeros_like(p_value)
+        return Outcome(std_error, df, p_value, no_end, no_end).without(is_zero)._replace(draws=draws.total)
 
 
 def _step_down(draws: Draws, statistics_of: Callable[[Array], DrawnStatistics], tau: Array, squares: Array) -> Array:
@@ -97,7 +108,7 @@ def _step_down(draws: Draws, statistics_of: Callable[[Array], DrawnStatistics], 
         values = values if found.is_tie is None else xp.where(found.is_tie, sample, values)
         largest = _running_maxima(xp.where((sample >= 0) & ~xp.isnan(values), values, -1.0))
         is_extreme = largest >= sample * (1 - tolerances.tied_statistics(epsilon(values)))
-        if found.exists is None:
+        if found.existence is None:
             return count(is_extreme, values), drawn.shape[0]
         exists = _running_maxima(xp.astype((sample >= 0) & ~(variance > 0), values.dtype)) == 0
         return count(is_extreme & exists, values), count(exists, values)

@@ -22,13 +22,15 @@ class Outcome(NamedTuple):
     p_value: Array
     below: Array
     above: Array
+    draws: int | None = None
+    """The number of draws whose share the p-values are, if they can be zero."""
 
     def without(self, is_untestable: Array) -> "Outcome":
         """Give the contrasts of a mask, which may be None, a standard error of zero and no test."""
         if is_untestable is None:
             return self
         xp = namespace(is_untestable)
-        rest = [xp.where(is_untestable, math.nan, field + 0 * self.std_error) for field in self[1:]]
+        rest = [xp.where(is_untestable, math.nan, field + 0 * self.std_error) for field in self[1:5]]
         return Outcome(xp.where(is_untestable, 0 * self.std_error, self.std_error), *rest)
 
 
@@ -40,8 +42,6 @@ class Test(Options):
 
     uses_design: ClassVar[bool] = True
     """False if the covariance and its degrees of freedom are all that it takes from an estimate."""
-    counts_draws: ClassVar[bool] = False
-    """Whether a p-value is the share of its `draws`."""
 
     def needs(self, estimator: Estimator) -> Needs:
         return estimator.needs
@@ -63,10 +63,13 @@ def outcome_of(estimates: Estimates, test: Test, tested: Hypotheses, alpha: floa
     """Return the outcome for the whole batch, and for each subset of it."""
     each = [test.each(estimate, tested.subset(estimate.call), alpha) for estimate in estimates.each]
     estimates.subsets.pass_on_failures()
-    return Outcome(*[estimates.subsets.join(field, 1) for field in zip(*each, strict=True)]), each
+    *fields, draws = zip(*each, strict=True)
+    return Outcome._make(
+        [*[estimates.subsets.join(field, 1) for field in fields], min(draws, key=lambda n: n or 0)]
+    ), each
 
 
-def to_table(call: Call, tested: Hypotheses, found: Outcome, test: Test | None = None) -> CoefTable[Any]:
+def to_table(call: Call, tested: Hypotheses, found: Outcome) -> CoefTable[Any]:
     """Report on a call whose estimates and variances have been checked, and assemble its table."""
     call.diagnostics.report()
     fields = (
@@ -78,9 +81,8 @@ def to_table(call: Call, tested: Hypotheses, found: Outcome, test: Test | None =
         tested.estimate - found.below * found.std_error,
         tested.estimate + found.above * found.std_error,
     )
-    draws = vars(test)["draws"] if test is not None and test.counts_draws else None
     table = CoefTable(*[call.diagnostics.as_result(field, 1) for field in fields])
-    return table._annotated(labels=tested.labels, draws=draws)
+    return table._annotated(labels=tested.labels, draws=found.draws)
 
 
 def to_wald_result(call: Call, found: WaldResult[Any]) -> WaldResult[Any]:
@@ -90,7 +92,7 @@ def to_wald_result(call: Call, found: WaldResult[Any]) -> WaldResult[Any]:
 
 def each_test(data: FitData, estimator: Estimator, test: Test, tested: Hypotheses, alpha: float) -> CoefTable[Any]:
     estimates = Estimates(estimator, data, test.needs(estimator))
-    return to_table(data.call, tested, outcome_of(estimates, test, tested, alpha)[0], test)
+    return to_table(data.call, tested, outcome_of(estimates, test, tested, alpha)[0])
 
 
 def joint_test(

@@ -68,8 +68,6 @@ class Wild(Test):
     variant: str = "C"
     draw_by: ByRow = None
 
-    counts_draws = True
-
     def __post_init__(self) -> None:
         self.set_checked(
             distribution=choice("distribution", self.distribution, MULTIPLIERS),
@@ -105,10 +103,11 @@ class Wild(Test):
         smallest = sum(probability**units for probability in PROBABILITIES[self.distribution])
         if smallest > alpha:
             other = "normal" if self.distribution == "webb" else "webb"
-            fate = "shown" if self.variant == "C" else "trusted"
+            verb = "shown" if self.variant == "C" else "trusted"
             diagnostics.warn(
-                f"{units} clusters are too few for the level {1 - alpha:.4g}: with {self.distribution} multipliers no "
-                f'p-value below about {smallest:.3g} can be {fate}. Choose distribution="{other}", or a lower level'
+                f"{units} {'clusters' if self.draw_by is None else 'labels of draw_by'} are too few for the level "
+                f"{1 - alpha:.4g}: with {self.distribution} multipliers no p-value below about {smallest:.3g} can be "
+                f'{verb}. Choose distribution="{other}", or a lower level'
             )
         elif draws * alpha < 0.99 * (1 - alpha):
             diagnostics.warn(
@@ -121,36 +120,42 @@ class Wild(Test):
         clustering, (directions, lengths) = self.clustering(estimate), estimate.design.qr.directions(tested.matrix)
         directions = contrasts_first(call, directions, 1)
         samples = WildSamples(estimate.design, clustering, self.variant, directions)
-        samples.lend_shifts(estimate)
+        samples.share_jackknife_with(estimate)
         distance = contrasts_first(call, call.diagnostics.with_batch_shape(tested.distance / lengths, 1), 0)
-        together = tiles(q, math.prod(call.batch) * max(self.draws, samples.rows, samples.elements * samples.width))
-        draws = self.multipliers(call, samples.units, together[0].stop * samples.elements)
-        is_bounded = self.can_reach_level(call.diagnostics, samples.units, draws.total, alpha) or self.variant == "C"
+        contrast_tiles = tiles(
+            q, math.prod(call.batch) * max(self.draws, samples.rows, samples.elements_per_draw * samples.width)
+        )
+        draws = self.multipliers(call, samples.n_units, contrast_tiles[0].stop * samples.elements_per_draw)
+        can_invert = self.can_reach_level(call.diagnostics, samples.n_units, draws.total, alpha) or self.variant == "C"
         if self.progress:
-            draws.show_progress(sum(passes_over_draws(draws.total, distance[tile, ...]) for tile in together))
+            draws.show_progress(sum(passes_over_draws(draws.total, distance[tile, ...]) for tile in contrast_tiles))
 
         def of_tile(tile: slice) -> list[Array]:
-            found = samples.one_by_one(directions[tile, ...], is_restricted=self.studentize == "restricted")
+            found = samples.t_statistics(directions[tile, ...], is_restricted=self.studentize == "restricted")
             tau = distance[tile, ...] / found.scale
             test = ResamplingTest(draws, found.statistics, [column(detach(term)) for term in found.sample_variance])
             p_value, below, above = test.invert(alpha, detach(tau))
-            at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
+            variance_at_null = evaluated(found.sample_variance, tau) + xp.zeros_like(tau)
             return [
-                xp.sqrt(at_null),
-                xp.where(at_null > 0, p_value, math.nan),
+                xp.sqrt(variance_at_null),
+                xp.where(variance_at_null > 0, p_value, math.nan),
                 below * found.scale,
                 above * found.scale,
             ]
 
-        at_null, p_value, below, above = (
-            move_axis(xp.concat(field), 0, -1) for field in zip(*map(of_tile, together), strict=True)
+        variance_at_null, p_value, below, above = (
+            move_axis(xp.concat(field), 0, -1) for field in zip(*map(of_tile, contrast_tiles), strict=True)
         )
         std_error, is_zero = standard_errors_of(estimate, tested)
-        std_error = std_error * at_null if self.studentize == "restricted" else std_error
-        per_error, df = lengths / std_error, column(wild_df(estimate)) + xp.zeros_like(p_value)
-        if not is_bounded:  # in the variants S and B no draw need equal the sample
+        std_error = std_error * variance_at_null if self.studentize == "restricted" else std_error
+        in_standard_errors, df = lengths / std_error, column(wild_df(estimate)) + xp.zeros_like(p_value)
+        if not can_invert:  # in the variants S and B no draw need equal the sample
             below = above = below + math.inf
-        return Outcome(std_error, df, p_value, below * per_error, above * per_error).without(is_zero)
+        return (
+            Outcome(std_error, df, p_value, below * in_standard_errors, above * in_standard_errors)
+            .without(is_zero)
+            ._replace(draws=draws.total)
+        )
 
     def joint_estimator(self, estimator: Estimator) -> Estimator:
         return estimator
@@ -168,14 +173,14 @@ class Wild(Test):
         clustering, restrictions = self.clustering(estimate), Orthonormal(estimate.design.qr, tested)
         directions = contrasts_first(call, restrictions.directions, 1)
         samples = WildSamples(estimate.design, clustering, self.variant, directions)
-        samples.lend_shifts(estimate)
+        samples.share_jackknife_with(estimate)
         wald = (
             restrictions.wald_statistic_or_nan(estimate)
             if samples.is_multiway
             else restrictions.wald_statistic(estimate)
         )
-        draws = self.multipliers(call, samples.units, q * max(samples.elements, q))
-        self.can_reach_level(call.diagnostics, samples.units, draws.total, alpha)
+        draws = self.multipliers(call, samples.n_units, q * max(samples.elements_per_draw, q))
+        self.can_reach_level(call.diagnostics, samples.n_units, draws.total, alpha)
         if self.progress:
             draws.show_progress(1)
         distance = call.diagnostics.with_batch_shape(restrictions.distance, 1)
@@ -306,7 +311,7 @@ def wild_wald_test(
     groups : labels (n,), a tuple or frame of them, or None
         The clusters, in one way or several. None makes each row a cluster.
     restrictions : array (q, k) or (k,), or text
-        The combinations of the coefficients to test together, one a row; or names, or equations.
+        The combinations of the coefficients to test contrast_tiles, one a row; or names, or equations.
     distribution : {"rademacher", "mammen", "webb", "normal"}
         The multipliers. With fewer than about 12 clusters choose "webb".
     draws : int

@@ -14,7 +14,7 @@ from .._covariance.estimate import Estimate
 from .._covariance.jackknife import JackknifeEstimate
 from .._design.clustered_rows import ClusteredRows, sums_within
 from .._design.design import LeastSquares
-from .inversion import DrawnStatistics
+from .inversion import DrawnStatistics, without_rounding
 from .wild_scores import inner_products, scores_of_draws
 
 
@@ -47,28 +47,28 @@ class WildSamples:
         self._terms = [groups for _, groups in signed_crossings(call.like, ways)] if self.is_multiway else ways
         self.rows, self.width = self._rows.basis.shape[-2:]
         sizes = [self.rows if groups is None else groups.size for groups in (self._units, *ways)]
-        self.units, self.elements = sizes[0], max(*sizes, self.width)
+        self.n_units, self.elements_per_draw = sizes[0], max(*sizes, self.width)
         """The number of multipliers in a draw, and the memory that it takes for one contrast."""
         if self.is_multiway or ways[0] is not self._units:
-            self.elements = max(self.elements, min(self.rows, self.units**2))
+            self.elements_per_draw = max(self.elements_per_draw, min(self.rows, self.n_units**2))
 
-    def lend_shifts(self, estimate: Estimate) -> None:
+    def share_jackknife_with(self, estimate: Estimate) -> None:
         """Spare the one-way jackknife of variant B its own pass over the rows."""
         if isinstance(estimate, JackknifeEstimate) and len(estimate.ways) == 1:
-            estimate.use_shifts(self._rows.leave_out(self._terms[0]))
+            estimate.use_leave_out(self._rows.leave_out(self._terms[0]))
 
     def _factors_of_terms(self, design: LeastSquares, ways: Sequence[Groups]) -> list[Array]:
         call, factors = design.call, []
         for sign, groups in signed_crossings(call.like, ways):
-            count = call.scalar(group_count(call.like, groups, design.weighting.weights))
-            factors.append(sign * ((count - 1) / count if self._variant == "B" else count / (count - 1)))
+            size = call.scalar(group_count(call.like, groups, design.weighting.weights))
+            factors.append(sign * ((size - 1) / size if self._variant == "B" else size / (size - 1)))
         return factors
 
     def _signed_sum(self, products: Iterable[Array], core_ndim: int) -> Array:
         pairs = zip(self._factors, products, strict=True)
         return combine_pairwise(each if f is None else f[(..., *[None] * core_ndim)] * each for f, each in pairs)
 
-    def _in_scores(self, a: Array) -> list[Array]:
+    def _score_weights(self, a: Array) -> list[Array]:
         """Return, for each term, the vector whose sums with the residuals are its scores."""
         return [self._rows.left_out_residuals(a, groups) if self._variant == "B" else a for groups in self._terms]
 
@@ -77,14 +77,14 @@ class WildSamples:
         return self._signed_sum((inner_products(sums_within(a * residuals, groups)) for a, groups in pairs), 0)
 
     def _drawn(
-        self, a: Array, vectors: Sequence[Array], residuals: Array, restrictions: Array, held: Array = None
+        self, a: Array, vectors: Sequence[Array], residuals: Array, restrictions: Array, at_its_null: Array = None
     ) -> Callable[[Array], tuple[Array, Array]]:
         """Return the function from multipliers to the draws' estimates, (L, ..., draws), and their covariances."""
         rows, units = self._rows, self._units
         u = residuals if self._variant == "C" else rows.left_out_residuals(residuals, units, restrictions)
         N = column(sums_within(detach(a * u), units))
         terms = [
-            scores_of_draws(rows, groups, units, detach(vector), detach(u), held)
+            scores_of_draws(rows, groups, units, detach(vector), detach(u), at_its_null)
             for vector, groups in zip(vectors, self._terms, strict=True)
         ]
         return lambda drawn: ((drawn @ N)[..., 0], self._signed_sum((inner_products(term(drawn)) for term in terms), 1))
@@ -93,14 +93,14 @@ class WildSamples:
         """Mark the draws that treat all units alike. In variant C they give ±T at every null."""
         return namespace(drawn).all(drawn == drawn[:, :1], axis=-1) if self._variant == "C" else None
 
-    def one_by_one(self, directions: Array, *, is_restricted: bool) -> "OneByOne":
+    def t_statistics(self, directions: Array, *, is_restricted: bool) -> "TStatistics":
         """Return the statistics of unit directions, (q, ..., k), as functions of their distance from the null."""
         xp, a, (e,) = namespace(directions), self._rows.along(directions), self._rows.columns
-        vectors = self._in_scores(a[None, ...])
+        vectors = self._score_weights(a[None, ...])
         scale = xp.sqrt(self._sample_products(vectors, e)[0, 0, ...])
         under_null = xp.stack(xp.broadcast_arrays(e / column(scale), a))
-        held = detach(directions) if is_restricted else None
-        estimates_of = self._drawn(a[None, ...], vectors, under_null, directions[..., None, :], held)
+        at_its_null = detach(directions) if is_restricted else None
+        estimates_of = self._drawn(a[None, ...], vectors, under_null, directions[..., None, :], at_its_null)
 
         def statistics(drawn: Array) -> DrawnStatistics:
             estimates, covariances = estimates_of(drawn)
@@ -109,14 +109,14 @@ class WildSamples:
             return DrawnStatistics(numerator, variance, self.is_tie(drawn), variance if self.is_multiway else None)
 
         sample = _quadratic(self._sample_products(vectors, under_null)) if is_restricted else [xp.ones_like(scale)]
-        return OneByOne(scale, sample, statistics)
+        return TStatistics(scale, sample, statistics)
 
     def joint_p_value(self, directions: Array, distance: Array, draws: Draws) -> Array:
         """Test orthonormal directions, (q, ..., k), whose estimates lie at a distance, (q, ...), from the null."""
         xp, a, (e,) = namespace(directions), self._rows.along(directions), self._rows.columns
-        vectors, under_null = self._in_scores(a), e + xp.sum(a * column(distance), axis=0)
+        vectors, under_null = self._score_weights(a), e + xp.sum(a * column(distance), axis=0)
         estimates_of = self._drawn(a, vectors, under_null[None, ...], move_axis(directions, 0, -2))
-        sample = column(_wald(distance, self._sample_products(vectors, e)))
+        sample = column(without_rounding(_wald(distance, self._sample_products(vectors, e)) ** 0.5) ** 2)
 
         def counts(drawn: Array) -> tuple[Array, Array]:
             wald, is_tie = _wald(*estimates_of(drawn)), self.is_tie(drawn)
@@ -130,7 +130,7 @@ class WildSamples:
         return extreme / total
 
 
-class OneByOne(NamedTuple):
+class TStatistics(NamedTuple):
     scale: Array
     """The unit of τ, (q, ...); NaN where a multiway variance is negative."""
     sample_variance: Sequence[Array]

@@ -60,13 +60,13 @@ class _Cells(NamedTuple):
         return cls(cells, None if are_clusters else groups_of_cells(clusters, cells), groups_of_cells(units, cells))
 
 
-def _spread(drawn: Array, units: Groups | None) -> Array:
+def _multipliers_by_cell(drawn: Array, units: Groups | None) -> Array:
     return drawn if units is None else take(drawn, indices(units.codes, drawn), axis=1)
 
 
 def _by_cells(cells: _Cells, C: Array, U: Array, S: Array) -> ScoresOfDraws:
     def scores(drawn: Array) -> Array:
-        by_cell = _spread(drawn, cells.units)
+        by_cell = _multipliers_by_cell(drawn, cells.units)
         if cells.clusters is None:
             return by_cell * C[..., None, :] - drawn @ S @ U.mT
         return group_sums(Scores(by_cell.mT, column(C)), cells.clusters).mT - drawn @ S @ U.mT
@@ -99,35 +99,37 @@ def _by_dense_matrix(cells: _Cells, C: Array, U: Array, S: Array) -> ScoresOfDra
 
 
 def _by_rows(
-    rows: ClusteredRows, clusters: Groups | None, units: Groups | None, a: Array, u: Array, fixed: Array
+    rows: ClusteredRows, clusters: Groups | None, units: Groups | None, a: Array, u: Array, at_its_null: Array
 ) -> ScoresOfDraws:
     """Refit each draw, where U and S would have too many columns for fixed effects."""
 
     def scores(drawn: Array) -> Array:
-        errors = _spread(drawn, units).mT * column(u)
+        errors = _multipliers_by_cell(drawn, units).mT * column(u)
         residuals = rows.hat_matrix.residuals(errors)
-        residuals = residuals if fixed is None else residuals + column(fixed) * gram(column(fixed), errors)
+        residuals = (
+            residuals if at_its_null is None else residuals + column(at_its_null) * gram(column(at_its_null), errors)
+        )
         return (residuals * column(a) if clusters is None else group_sums(Scores(residuals * column(a)), clusters)).mT
 
     return scores
 
 
 def scores_of_draws(
-    rows: ClusteredRows, clusters: Groups | None, units: Groups | None, a: Array, u: Array, held: Array = None
+    rows: ClusteredRows, clusters: Groups | None, units: Groups | None, a: Array, u: Array, at_its_null: Array = None
 ) -> ScoresOfDraws:
-    """Return the product with J. `held` is a direction, (q, ..., k), that the draws' fits hold at its null."""
+    """Return the product with J. `at_its_null` is a direction, (q, ..., k), that the draws' fits hold at its null."""
     (m, width), like = rows.basis.shape[-2:], rows.basis.values
     size, count = (m if groups is None else groups.size for groups in (clusters, units))
     if not isinstance(rows.basis, Scores) and not fits_in_memory(max(size, count), math.prod(u.shape[:-1]) * width):
-        return _by_rows(rows, clusters, units, a, u, None if held is None else rows.along(held))
+        return _by_rows(rows, clusters, units, a, u, None if at_its_null is None else rows.along(at_its_null))
     cells = _Cells.of(like, clusters, units)
     C, U, S = (
         sums_within(a * u, cells.of_rows),
         sums_by_unit(rows.basis, a, clusters),
         sums_by_unit(rows.basis, u, units),
     )
-    if held is not None:
-        direction = pad_columns(held[..., None, :], width)
+    if at_its_null is not None:
+        direction = pad_columns(at_its_null[..., None, :], width)
         U = U - U @ direction.mT @ direction
     is_dense = cells.clusters is None or size * count <= _DENSE_CELLS * C.shape[-1]
     is_cheaper = C.shape[0] * count**2 < _DENSE_CELLS * C.shape[-1] + size * width and C.shape[0] * count < size

@@ -66,7 +66,7 @@ def analyse(
     pairs = zip(estimates.each, of_subsets, strict=True)
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
     strength = first_stage_strength(chosen, estimates)
-    table = to_table(data.call, tested, outcome, test)
+    table = to_table(data.call, tested, outcome)
     table = table._annotated(heading=heading(chosen, estimates, data, notes, strength))
     chosen.warn_of_unused_options(estimator)
     return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)

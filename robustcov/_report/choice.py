@@ -107,6 +107,8 @@ def family_and_kind(vcov: Any, options: Options) -> tuple[str | None, Options]:
 
 def checked_method(vcov: str, method: str | None) -> str | None:
     family = ESTIMATORS[vcov]
+    if str(method).lower() == "hansen" and "hansen" not in family.methods:
+        raise ValueError('method="hansen" is a test of the jackknife: pass "jackknife" as vcov')
     return None if method is None else choice("method", method, (*_STUDENT, *family.methods, *family.own_methods))
 
 

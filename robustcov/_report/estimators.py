@@ -18,7 +18,7 @@ from .._covariance.pcse import PCSE
 from .._covariance.replicates import Replicates
 from .._covariance.survey import Survey
 from .._covariance.weave import Weave
-from .._inference.jackknife import Hansen, HansenJackknife
+from .._inference.jackknife import HansenJackknife, JackknifeTest
 from .._inference.long_run import Cosine, CosineStudent, FixedB, FixedBKernel
 from .._inference.small_sample import SmallSample
 from .._inference.testing import Test
@@ -102,7 +102,7 @@ METHODS = {
     "wild": Method(
         Wild, "wild bootstrap", None, ("hat", "omega", "absorbed", "working_model", "center"), ("fix", "multiway")
     ),
-    "hansen": Method(Hansen, "Hansen's jackknife", HansenJackknife, ("center",)),
+    "hansen": Method(JackknifeTest, "Hansen's jackknife", HansenJackknife, ("center",)),
     "ewc": Method(Cosine, "t", EWC, ignores=("kernel", "draws", "rng")),
     "fixed-b": Method(FixedB, "fixed-b", FixedBKernel),
 }

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend.arrays import Array
 from .._backend.kernels import read
+from .._covariance.estimate import Estimate
 from .._covariance.estimator import Estimates, Estimator
 from .._design.design import TwoStage
 from .._inference.excluded_instruments import ExcludedInstruments, endogenous_columns
@@ -33,7 +34,13 @@ def groups_for_anderson_rubin(chosen: Choice) -> Any:
     return chosen.options.get("groups")
 
 
-def _strength_of_subset(estimator: Estimator, design: TwoStage) -> tuple[Any, Any] | None:
+def _remedy(chosen: Choice, estimate: Estimate) -> str:
+    if chosen.vcov in _BY_GROUPS and len(estimate.counts.get("G", ())) < 2:
+        return "The result's anderson_rubin() holds at any strength, given more clusters than excluded instruments"
+    return "A test of the excluded instruments in the regression of y − null·x on all of them holds at any strength"
+
+
+def _strength_of_subset(estimator: Estimator, design: TwoStage, remedy: str) -> tuple[Any, Any] | None:
     if not (columns := endogenous_columns(design)):
         return None
     excluded = ExcludedInstruments(design, columns)
@@ -42,17 +49,17 @@ def _strength_of_subset(estimator: Estimator, design: TwoStage) -> tuple[Any, An
             f, effective_f, _ = strength(excluded, estimator.bind(excluded.first.with_residuals(excluded.v[..., 0])))
         except ValueError:  # an automatic bandwidth or a VAR that the first stage's scores do not allow
             return None
-    decisive = design.call.diagnostics.with_batch_shape(effective_f if len(columns) == 1 else f, 0)
+    judged_f = design.call.diagnostics.with_batch_shape(effective_f if len(columns) == 1 else f, 0)
 
     def describe(is_weak: Array) -> str:
-        name, least = "effective F" if len(columns) == 1 else "F", read(decisive)[read(is_weak)].min()
+        name, least = "effective F" if len(columns) == 1 else "F", read(judged_f)[read(is_weak)].min()
         return (
             f"the instruments are weak{design.call.diagnostics.in_members(read(is_weak))}: the first stage's {name} is "
-            f"{least:.3g}, which is under {WEAK_F}, so the estimates are biased and the tests reject too often. The "
-            "result's anderson_rubin() holds at any strength"
+            f"{least:.3g}, which is under {WEAK_F}, so the estimates are biased and the tests reject too often. "
+            + remedy
         )
 
-    design.call.diagnostics.warn_if(decisive < WEAK_F, 0, describe)
+    design.call.diagnostics.warn_if(judged_f < WEAK_F, 0, describe)
     return read(f), read(effective_f)
 
 
@@ -61,7 +68,11 @@ def first_stage_strength(chosen: Choice, estimates: Estimates) -> str:
     if not isinstance(estimates.each[0].design, TwoStage) or not estimates.each[0].call.diagnostics.can_read:
         return ""
     estimator = first_stage_estimators(chosen).for_f.with_arrays(estimates.subsets.whole)
-    found = [pair for each in estimates.each if (pair := _strength_of_subset(estimator, each.design)) is not None]
+    found = [
+        pair
+        for each in estimates.each
+        if (pair := _strength_of_subset(estimator, each.design, _remedy(chosen, each))) is not None
+    ]
     f, effective_f = (_as_range(values) for values in zip(*found, strict=True)) if found else ("", "")
     parts = [f and f"first-stage F = {f}", effective_f not in ("", f) and f"effective F = {effective_f}"]
     return ", ".join(part for part in parts if part)

@@ -48,7 +48,7 @@ def _settings(chosen: Choice, kind: Any, own: Mapping[str, Any]) -> str:
         f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
         for name, value in {**own, **given}.items()
         if isinstance(value, (str, int, float, np.number, np.timedelta64, datetime.timedelta))
-        and name not in (*_NOT_SETTINGS, *(["method"] if issubclass(kind, Test) else []))
+        and name not in (*_NOT_SETTINGS, *chosen.method_entry.ignores, *(["method"] if issubclass(kind, Test) else []))
     ]
     settings += ["drawn by other units than the clusters"] if "draw_by" in given else []
     return f" ({', '.join(settings)})" if settings else ""

@@ -118,7 +118,7 @@ class Inference(Computable, Generic[ArrayT]):
 
     def _on_regression(self, function: Callable[[Regression], T], needed: str, instead: str) -> T:
         if self._arrays is None or needed not in self._arrays | self._chosen.options:
-            raise ValueError(f"this result has no {needed} with X and residuals: {instead}")
+            raise ValueError(f"this needs a result that has X, residuals and {needed}: {instead}")
         return on_regression(function, self._estimated_names, coef=self._coef, **self._arrays)
 
     def _tested(self, matrix: Array, null: Array) -> CoefTable[Any]:
@@ -204,7 +204,7 @@ class Inference(Computable, Generic[ArrayT]):
         def diagnose(fit: Regression) -> ClusterDiagnostics[Any]:
             return diagnose_clusters(fit, self._chosen.options["groups"], contrasts(fit.call, fit.coef, None, 0))
 
-        return self._on_regression(diagnose, "groups", 'call infer with "CR2" and one labelling as groups')
+        return self._on_regression(diagnose, "groups", "call infer with one labelling as groups")
 
     def instruments(self) -> InstrumentDiagnostics[ArrayT]:
         """Return the strength of the instruments and Hansen's J, as `instrument_diagnostics` does.
@@ -231,7 +231,13 @@ class Inference(Computable, Generic[ArrayT]):
         AndersonRubin
         """
         groups = groups_for_anderson_rubin(self._chosen)
-        test = functools.partial(anderson_rubin_of, groups=groups, null=null, level=self._level)
+        test = functools.partial(
+            anderson_rubin_of,
+            groups=groups,
+            null=null,
+            level=self._level,
+            working_model=self._chosen.options.get("working_model", "inverse-variance"),
+        )
         return self._on_regression(test, "instruments", _FIT_BY_TWO_STAGES)
 
     def to_frame(self) -> Any:

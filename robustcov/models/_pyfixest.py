@@ -33,6 +33,8 @@ def _refuse_unusable(fit: Any) -> None:
     if getattr(fit, "_method", None) not in _METHODS.get(name, ()):
         found = f"{getattr(fit, '_method', name)} ({name})"
         raise TypeError(f"fit must come from pyfixest's feols, fepois, feglm or quantreg; got {found}")
+    if not hasattr(fit, "_X") and name == "Quantreg" and not fit._lean:
+        raise ValueError("pyfixest keeps no regressors for several quantiles of one call: fit each, and pass the list")
     if not hasattr(fit, "_X"):
         raise ValueError("the pyfixest fit has dropped its data: refit with lean=False")
     if not len(fit._coefnames):

@@ -236,13 +236,56 @@ def resampling(on):
     )
 
 
+def other_dependence(on):
+    d, g, rng = regression(N, 20), clusters(N, 10_000), np.random.default_rng(2)
+    (X, e), strata, (first, second) = on(d.X, d.e), g // 10, rng.integers(1000, size=(2, N))
+    yield Row(
+        "vcov_survey, 1,000 strata of 10 units",
+        functools.partial(rc.vcov_survey, X, e, g % 10, strata=strata),
+        "our vcov_cluster",
+        lambda: on.timer(functools.partial(rc.vcov_cluster, X, e, g)),
+    )
+    yield Row(
+        "vcov_dyadic, 1,000 members",
+        lambda: rc.vcov_dyadic(X, e, first, second),
+        "our two-way vcov_cluster",
+        lambda: on.timer(lambda: rc.vcov_cluster(X, e, (first, second))),
+    )
+    (replicates,) = on(rng.integers(2, size=(N, 80), dtype=np.int8) + 0.5)
+    yield Row(
+        "vcov_replicates, 80 of them",
+        lambda: rc.vcov_replicates(X, e, replicates, scale=4 / 80),
+        "X.T @ X",
+        lambda: on.timer(lambda: X.T @ X),
+    )
+    d, g = regression(100_000, 10), clusters(100_000, 1000)
+    design = "d$h <- d$g %/% 10; d$w <- 1; s <- survey::svydesign(~g, strata = ~h, weights = ~w, data = d)"
+    yield Row(
+        "Fit and vcov_survey, 100,000 x 10, 100 strata",
+        lambda: rc.vcov_survey(*on(d.X), rc.least_squares(*on(d.X, d.y)).residuals, g, strata=g // 10),
+        "survey svyglm",
+        lambda: r_timer(r_frame(d, g=g), design, f"survey::svyglm({R_FORMULA}, s)"),
+    )
+
+
 def as_ratio(ratio):
     return f"{ratio:,.0f}" if ratio >= 99.5 else f"{ratio:.2g}"
 
 
 def run(on, wanted):
     print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "With one thread", header=True)
-    for family in (core, pytorch, shapes, series, panels, small_samples, resampling, effects.rows, dependence.rows):
+    for family in (
+        core,
+        pytorch,
+        shapes,
+        series,
+        panels,
+        small_samples,
+        resampling,
+        other_dependence,
+        effects.rows,
+        dependence.rows,
+    ):
         for row in filter(lambda row: wanted(row.name), family(on)):
             used = memory(None if family is pytorch else on.megabytes(row.ours))
             try:

@@ -92,7 +92,7 @@ def test_a_table_gives_its_diagnostics_with_names():
     for text in (str(found), found._repr_html_()):
         assert "8 clusters" in text
         assert all(f"{name}: partial leverage" in text for name in NAMES)
-    with pytest.raises(ValueError, match="no groups"):
+    with pytest.raises(ValueError, match="residuals and groups"):
         rc.infer(model_of(fit)).diagnostics()
     with pytest.raises(ValueError, match="one at a time"):
         rc.cluster_diagnostics(**fit, groups=TWO_WAYS)

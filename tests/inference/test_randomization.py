@@ -77,3 +77,24 @@ def test_too_few_assignments_give_an_infinite_interval():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         rc.randomization_test(**reform() | change)
+
+
+def test_a_missing_exposure_is_named():
+    given = reform()
+    given["exposure"][20] = np.nan
+    with pytest.raises(ValueError, match=r"exposure.*row 20"):
+        rc.randomization_test(**given)
+
+
+def test_one_treated_cluster_needs_no_warning():
+    given = reform(24, (3,))
+    assert_fields(rc.randomization_test(**given), dense.expected("randomization_test", given))
+
+
+def test_an_estimate_that_equals_the_null_ties_with_every_draw():
+    X = np.column_stack([np.ones(8), np.arange(8) < 4])
+    coef, e = rc.least_squares(X, [1, 1, 0, 0, 1, 1, 0, 0.0])
+    coef[1] = 1e-16
+    assert rc.randomization_test(X, e, coef, 1).p_value == 1
+    assert rc.wild_bootstrap_test(X, e, coef).p_value[1] == rc.stepdown_test(X, e, coef).p_value[1] == 1
+    assert rc.wild_wald_test(X, e, coef, None, np.eye(2), null=[coef[0], 0]).p_value == 1

@@ -115,5 +115,49 @@ def test_a_table_without_instruments_or_for_a_series_says_so():
     with pytest.raises(ValueError, match="independent rows or clusters"):
         rc.infer(Model(**given), "newey_west", lags=2).anderson_rubin()
     coef, e = rc.least_squares(given["X"], given["residuals"])
-    with pytest.raises(ValueError, match="no instruments"):
+    with pytest.raises(ValueError, match="residuals and instruments"):
         rc.infer(Model(X=given["X"], residuals=e, coef=coef)).instruments()
+
+
+@pytest.mark.parametrize("effects", [{}, {"fixed_effects": np.arange(N) % 7}], ids=["plain", "effects"])
+@pytest.mark.parametrize("name", ["X", "instruments"])
+def test_a_control_in_two_precisions_stays_exogenous(name, effects):
+    given = two_stages(1, **effects)
+    expected = dense.expected("anderson_rubin", given)
+    assert_fields(rc.anderson_rubin(**given | {name: given[name].astype(np.float32)}), expected, 1e-4)
+
+
+def test_an_instrument_in_one_cluster_has_no_known_strength():
+    X = two_stages(0)["X"]
+    Z = np.column_stack([X[:, :2], GROUPS == 3])
+    e = rc.least_squares(X, np.cos(np.arange(N)), instruments=Z).residuals
+    with pytest.warns(rc.RobustCovWarning, match="rest on a cluster or row that is fitted exactly"):
+        found = rc.instrument_diagnostics(X, e, Z, GROUPS)
+    assert np.isnan([found.f, found.effective_f]).all()
+
+
+@pytest.mark.filterwarnings("ignore:the variance is negative")
+def test_a_negative_multiway_variance_gives_no_f_and_no_alarm():
+    rng = np.random.default_rng(65)
+    (z, u), ways = rng.normal(size=(2, 200)), tuple(rng.integers(6, size=(2, 200)))
+    X, Z = (np.column_stack([np.ones(200), last]) for last in (z + u, z))
+    result = rc.infer(rc.least_squares(X, u, instruments=Z), X=X, groups=ways)
+    assert "F =" not in str(result)
+    assert np.isnan([result.instruments().effective_f, result.instruments().critical_value]).all()
+
+
+def test_batch_members_must_have_the_same_endogenous_columns():
+    given = two_stages(1)
+    swapped = {"X": np.stack([given["X"], given["X"][:, [0, 2, 1]]]), "coef": given["coef"][[[0, 1, 2], [0, 2, 1]],]}
+    with pytest.warns(rc.RobustCovWarning, match="endogenous in another batch member"):
+        assert np.isnan(rc.anderson_rubin(**given | swapped).p_value).all()
+
+
+def test_a_table_passes_on_its_working_model():
+    given = two_stages(1, weights=np.exp(np.sin(np.arange(N))))
+    options = {"groups": GROUPS, "working_model": "identity"}
+    y = given["residuals"] + given["X"][:, 2] * (given["coef"][2] - 0.5)
+    reduced_form = {"X": given["instruments"], "weights": given["weights"]}
+    reduced_form |= dense.expected("least_squares", reduced_form | {"y": y})
+    expected = dense.expected("cluster_wald_test", reduced_form | options | {"restrictions": np.eye(5)[:3]})
+    assert_fields(rc.infer(Model(**given), **options).anderson_rubin(0.5), expected)

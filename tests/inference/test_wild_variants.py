@@ -166,3 +166,14 @@ def test_outcomes_that_miss_different_rows_share_the_draws(d):
         alone = rc.wild_bootstrap_test(d.X[kept], e[j, kept], coef[j], d.g[kept], **options)
         assert_close(table.std_error[j], alone.std_error)
         assert table.p_value[j] >= alone.p_value
+
+
+def test_an_outcome_in_too_few_clusters_is_warned_of(d):
+    weights = np.stack([np.ones(d.n), d.g < 4])
+    coef, e = rc.least_squares(d.X, outcomes(d)[:2], weights=weights)
+    with pytest.warns(rc.RobustCovWarning, match="4 clusters are too few"):
+        rc.stepdown_test(d.X, e, coef, d.g, weights=weights, variant="S")
+
+
+def test_a_p_value_of_zero_prints_by_the_patterns_that_were_used(d):
+    assert "<0.00391" in str(rc.wild_bootstrap_test(d.X, d.e, d.coef, d.g, variant="S", null=1e3))

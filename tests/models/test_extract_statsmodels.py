@@ -269,7 +269,6 @@ def test_the_fit_is_unchanged_and_the_result_can_be_stored():
     ("fit", "error", "message"),
     [
         (lambda: smf.ols("y ~ x", DATA), TypeError, "not a result"),
-        (lambda: smf.quantreg("y ~ x", DATA).fit(), TypeError, "a fit of QuantReg"),
         (lambda: sm.GLSAR(USED.y, X, 1).iterative_fit(), TypeError, "a fit of GLSAR"),
         (lambda: smf.ols("y ~ x", DATA).fit_regularized(alpha=0.1), ValueError, "fit_regularized"),
         (lambda: smf.mnlogit("level ~ x", DATA).fit_regularized(alpha=1, disp=0), ValueError, "fit_regularized"),

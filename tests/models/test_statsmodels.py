@@ -79,7 +79,6 @@ def test_the_advice_for_other_estimators_is_their_own():
     for model, advice in [
         (sm.GLS(D.y, D.X, D.w), "infer"),
         (IV2SLS(D.y, D.X, D.X), "infer"),
-        (sm.QuantReg(D.y, D.X), "kink"),
     ]:
         with pytest.raises(TypeError, match=advice) as caught:
             models.from_statsmodels(model.fit())
