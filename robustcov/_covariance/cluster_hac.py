@@ -30,23 +30,23 @@ class ClusterHAC(PanelLags):
     def bind(self, design: Design) -> Estimate:
         call, weights, times = design.call, design.weighting.weights, Times(design.call, self.time, self.time_step)
         panel = to_panel(call, self.groups, times.periods()[0])
-        counts = [require_clusters(call, group_count(call.like, panel.units, weights)), times.count(weights)]
+        n_units, n_periods = require_clusters(call, group_count(call.like, panel.units, weights)), times.count(weights)
         lag_sum_of = functools.partial(sum_over_periods, self.kernel, self.lags, times.scale.warn)
         lag_weights = panel_lag_weights(self.kernel, self.lags, panel.periods.size, call.like)
         within_units = lags_within_units(panel, times, lag_weights)
         warn_of_uncorrected_effects(design, "absorb fewer", lambda: [panel.units, panel.periods])
 
         def meat(scores: Scores) -> Array:
-            by_unit = reduce_group_sums(scores, panel.units, gram, weights, counts[0])[0]
+            by_unit = reduce_group_sums(scores, panel.units, gram, weights, n_units)[0]
             return by_unit + over_periods(scores, weights, times, lag_sum_of) - within_units(scores)
 
         return Estimate(
             design,
             meat,
             title="Two-way HAC",
-            df=fewest(call, counts) - 1,
+            df=fewest(call, [n_units, n_periods]) - 1,
             units=clusters_of([panel.units, panel.periods]),
-            counts={"G": counts[:1], "T": counts[1:]},
+            counts={"G": [n_units], "T": [n_periods]},
             settings={} if lag_weights.lags is None else {"lags": lag_weights.lags},
             remedy="pass fix=True to vcov_cluster_hac or infer, to set negative eigenvalues to zero",
             fix=self.fix,

@@ -16,7 +16,7 @@ from .estimator import ByRow, Estimator, covariance_of, meat_of
 from .understated import warn_of_uncorrected_effects
 
 _FEWEST_MEMBERS = 4
-"""Among fewer, all pairs of different members share one, and the scores of a fit add up to zero."""
+"""Among three, any two pairs share a member, so all rows form one cluster."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,17 +34,17 @@ class Dyadic(Estimator):
         first, second = members_of_pairs(call, self.first, self.second)
         (a, b), where = (first.codes, second.codes), namespace(first.codes).where
         pairs = cross(like, [first._replace(codes=where(a < b, a, b)), first._replace(codes=where(a < b, b, a))])
-        has_two = None if read_any([a == b]) is False else column(cast(a != b, like, call.dtype))
+        members_differ = None if read_any([a == b]) is False else column(cast(a != b, like, call.dtype))
         members = joint_count(like, first, second, design.weighting.weights)
         message = f"first and second have fewer than {_FEWEST_MEMBERS} members together, and need many"
         call.diagnostics.reject(members < _FEWEST_MEMBERS, message)
         warn_of_uncorrected_effects(design, "absorb fewer", lambda: [first, second])
 
         def meat(scores: Scores) -> Array:
-            """The members' sums count two rows twice if they have both members in common."""
-            of_two = scores.scaled(has_two)
-            twice = reduce_group_sums(of_two, pairs, gram, None, pairs.size)[0]
-            return gram_of_joint_sums((scores, first), (of_two, second)) - twice
+            """The members' sums count two rows counted_twice if they have both members in common."""
+            of_different_members = scores.scaled(members_differ)
+            counted_twice = reduce_group_sums(of_different_members, pairs, gram, None, pairs.size)[0]
+            return gram_of_joint_sums((scores, first), (of_different_members, second)) - counted_twice
 
         return Estimate(
             design,

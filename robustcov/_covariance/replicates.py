@@ -19,26 +19,29 @@ from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of
 from .jackknife import Center
 
-_SAMPLED_ROWS = 2048
+_COMPARED_ROWS = 2048
 """The rows in which the replicates are compared with the weights."""
 
 
 def _warn_unless_like_weights(call: Call, replicates: Array, weights: Array) -> None:
-    """A row's mean over the replicates is a common multiple of its weight, but for the noise of that mean."""
-    xp, step = call.xp, call.n // _SAMPLED_ROWS | 1
-    sample = detach(replicates[..., ::step, :])
-    weights = ones((sample.shape[-2],), sample) if weights is None else detach(weights[..., ::step])
+    """Each row's replicates, over its weight, should have the same mean.
+
+    Warn if those means vary by over a tenth and twice their own noise, or twice as much as without the weights.
+    """
+    xp, step = call.xp, call.n // _COMPARED_ROWS + 1
+    compared = detach(replicates[..., ::step, :])
+    weights = ones((compared.shape[-2],), compared) if weights is None else detach(weights[..., ::step])
 
     def average(values: Array) -> Array:
-        return xp.sum(xp.where(weights > 0, values, 0.0), axis=-1) / count(weights > 0, sample)
+        return xp.sum(xp.where(weights > 0, values, 0.0), axis=-1) / count(weights > 0, compared)
 
     def relative_variance(values: Array) -> Array:
         return average((values / column(average(values)) - 1) ** 2)
 
-    ratios = divide_or_zero(sample, column(weights))
-    means, total = xp.mean(ratios, axis=-1), sample.shape[-1]
-    noise = average(squared_norms(ratios - column(means))) / (total * average(means)) ** 2
-    spread, spread_of_multipliers = relative_variance(means), relative_variance(xp.mean(sample, axis=-1))
+    ratios = divide_or_zero(compared, column(weights))
+    means, n_replicates = xp.mean(ratios, axis=-1), compared.shape[-1]
+    noise = average(squared_norms(ratios - column(means))) / (n_replicates * average(means)) ** 2
+    spread, spread_of_multipliers = relative_variance(means), relative_variance(xp.mean(compared, axis=-1))
     call.diagnostics.warn_if(
         (spread > 0.01 + 4 * noise) | (spread > 1e-4 + 4 * spread_of_multipliers),
         0,
@@ -92,23 +95,25 @@ class Replicates(Estimator):
             call.diagnostics.require_rows("sampling_weights", is_valid, "must be positive where weights is")
         if call.diagnostics.can_read:
             _warn_unless_like_weights(call, replicates, weights)
-        refit, total = design.reweighted(None).under(replicates, weights), replicates.shape[-1]
+        refit, n_replicates = design.reweighted(None).under(replicates, weights), replicates.shape[-1]
 
         def meat(scores: Scores) -> Array:
-            shifts, lost = refit(design.whitened_residuals(scores))
+            shifts, unidentified_directions = refit(design.whitened_residuals(scores))
             if scores is design.scores:
-                _warn_of_lost_coefficients(design, lost)
+                _warn_of_lost_coefficients(design, unidentified_directions)
             shifts = maybe_matmul(shifts, scores.transform)
             if self.center == "mean":
-                shifts = shifts - sum_rows(shifts)[..., None, :] / total
+                shifts = shifts - sum_rows(shifts)[..., None, :] / n_replicates
             return gram(shifts * column(call.xp.sqrt(scale)))
 
-        return Estimate(design, meat, title="Replicate-weight", df=total - 1, counts={"replicates": [total]})
+        return Estimate(
+            design, meat, title="Replicate-weight", df=n_replicates - 1, counts={"replicates": [n_replicates]}
+        )
 
 
-def _warn_of_lost_coefficients(design: LeastSquares, lost: Array) -> None:
+def _warn_of_lost_coefficients(design: LeastSquares, unidentified_directions: Array) -> None:
     call, to_coef = design.call, detach(design.qr.to_coef)[..., None, :, :]
-    shares = row_dot(to_coef @ detach(lost), to_coef) / squared_norms(to_coef)
+    shares = row_dot(to_coef @ detach(unidentified_directions), to_coef) / squared_norms(to_coef)
     is_lost = shares > tolerances.unit_leverage(call.eps) ** 0.5
 
     def describe(found: Array) -> str:
@@ -118,7 +123,7 @@ def _warn_of_lost_coefficients(design: LeastSquares, lost: Array) -> None:
         coefficients = call.diagnostics.places(call.xp.any(found, axis=-2), "coefficient", call.column_name)
         return (
             f"the weights of {replicates} leave {coefficients} unidentified, whose variance is therefore too small. "
-            "Merge rare categories. The other coefficients are sound"
+            "Merge rare categories, and check that no column is all zero. Any other coefficient is sound"
         )
 
     call.diagnostics.warn_if(is_lost, 2, describe)

@@ -9,7 +9,7 @@ from .._data.arguments import square
 from .._data.call import Call, validate_arrays
 from .._data.diagnostics import Diagnostics
 
-_REMEDIES = "for multiway clusters or pairwise PCSE pass fix=True to the vcov_* function, for HAC choose Bartlett"
+_REMEDIES = "pass fix=True to the vcov_* function if it has that option, and for HAC choose Bartlett"
 
 
 def invert_information(diagnostics: Diagnostics, information: Array, name: str, precision: float = 0) -> Array:

@@ -46,7 +46,9 @@ class _Strata(NamedTuple):
     """The strata's sizes, (..., H). Codes that no row has are empty strata and units, which count for nothing."""
 
     of_units: Groups
+    """Each unit's stratum."""
     is_unit: Array
+    """One for each unit that has a row, and otherwise zero."""
     sampled: Array
     population: Array
     """None for sampling with replacement."""
@@ -63,20 +65,24 @@ class _Strata(NamedTuple):
             is_unit = cast(group_sizes(units) > 0, like, like.dtype)
         sampled = sums_within(is_unit, of_units)
         if population is None:
-            return cls(of_units, is_unit, sampled, None, sampled < 0)
-        own = take(population, indices(one_value_per_group(arange(n, strata.codes), strata), like), axis=-1)
-        differs = xp.astype(population != take(own, indices(strata.codes, like), axis=-1), like.dtype)
-        return cls(of_units, is_unit, sampled, own, sums_within(differs, strata) > 0)
+            return cls(of_units, is_unit, sampled, None, xp.zeros_like(sampled, dtype=xp.bool))
+        of_strata = take(population, indices(one_value_per_group(arange(n, strata.codes), strata), like), axis=-1)
+        differs = xp.astype(population != take(of_strata, indices(strata.codes, like), axis=-1), like.dtype)
+        return cls(of_units, is_unit, sampled, of_strata, sums_within(differs, strata) > 0)
 
     def unsampled_share(self) -> Array:
-        return 1 + 0 * self.sampled if self.population is None else 1 - divide_or_zero(self.sampled, self.population)
+        return (
+            namespace(self.sampled).ones_like(self.sampled)
+            if self.population is None
+            else 1 - divide_or_zero(self.sampled, self.population)
+        )
 
     def is_lonely(self) -> Array:
         """A stratum whose one unit is its whole population has no variance to estimate."""
         return (self.sampled == 1) & (self.unsampled_share() > 0)
 
     def is_too_small(self) -> Array:
-        return self.sampled < 0 if self.population is None else (self.sampled > 0) & ~(self.population >= self.sampled)
+        return self.varies if self.population is None else (self.sampled > 0) & ~(self.population >= self.sampled)
 
 
 def _sum_of_strata(
@@ -113,8 +119,9 @@ class Survey(Estimator):
     def with_arrays(self, call: Call) -> Self:
         if self.population is None:
             return self
-        given = self.population
-        population = np.full(call.n, given) if isinstance(given, (int, float, np.number)) else given
+        population = self.population
+        if isinstance(population, (int, float)) or getattr(population, "shape", None) == ():
+            population = call.convert("population", population) * ones((call.n,), call.like)
         return dataclasses.replace(self, population=detach(call.add(vector("population", population))))
 
     def bind(self, design: Design) -> Estimate:
@@ -134,22 +141,21 @@ class Survey(Estimator):
 
         def meat(scores: Scores) -> Array:
             function = functools.partial(_sum_of_strata, self.lonely)
-            total, every, lonely, wrong = reduce_strata(scores, strata, units, self.population, function)
-            call.diagnostics.reject(wrong > 0, lambda: _wrong_population(sizes(), self._namer(call, strata)))
+            total, n_sampled, n_lonely, n_wrong = reduce_strata(scores, strata, units, self.population, function)
+            call.diagnostics.reject(n_wrong > 0, lambda: _wrong_population(sizes(), self._namer(call, strata)))
             if self.lonely == "error":
-                call.diagnostics.reject(lonely > 0, lambda: _lonely(sizes(), self._namer(call, strata)))
-            call.diagnostics.reject(lonely == every, "no stratum has more than one sampling unit")
-            return total * per_matrix(every / (every - lonely)) if self.lonely == "average" else total
+                call.diagnostics.reject(n_lonely > 0, lambda: _lonely(sizes(), self._namer(call, strata)))
+            call.diagnostics.reject(n_lonely == n_sampled, "no stratum has more than one sampling unit")
+            return total * per_matrix(n_sampled / (n_sampled - n_lonely)) if self.lonely == "average" else total
 
-        instead = "merge the categories that lie in one sampling unit"
+        remedy = "merge the categories that lie in one sampling unit"
         return Estimate(
             design,
             meat,
-            title="Survey",
+            title="Survey" if self.population is None else "Finite-population survey",
             df=n_units - n_strata,
-            units=INDEPENDENT_ROWS if units is None else Units("sampling unit", instead, lambda: [units]),
+            units=INDEPENDENT_ROWS if units is None else Units("sampling unit", remedy, lambda: [units]),
             counts={"sampling units": [n_units], "strata": [n_strata]},
-            settings={} if self.population is None else {"finite": "population"},
         )
 
     def _namer(self, call: Call, strata: Groups) -> Callable[[int], str]:

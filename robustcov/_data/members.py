@@ -35,17 +35,19 @@ def _of_factors(call: Call, first: Column, second: Column) -> tuple[Groups, Grou
 
 
 def members_of_pairs(call: Call, first: Labels, second: Labels) -> tuple[Groups, Groups]:
-    """The call must have all its rows."""
+    """Check both columns, and code them alike. The call must not be a subset of the rows."""
     columns = [checked_column(call, "first", first), checked_column(call, "second", second)]
     if columns[0].is_on_host != columns[1].is_on_host:
         raise TypeError("only one of first and second is on the host: pass both as arrays of one library")
     if isinstance(first, Factor) or isinstance(second, Factor):
         if any(column.n_levels is not None for column in columns):
             return _of_factors(call, *columns)
-    elif columns[0].is_on_host and not all(_is_number(column) for column in columns):
+    elif columns[0].is_on_host and not _are_numbers_of_one_kind(*columns):
         return code_together(call.like, *_comparable(call, [first, second], columns))
     return code_together(call.like, columns[0].values, columns[1].values)
 
 
-def _is_number(column: Column) -> bool:
-    return column.meaning == "distance" and column.values.dtype.kind in "biuf"
+def _are_numbers_of_one_kind(first: Column, second: Column) -> bool:
+    """Whether the values are the labels themselves, and not codes, and can be joined without rounding."""
+    kinds = {column.values.dtype.kind if column.meaning == "distance" else "codes" for column in (first, second)}
+    return len(kinds) == 1 and kinds <= set("biuf")

@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, epsilon, namespace, take
 from .._backend.groups import Groups
-from .._backend.kernels import detach, entry_point, group_count, read
+from .._backend.kernels import detach, entry_point, group_count, read, read_any
 from .._backend.ops import column, combine_pairwise, count, move_axis
 from .._covariance.draws import Distribution, Draws, Seed
 from .._covariance.estimate import Estimate
@@ -38,11 +38,11 @@ def _running_maxima(values: Array) -> Array:
 
 def _without_absent_units(call: Call, clustering: Clustering, weights: Array) -> Clustering:
     """Give no multiplier of its own to a unit that has no weight in any batch member."""
-    present = None if weights is None else read(call.xp.any(call.xp.reshape(weights != 0, (-1, call.n)), axis=0))
-    if present is None or present.all():
+    present = None if weights is None else call.xp.any(call.xp.reshape(weights != 0, (-1, call.n)), axis=0)
+    if present is None or not read_any([~present]):
         return clustering
     codes = np.arange(call.n) if clustering.units is None else read(clustering.units.codes)
-    is_used = np.bincount(codes, present) > 0
+    is_used = np.bincount(codes, read(present)) > 0
     return clustering._replace(units=Groups(np.maximum(np.cumsum(is_used) - 1, 0)[codes], int(is_used.sum())))
 
 

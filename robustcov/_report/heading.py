@@ -29,6 +29,8 @@ class ModelNotes(NamedTuple):
     """Whether the caller gave weights. A GLM's working weights are none."""
     corrects_for_effects: bool = False
     """Whether the scores of a stack were scaled for its models' absorbed effects."""
+    counts_absent_rows: bool = False
+    """Whether the estimator would have counted the rows of `left_out`, had it had their labels."""
 
 
 def _as_text(numbers: Sequence[Array]) -> str | None:
@@ -85,4 +87,6 @@ def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNot
         title = f"the largest of three variances, t({_as_text([estimate.df for estimate in estimates.each])})"
     test = title + f" tests{_settings(chosen, chosen.method_entry.test, {})}"
     parts = [_errors(chosen, estimates.each[0], notes), test, _sizes(estimates, data, notes.left_out)]
+    if notes.counts_absent_rows and notes.left_out:
+        parts[-1] += f", of which {notes.left_out:,} lack labels and are not in the design"
     return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else "", strength]))

@@ -12,10 +12,10 @@ from .._data.convert import to_array
 from .._data.messages import warn_now
 from .._design.least_squares import Fit
 from .._design.regression import Specification
-from ..models._alignment import aligned, names_in
+from ..models._alignment import aligned, count_labels, names_in
 from ..models._extract import extract, from_least_squares, stack
 from ..models._model import Extracted, Model, sample_of
-from ..models._sample import is_nested
+from ..models._sample import is_nested, same_labels, take_labels
 from .choice import Options, row_options
 from .dropped_rows import labels_with_dropped_rows
 from .estimators import ESTIMATORS, METHODS
@@ -104,7 +104,14 @@ def _warn_of_split_groups(model: Model, vcov: str, options: Options) -> None:
             f'vcov="{vcov}" takes the rows as one series in their order, and the fit has units or groups: for a panel '
             'choose "panel_hac", "driscoll_kraay" or "cluster". If it is one series, pass its time'
         )
+    if groups is not None and vcov in ("dyadic", "replicates"):
+        warn_now(
+            f'vcov="{vcov}" does not know the fit\'s own groups, within which its rows are not independent: it holds '
+            "only if the rows of each group share a member, or their multiplier in every replicate"
+        )
     clusters = options.get("groups") if row_options(vcov).get("groups") else None
+    if groups is not None and ESTIMATORS[vcov].estimator.counts_absent_rows:
+        clusters = take_labels(options["groups"], np.arange(min(len(groups), count_labels(options["groups"]))))
     if groups is None or clusters is None or clusters is groups:
         return
     if not any(is_nested(groups, way) for way in split(clusters, len(groups))):
@@ -112,6 +119,15 @@ def _warn_of_split_groups(model: Model, vcov: str, options: Options) -> None:
             "groups splits the fit's own groups, within which its rows are not independent, so the standard errors "
             "do not hold: leave groups out, or pass clusters that contain them"
         )
+
+
+def _name_or_labels_of_groups(model: Any) -> Any:
+    """The name also gives the labels of the rows that the fitter dropped."""
+    sample = sample_of(model)
+    names = sample.column_names() if sample.whole_frame is not None else []
+    return next(
+        (name for name in names if isinstance(name, str) and same_labels(sample.find(name), model.groups)), model.groups
+    )
 
 
 def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method: Any, options: Options) -> Request:
@@ -122,6 +138,8 @@ def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method:
     cluster_names = [names_in(sample, value) for name, value in options.items() if labels_clusters.get(name)]
     by_row = {name: value for name, value in options.items() if name in labels_clusters}
     counts_absent_rows = ESTIMATORS[vcov or "hc"].estimator.counts_absent_rows
+    if counts_absent_rows and "groups" not in by_row and getattr(model, "groups", None) is not None:
+        by_row["groups"] = _name_or_labels_of_groups(model)
     longer, added = labels_with_dropped_rows(sample, by_row) if counts_absent_rows else ({}, 0)
     options |= longer | {name: aligned(sample, name, value) for name, value in by_row.items() if name not in longer}
     if "sampling_weights" in labels_clusters and isinstance(model, Extracted):  # its weights may be working weights
@@ -140,4 +158,10 @@ def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method:
     _warn_of_split_groups(model, vcov, options)
     weights = model.prior_weights if isinstance(model, Extracted) else model.weights
     is_weighted = weights is not None and not (isinstance(model, Extracted) and np.all((weights == 1) | (weights == 0)))
-    return Request(model, vcov, options, ModelNotes(max(sample.left_out - added, 0), names, is_weighted), added)
+    return Request(
+        model,
+        vcov,
+        options,
+        ModelNotes(max(sample.left_out - added, 0), names, is_weighted, counts_absent_rows=counts_absent_rows),
+        added,
+    )

@@ -37,6 +37,8 @@ def is_list_of_columns(sample: Sample, value: Any) -> bool:
     if type(value) not in (list, tuple) or not value:
         return False
     if len(value) > _MOST_NAMES:
+        if all(map(is_pandas, value)):
+            return len(value) not in (len(sample.kept), sample.total)
         is_text = len(value) not in (len(sample.kept), sample.total) and all(isinstance(part, str) for part in value)
         return is_text and any(sample.find(part) is not None for part in value[:_MOST_NAMES])
     if len(value) in (len(sample.kept), sample.total):  # with so few rows, only the entries can tell
@@ -65,6 +67,8 @@ def _is_table(value: Any) -> bool:
 
 def aligned(sample: Sample, argument: str, value: Any) -> Any:
     """Return an argument for the model's rows. Several labellings come back as a tuple."""
+    if instance_of(value, "pandas", "Index") and len(value) < len(sample.kept):  # as a frame's columns are
+        value = list(value) if all(isinstance(name, str) and sample.find(name) is not None for name in value) else value
     if is_list_of_columns(sample, value):
         return tuple(aligned(sample, argument, part) for part in value)
     if instance_of(value, "xarray", "DataArray") and value.ndim <= 2:
@@ -79,7 +83,7 @@ def aligned(sample: Sample, argument: str, value: Any) -> Any:
         rows = _rows_of_table(sample, argument, value)
         return _with_fits_index(sample, value if rows is None else take_labels(value, rows))
     codes = value.codes if isinstance(value, Factor) else value
-    if not hasattr(codes, "__len__") and not getattr(codes, "shape", ()):
+    if not getattr(codes, "shape", hasattr(codes, "__len__")):
         return value
     _warn_if_unordered(sample, argument)
     if sample.averaged is not None and sample.index is not None and not sample.index.is_monotonic_increasing:
@@ -93,11 +97,11 @@ def aligned(sample: Sample, argument: str, value: Any) -> Any:
     return take_labels(value, sample.kept) if sample.left_out and length == sample.total else value
 
 
-def with_other_rows(sample: Sample, argument: str, value: Any) -> tuple[Any, Any] | None:
+def with_dropped_rows(sample: Sample, argument: str, value: Any) -> tuple[Any, Any] | None:
     """Return one column with more rows than the model, and the model's positions in it; None if it has no more."""
     if isinstance(value, str):
         frame = sample.whole_frame
-        if frame is None or value not in (*frame.columns, *frame.index.names):
+        if frame is None or sample.find(value) is None or value not in (*frame.columns, *frame.index.names):
             return None
         return frame[value] if value in frame.columns else frame.index.get_level_values(value), sample.kept
     if sample.averaged is not None or (length := count_labels(value)) <= len(sample.kept):

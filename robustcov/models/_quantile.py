@@ -35,9 +35,9 @@ def _hall_sheather(tau: float, n: Any) -> Any:
 
 
 class _Spread(NamedTuple):
-    usual: Array
+    scale: Array
     """The lesser of the standard deviation and the interquartile range over 1.34, unless that range is zero."""
-    of_solver: Array
+    solver_tolerance: Array
     """The size below which a residual may be a solver's error."""
 
 
@@ -46,8 +46,10 @@ def _spread(call: Call, e: Array, present: Array, n: Array) -> _Spread:
     deviation = xp.sqrt(long_sum(present * (e - column(long_sum(present * e) / n)) ** 2) / (n - 1))
     ordered = xp.sort(xp.where(present > 0, e, xp.max(e, axis=-1, keepdims=True)), axis=-1)
     low, high = (row_dot(ordered, at_least(1 - xp.abs(ranks - column(p * (n - 1))), 0.0)) for p in (0.25, 0.75))
-    of_solver = 10 * _ZERO * long_sum(present * xp.abs(e)) / n
-    return _Spread(xp.where(high - low > of_solver, at_most(deviation, (high - low) / 1.34), deviation), of_solver)
+    solver_tolerance = 10 * _ZERO * long_sum(present * xp.abs(e)) / n
+    return _Spread(
+        xp.where(high - low > solver_tolerance, at_most(deviation, (high - low) / 1.34), deviation), solver_tolerance
+    )
 
 
 def _warn_of_unreliable_density(call: Call, tau: float, n: Array, ties: Array, share: Array) -> None:
@@ -90,16 +92,19 @@ def quantile_parts(call: Call, X: Array, y: Array, coef: Array, tau: float, h: A
         widths = on_host([n], functools.partial(_hall_sheather, tau), (*n.shape, 2))
         warn_of_zero_weights(call.diagnostics, weights)
     spread = _spread(call, e, present, n)
-    call.diagnostics.reject(spread.usual == 0, "the residuals are all equal, so they have no density")
-    default = spread.usual * widths[..., 1]
-    h, rows = column(default if h is None else h), X if weights is None else X * column(weights)
+    call.diagnostics.reject(spread.scale == 0, "the residuals are all equal, so they have no density")
+    share_within, default = widths[..., 0], spread.scale * widths[..., 1]
+    h, weighted = column(default if h is None else h), X if weights is None else X * column(weights)
     density = xp.exp(-((e / h) ** 2) / 2) / (h * math.sqrt(2 * math.pi))
     bread = bread_from_curvature(QR(call, X, Weighting(call, weights, None)), density)
-    estfun = rows * column(tau - xp.astype(e <= column(_ZERO * spread.usual), call.dtype) + 0 * e)  # 0·e lets NaN show
-    is_zero = xp.abs(e) <= column(at_least(default / 100, spread.of_solver))
-    _warn_of_unreliable_density(call, tau, n, count(is_zero & (present > 0), e), widths[..., 0])
-    to_coef = detach(bread / xp.max(xp.abs(bread), axis=-1, keepdims=True))
-    _check_solution(call, tau, detach(rows) @ to_coef.mT, detach(e), is_zero)
+    estfun = weighted * column(
+        tau - xp.astype(e <= column(_ZERO * spread.scale), call.dtype) + 0 * e
+    )  # 0·e lets NaN show
+    # Of a continuous outcome, a hundredth of the bandwidth holds far too few rows to look like ties.
+    is_zero = xp.abs(e) <= column(at_least(default / 100, spread.solver_tolerance))
+    _warn_of_unreliable_density(call, tau, n, count(is_zero & (present > 0), e), share_within)
+    scaled_bread = detach(bread / xp.max(xp.abs(bread), axis=-1, keepdims=True))
+    _check_solution(call, tau, detach(weighted) @ scaled_bread.mT, detach(e), is_zero)
     return conclude(call, Parts(estfun, bread, None, None))
 
 

@@ -115,7 +115,9 @@ class Sample(NamedTuple):
             return self
         tables = tuple({name: take_labels(column, rows) for name, column in columns_of(t).items()} for t in self.tables)
         index = None if self.index is None else take_labels(self.index, rows)
-        return self._replace(kept=self.kept[rows], tables=tables, index=index)
+        frames = [table for table in self.tables if instance_of(table, "pandas", "DataFrame") and not self.left_out]
+        whole_frame = frames[0] if frames else self.whole_frame
+        return self._replace(kept=self.kept[rows], tables=tables, index=index, whole_frame=whole_frame)
 
     def find(self, name: Any) -> Any:
         """Return the column or the level of the index that has a name; None if none has."""

@@ -247,6 +247,12 @@ def stacked(found: list[Model]) -> Extracted:
     has_frequencies = any(part.frequencies is not None for part in parts)
     starts = itertools.accumulate([len(listed_names_of(model)) for model in found], initial=0)
     changed = next((each.changed_frame for each in samples if each.changed_frame is not None), None)
+    has_same_positions = all(
+        own.total == sample.total and np.array_equal(sample.kept[at], own.kept)
+        for own, at in zip(samples, places, strict=True)
+    )
+    frames = [own.whole_frame for own in samples if own.whole_frame is not None and has_same_positions]
+    whole_frame = frames[0] if frames else None
     return Extracted(
         **_joined(parts, places, n),
         frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,
@@ -260,5 +266,7 @@ def stacked(found: list[Model]) -> Extracted:
         is_panel=any(getattr(model, "is_panel", False) for model in found),
         own_covariance=_own_covariance(found, parts, places, n),
         index=sample.index,
-        sample=sample._replace(tables=(_shared_columns(samples, places, n),), changed_frame=changed),
+        sample=sample._replace(
+            tables=(_shared_columns(samples, places, n),), changed_frame=changed, whole_frame=whole_frame
+        ),
     )

@@ -12,6 +12,10 @@ from robustcov_conformance._problems import Layout, Problem
 from tests.helpers import assert_close, regression
 
 VISIT_THE_HOST = ("weights_lumley", "vcov_weave", "factorize", "models.from_statsmodels")
+READ_EACH_CLUSTER = ("randomization_test", "cluster_diagnostics")
+"""The first reads which clusters were treated, and the second which have any weight."""
+NEED_VALUES = ("factorize", "models.from_statsmodels", "randomization_test", "instrument_diagnostics", "anderson_rubin")
+"""The last two read which columns are endogenous."""
 
 
 def variants(entries):
@@ -52,7 +56,9 @@ def traffic(entry, options, n, transfers):
     return len(transfers), max(transfers, default=0)
 
 
-@pytest.mark.parametrize(("entry", "options"), list(variants(e for e in ENTRIES if e.name not in VISIT_THE_HOST)))
+@pytest.mark.parametrize(
+    ("entry", "options"), list(variants(e for e in ENTRIES if e.name not in VISIT_THE_HOST + READ_EACH_CLUSTER))
+)
 def test_traffic_to_the_host_does_not_grow(transfers, entry, options):
     reads, largest = traffic(entry, options, 1000, transfers)
     assert largest <= 300  # the saddlepoint's table
@@ -66,7 +72,7 @@ def test_the_guard_sees_rows_leave(transfers):
     assert traffic(entry, {}, 1000, transfers)[1] >= 999
 
 
-@pytest.mark.parametrize(("entry", "options"), list(variants(e for e in ENTRIES if e.name not in VISIT_THE_HOST[2:])))
+@pytest.mark.parametrize(("entry", "options"), list(variants(e for e in ENTRIES if e.name not in NEED_VALUES)))
 def test_the_meta_device_gives_shapes_without_values(entry, options):
     torch = pytest.importorskip("torch")
     case = example(entry, options)

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import robustcov as rc
 from robustcov_conformance import _dense as dense
-from tests.helpers import assert_close, peak_bytes, regression
+from tests.helpers import assert_close, peak_bytes, regression, residuals
 
 N = 240
 D = regression(N)
@@ -181,3 +181,50 @@ def test_replicates_take_less_memory_than_their_own():
     d = regression(200_000, 10)
     replicates = d.rng.integers(2, size=(d.n, 80)) + 0.5
     assert peak_bytes(lambda: rc.vcov_replicates(d.X, d.e, replicates, scale=0.05)) < replicates.nbytes
+
+
+MISSING = FRAME.assign(y=FRAME.y.where(IS_INSIDE))
+
+
+@pytest.mark.parametrize("population", [None, 300, np.array(300)])
+def test_dropped_rows_are_units_where_no_column_is_passed(population):
+    result = rc.infer(smf.ols("y ~ a + b", MISSING).fit(), "survey", population=population)
+    given = {"X": D.X, "residuals": residuals(D.X, D.y, 1.0 * IS_INSIDE), "weights": 1.0 * IS_INSIDE}
+    assert_close(result.vcov, dense.expected("vcov_survey", given) * (1 if population is None else 1 - N / 300))
+    assert (result.table.df == N - 1).all()
+
+
+@pytest.mark.parametrize("data", [MISSING, FRAME.assign(w=D.w * IS_INSIDE)], ids=["missing rows", "zero weights"])
+def test_a_stack_keeps_the_design(data):
+    fits = [smf.wls(formula, data, weights=data.w).fit() for formula in ("y ~ a + b", "y ~ a")]
+    assert_close(rc.infer(fits, "survey", groups="psu", strata="h", population="size").vcov[:3, :3], subpopulation())
+
+
+def test_dropped_rows_that_cannot_count_are_not_passed_over():
+    fit = smf.ols("y ~ a", MISSING).fit()
+    assert "lack labels and are not in the design" in str(
+        rc.infer(fit, "survey", groups=(np.arange(N) // 10)[IS_INSIDE])
+    )
+    with pytest.warns(rc.RobustCovWarning, match="each of which is a sampling unit"):
+        rc.infer(fit, "survey", strata=STRATA[IS_INSIDE])
+    with pytest.raises(ValueError, match="population"):
+        rc.infer(fit, "survey", groups="psu", strata="h", population=MISSING["size"].where(IS_INSIDE))
+
+
+def test_a_fit_with_groups_has_them_as_units():
+    fit = smf.gee("y ~ a", "unit", REPLICATED.assign(unit=np.arange(N) // 10, row=np.arange(N))).fit()
+    parts = rc.models.extract(fit)
+    meat = dense.expected("meat_survey", {"estfun": parts.estfun} | DESIGN)
+    assert_close(rc.infer(fit, "survey", strata="h").vcov, parts.bread @ meat @ parts.bread / N)
+    with pytest.warns(rc.RobustCovWarning, match="splits the fit's own groups"):
+        rc.infer(fit, "survey", groups="row")
+    with pytest.warns(rc.RobustCovWarning, match="does not know the fit's own groups"):
+        rc.infer(fit, "dyadic", first="unit", second="row")
+
+
+def test_replicates_may_be_a_frames_columns_or_a_list_of_series():
+    fit = smf.wls("y ~ a + b", REPLICATED, weights=REPLICATED.w).fit()
+    given = {"X": D.X, "residuals": D.we, "weights": D.w, "replicates": D.w[:, None] * MULTIPLIERS, "scale": 0.05}
+    for replicates in (pd.Index(COLUMNS), [REPLICATED[name] for name in COLUMNS]):
+        result = rc.infer(fit, "replicates", replicates=replicates, scale=0.05)
+        assert_close(result.vcov, dense.expected("vcov_replicates", given))
