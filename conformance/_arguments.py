@@ -89,7 +89,7 @@ def largest_error(got: Data, expected: Data) -> tuple[float, str]:
         elif axes[:1] in ("n", "?"):
             scale = np.where(np.isfinite(scale), scale, 0).max(axis=0)
         elif name in ("estimate", "ci_lower", "ci_upper") and "std_error" in expected:
-            scale = scale + expected["std_error"] + np.abs(expected.get("estimate", 0))
+            scale = scale + np.nan_to_num(expected["std_error"]) + np.abs(expected.get("estimate", 0))
         elif name in ("statistic", "j"):
             scale = scale + 1
         elif name == "p_value":  # an error in t is amplified by about −2 log p; float32 underflows at 1e-38
