@@ -105,7 +105,7 @@ def test_the_embedded_estimator_runs_on_every_backend(on, monkeypatch):
 def test_the_suite_runs_from_another_projects_pytest(tmp_path):
     (tmp_path / "test_theirs.py").write_text(code_blocks(DOCS / "embedding.md", "python")[-1])
     output = subprocess.check_output([sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, text=True)
-    assert "24 passed" in output
+    assert "28 passed" in output
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -83,7 +83,7 @@ def vcov_dyadic(
     first : labels, (n,)
         One member of each row's pair.
     second : labels, (n,)
-        The other, from the same set of labels. A pair may repeat, in either order. Two `Factor`s must have one coding:
+        The other, from the same set of labels. A pair may repeat, in either order. Two Factors must have one coding:
         factorize both columns as one, and split the codes.
     fix : bool
         Set the covariance's negative eigenvalues to zero. That repair depends on the units of the columns.
@@ -120,7 +120,7 @@ def meat_dyadic(estfun: ArrayT | HostData, first: Labels, second: Labels) -> Arr
     first : labels, (n,)
         One member of each row's pair.
     second : labels, (n,)
-        The other, from the same set of labels. A pair may repeat, in either order. Two `Factor`s must have one coding:
+        The other, from the same set of labels. A pair may repeat, in either order. Two Factors must have one coding:
         factorize both columns as one, and split the codes.
 
     Returns

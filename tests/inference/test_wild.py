@@ -15,10 +15,12 @@ def test_refits_give_the_same_p_value_and_start_to_reject_at_the_ends(on, d, dis
     given = d.X, e, coef, np.arange(d.n) % 12 if clustered else None
     options = {"distribution": distribution, "draws": 499, "rng": 7, "weights": d.w, "level": 0.9}
     table = on(rc.wild_bootstrap_test, *given, **options)
-    assert_fields(table, few_clusters.wild_bootstrap_test(*given, **options))
+    assert_fields(table, few_clusters.wild_bootstrap_test(*given[:3], groups=given[3], **options))
     for end in (table.ci_lower, table.ci_upper):
         for fraction in (0.3, 0.7, 1 - 1e-7, 1 + 1e-7):
-            p = few_clusters.wild_bootstrap_test(*given, null=coef + fraction * (end - coef), **options)["p_value"]
+            p = few_clusters.wild_bootstrap_test(
+                *given[:3], groups=given[3], null=coef + fraction * (end - coef), **options
+            )["p_value"]
             assert ((p <= 0.1) == (fraction > 1)).all()
 
 

@@ -80,7 +80,7 @@ def test_a_class_joins_by_one_method():
         (lambda: rc.infer(MODEL, "hc", groups=D.g), "has no option groups"),
         (lambda: rc.infer(MODEL, "pcse", groups=D.unit), "needs time"),
         (lambda: rc.infer(MODEL, "hac", method="fixed-b", prewhite=1), "has no option prewhite"),
-        (lambda: rc.infer(MODEL, "cluster", groups=(D.g, D.t), method="wild"), "one way of clustering"),
+        (lambda: rc.infer(MODEL, "cluster", groups=(D.g, D.t), method="exact"), "one way of clustering"),
         (lambda: rc.infer(MODEL, kind="HC3", method="wild"), "has HC1 standard errors"),
         (lambda: rc.infer(MODEL, "pcse", method="wild"), "method must be one of t, normal"),
         (lambda: rc.infer(MODEL, method="exact").wald("a, b"), "no joint test"),
