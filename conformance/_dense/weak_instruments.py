@@ -76,8 +76,19 @@ def anderson_rubin(
         return test(null)
     unit = np.linalg.norm(stage.e) / np.linalg.norm(stage.x)
 
+    def covariance(y: A) -> A:
+        return tested @ vcov_cluster(stage.regressors, stage.M @ y, stage.groups, "CR2") @ tested.T
+
+    # The covariance is quadratic in y, and the degrees of freedom do not depend on it.
+    e, x, count, df = stage.e, unit * stage.x[:, 0], stage.count, test(estimate)["df_den"]
+    of_e, of_x = covariance(e), covariance(x)
+    mixed = covariance(e + x) - of_e - of_x
+
     def excess(angle: float) -> float:
-        return float(test(estimate + unit * np.tan(angle))["p_value"] - (1 - level))
+        c, s = np.cos(angle), np.sin(angle)
+        moments = stage.Q.T @ (c * e - s * x)
+        wald = moments @ np.linalg.solve(c * c * of_e - c * s * mixed + s * s * of_x, moments)
+        return float(special.fdtrc(count, df, wald * df / (count * (df + count - 1))) - (1 - level))
 
     angles = np.linspace(-1, 1, 81) * (np.pi / 2 - 1e-9)
     is_inside = np.array([excess(angle) > 0 for angle in angles])
