@@ -20,7 +20,13 @@ ANSWERS = json.loads((STORED / "fits-0.2.json").read_text("utf-8"))
 INFERENCES, MODELS = ([name for name in ANSWERS if name.startswith(prefix)] for prefix in ("infer", "model"))
 
 
+def skip_if_pandas_is_older(pickled):
+    if b"pandas" in pickled:
+        pytest.importorskip("pandas", "3", reason="the pickle holds objects of pandas 3, which pandas 2 cannot read")
+
+
 def load(name, pickled_again):
+    skip_if_pandas_is_older(PICKLES[name])
     loaded = pickle.loads(PICKLES[name])
     return pickle.loads(pickle.dumps(loaded)) if pickled_again else loaded
 
@@ -60,6 +66,7 @@ def test_a_model_from_version_0_2_still_knows_its_rows_and_columns(name, pickled
 
 
 def test_loading_needs_none_of_the_fitting_libraries():
+    skip_if_pandas_is_older(b"".join(PICKLES.values()))
     code = (
         "import pickle, sys; [pickle.loads(each) for each in pickle.load(open(sys.argv[1], 'rb')).values()];"
         "print({'statsmodels', 'pyfixest', 'linearmodels', 'sklearn'} & sys.modules.keys())"

@@ -235,8 +235,11 @@ def test_weights_can_be_declared_as_frequencies():
 def test_columns_without_an_estimate_are_nan_rows(make):
     expected = rc.infer(make("count ~ x + z", DATA).fit()).to_frame()
     found = rc.infer(make("count ~ x + I(0 * w) + z", DATA).fit())
+    collinear = make("count ~ x + z + I(x - z)", DATA).fit()
+    if not getattr(collinear, "converged", True):
+        pytest.skip("this version of statsmodels does not converge with collinear columns")
     with pytest.warns(rc.RobustCovWarning, match=r"collinear columns, so I\(x - z\) cannot"):
-        other = rc.infer(make("count ~ x + z + I(x - z)", DATA).fit())
+        other = rc.infer(collinear)
     for result, dropped in ((found, "I(0 * w)"), (other, "I(x - z)")):
         assert result.to_frame().loc[dropped].isna().all()
         np.testing.assert_allclose(result.to_frame().drop(dropped), expected, rtol=1e-6)
