@@ -135,7 +135,6 @@ class Survey(Estimator):
         n_units, n_strata = call.n if units is None else group_count(like, units, None), group_count(like, strata, None)
         warn_of_uncorrected_effects(design, "keep only those within sampling units", lambda: [units] if units else [])
 
-        @functools.cache
         def sizes() -> _Strata:
             return _Strata.of(like, strata, units, self.population)
 

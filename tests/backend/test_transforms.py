@@ -10,6 +10,7 @@ torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 
 D = regression(n=24)
 G, UNIT, T, ORDER = map(rc.factorize, (D.g, D.unit, D.t, D.rng.permutation(D.n)))
+MEMBERS = [rc.Factor(codes, 24) for codes in (np.arange(24), (np.arange(24) + 1) % 24)]
 STATIC = {
     "least_squares": lambda X, e, w: rc.least_squares(X, e, weights=w).coef,
     "hat_values": lambda X, e, w: rc.hat_values(X, weights=w),
@@ -27,6 +28,8 @@ STATIC = {
     "andrews": lambda X, e, w: rc.vcov_hac(X, e, kernel="parzen"),
     "pcse": lambda X, e, w: rc.vcov_pcse(X, e, T, UNIT, weights=w),
     "driscoll_kraay": lambda X, e, w: rc.vcov_driscoll_kraay(X, e, UNIT),
+    "dyadic": lambda X, e, w: rc.vcov_dyadic(X, e, *MEMBERS, weights=w, fix=True),
+    "cluster_hac": lambda X, e, w: rc.vcov_cluster_hac(X, e, T, UNIT, lags=1, fix=True),
     "survey": lambda X, e, w: rc.vcov_survey(X, e, UNIT, strata=T, population=9, weights=w),
     "panel_hac": lambda X, e, w: rc.vcov_panel_hac(X, e, UNIT, T, lags=2),
     "frequencies": lambda X, e, w: rc.vcov_hc(X, e, weights=w, frequencies=[1, 2, 3] * 8),
