@@ -136,7 +136,7 @@ def counted_groups(call: Call, name: str, column: Column) -> Groups:
     """Return groups whose `size` is their exact number. A Factor that cannot be read is taken at its word."""
     if column.n_levels is None and not has_values(column.values):
         raise TypeError(
-            f"{name} is traced or lazy, so its number of levels is unknown: pass the Factor that factorize returns"
+            f"{name} is traced or lazy, so its number of levels is unknown: pass a Factor that factorize returns"
         )
     groups = to_groups(call, column)
     if not groups.all_occur and has_values(groups.codes) and read_any([group_sizes(groups) == 0]):

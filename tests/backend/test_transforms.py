@@ -115,7 +115,7 @@ def test_vmap(name):
 @pytest.mark.jax
 def test_labels_can_be_arguments_of_a_jitted_function():
     def estimates(X, e, g, unit, t):
-        return rc.vcov_cluster(X, e, (g, t), kind="CR2", fix=True) + rc.vcov_pcse(X, e, unit, t, pairwise=True)
+        return rc.vcov_cluster(X, e, (g, t), kind="CR2", fix=True) + rc.vcov_pcse(X, e, t, unit, pairwise=True)
 
     given = D.X[1:], D.e[1:], D.g[1:] * 5, rc.factorize(D.unit[1:]), rc.factorize(D.t[1:])
     assert_close(jax.jit(estimates)(*given), estimates(*given))
