@@ -41,7 +41,7 @@ class Dyadic(Estimator):
         warn_of_uncorrected_effects(design, "absorb fewer", lambda: [first, second])
 
         def meat(scores: Scores) -> Array:
-            """The members' sums count two rows counted_twice if they have both members in common."""
+            """The members' sums count two rows twice if they have both members in common."""
             of_different_members = scores.scaled(members_differ)
             counted_twice = reduce_group_sums(of_different_members, pairs, gram, None, pairs.size)[0]
             return gram_of_joint_sums((scores, first), (of_different_members, second)) - counted_twice

@@ -311,7 +311,7 @@ def wild_wald_test(
     groups : labels (n,), a tuple or frame of them, or None
         The clusters, in one way or several. None makes each row a cluster.
     restrictions : array (q, k) or (k,), or text
-        The combinations of the coefficients to test contrast_tiles, one a row; or names, or equations.
+        The combinations of the coefficients to test together, one a row; or names, or equations.
     distribution : {"rademacher", "mammen", "webb", "normal"}
         The multipliers. With fewer than about 12 clusters choose "webb".
     draws : int
