@@ -30,7 +30,9 @@ class Outcome(NamedTuple):
         if is_untestable is None:
             return self
         xp = namespace(is_untestable)
-        rest = [xp.where(is_untestable, math.nan, field + 0 * self.std_error) for field in self[1:5]]
+        # A standard error of NaN leaves no test either, but it leaves the degrees of freedom.
+        fields = [self.df + xp.zeros_like(self.std_error), *(field + 0 * self.std_error for field in self[2:5])]
+        rest = [xp.where(is_untestable, math.nan, field) for field in fields]
         return Outcome(xp.where(is_untestable, 0 * self.std_error, self.std_error), *rest)
 
 
