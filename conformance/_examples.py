@@ -125,7 +125,7 @@ class Example:
     def call(self, given: Data) -> Data:
         function = function_of(self.entry)
         rows = self.layout.block_rows
-        sizes = tiling.SIZES if rows is None else tiling.tiny(rows)
+        sizes = tiling.SIZES if rows is None else tiling.tiny(rows, given.get("draws", 0))
         with warnings.catch_warnings(), unittest.mock.patch.object(tiling, "SIZES", sizes):
             warnings.simplefilter("ignore", robustcov.RobustCovWarning)
             given = {"groups": None} | given if self.entry.name == "wild_wald_test" else given  # it has no default

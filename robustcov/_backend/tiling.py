@@ -35,13 +35,13 @@ THIN_COLUMNS = 32
 """The widest matrix whose Gram matrix is faster in short pieces than in one threaded product."""
 
 
-def tiny(rows: int) -> Sizes:
-    """Return sizes under which even a few dozen rows take several blocks, pieces and tiles."""
+def tiny(rows: int, draws: int = 0) -> Sizes:
+    """Return sizes under which even a few dozen rows, and so many draws, take several blocks, pieces and tiles."""
     return Sizes(
         cache_elements=0,
         shared_cache_elements=0,
         device_elements=0,
-        tile_elements=64 * rows,
+        tile_elements=max(64, 4 * draws) * rows,
         fewest_rows=rows,
         wide_rows=0,
         piece_rows=max(rows // 2, 2),

@@ -51,6 +51,7 @@ def drop_the_device(patch):
     patch.setattr(strict, "sqrt", lambda x: original(x).to_device(strict.Device("CPU_DEVICE")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "function", "message"),
     [

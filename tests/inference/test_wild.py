@@ -40,10 +40,11 @@ def test_too_few_clusters_or_draws_for_the_level(d):
         rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=9, rng=0)
 
 
-def test_draws_that_do_not_fit_in_memory_are_drawn_again(d, tile):
-    expected = rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=999, rng=1)
-    tile(900)
-    assert_fields(rc.wild_bootstrap_test(d.X, d.e, d.coef, draws=999, rng=np.random.default_rng(1)), expected)
+def test_draws_that_do_not_fit_in_memory_are_drawn_again(on, d, tile):
+    options = {"contrast": [0, 1, 0], "draws": 599, "groups": d.g, "distribution": "webb"}
+    expected = rc.wild_bootstrap_test(d.X, d.e, d.coef, rng=1, **options)
+    tile(590)
+    assert_fields(on(rc.wild_bootstrap_test, d.X, d.e, d.coef, rng=np.random.default_rng(1), **options), expected)
 
 
 def test_memory_is_far_below_draws_times_clusters():
