@@ -1,5 +1,6 @@
 """The project's tasks. `nox --list` describes them; plain `nox` runs lint, types and tests."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import nox
 
 nox.options.default_venv_backend = "venv"
 nox.options.sessions = ["lint", "types", "tests"]
+
+os.environ["PIP_COMPILE"] = "0"  # compiling every module of PyTorch and JAX takes longer than installing them
 
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
