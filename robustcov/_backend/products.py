@@ -9,7 +9,7 @@ import numpy as np
 from . import tiling
 from .arrays import Array, indices, namespace, take
 from .groups import Groups
-from .kernels import gram, group_sums, map_blocks, reduce_rows, reduce_windows, sum_rows
+from .kernels import gram, group_sums, is_on_host, map_blocks, reduce_rows, reduce_windows, sum_rows
 from .ops import blocks, combine_pairwise, join, maybe_matmul, symmetric, transpose
 from .rows import Rows, Scores
 
@@ -52,7 +52,8 @@ def weighted_grams(a: Array, weights: Array) -> Array:
         upper = transpose(gram(transpose(products), transpose(w)))
         return xp.reshape(take(upper, indices(_places_in_upper_triangle(k), a), axis=-1), (*upper.shape[:-1], k, k))
 
-    step = max(tiling.items_per_tile(math.prod(a.shape[:-2]) * k * min(m, k)), tiling.SIZES.fewest_rows // 2)
+    elements = math.prod(a.shape[:-2]) * k * min(m, k)
+    step = max(tiling.items_per_tile(elements, 1 if is_on_host(a) else 8), tiling.SIZES.fewest_rows // 2)
     return combine_pairwise(map_blocks(a, of_block, blocks(n, step)))
 
 
