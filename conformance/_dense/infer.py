@@ -85,5 +85,4 @@ def infer(expected: Expected, estimator: str, coef: A, contrast: A, level: float
         table = expected("jackknife_test", given | {"coef": coef, "contrast": contrast, "level": level})
     else:
         table = coef_test(coef, vcov, _DEGREES_OF_FREEDOM.get(family, _residual_df)(given), contrast, level=level)
-        table["df"] = np.where(np.isnan(table["std_error"]), np.nan, table["df"])  # a negative variance has no test
     return table | {"vcov": vcov}

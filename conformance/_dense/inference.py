@@ -34,7 +34,7 @@ def to_table(rows: list[A], null: A) -> dict[str, A]:
         "estimate": estimate,
         "std_error": std_error,
         "statistic": (estimate - null) / std_error,
-        "df": df,
+        "df": np.where(np.isnan(std_error), np.nan, df),  # a negative variance has no test
         "p_value": p_value,
         "ci_lower": estimate - below * std_error,
         "ci_upper": estimate + above * std_error,

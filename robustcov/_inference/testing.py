@@ -30,9 +30,7 @@ class Outcome(NamedTuple):
         if is_untestable is None:
             return self
         xp = namespace(is_untestable)
-        # A standard error of NaN leaves no test either, but it leaves the degrees of freedom.
-        fields = [self.df + xp.zeros_like(self.std_error), *(field + 0 * self.std_error for field in self[2:5])]
-        rest = [xp.where(is_untestable, math.nan, field) for field in fields]
+        rest = [xp.where(is_untestable, math.nan, field + 0 * self.std_error) for field in self[1:5]]
         return Outcome(xp.where(is_untestable, 0 * self.std_error, self.std_error), *rest)
 
 
@@ -78,7 +76,7 @@ def to_table(call: Call, tested: Hypotheses, found: Outcome) -> CoefTable[Any]:
         tested.estimate,
         found.std_error,
         tested.distance / call.xp.where(found.std_error == 0, math.nan, found.std_error),
-        found.df + call.xp.zeros_like(tested.estimate),
+        call.xp.where(call.xp.isnan(found.std_error), math.nan, found.df + call.xp.zeros_like(tested.estimate)),
         found.p_value,
         tested.estimate - found.below * found.std_error,
         tested.estimate + found.above * found.std_error,

@@ -98,8 +98,7 @@ def test_a_negative_multiway_variance_gives_nan_and_a_warning():
     g, h = np.divmod(np.arange(64), 8)
     with pytest.warns(rc.RobustCovWarning, match="negative.*jackknife_test"):
         table = rc.wild_bootstrap_test(np.ones(64), (-1.0) ** (g + h), [1.0], (g, h))
-    assert np.isnan([table.std_error, table.p_value]).all()
-    assert table.df == [7]
+    assert np.isnan([table.std_error, table.df, table.p_value]).all()
 
 
 def test_the_joint_test_holds_a_few_numbers_for_each_draw():
