@@ -3,21 +3,12 @@
 from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.kernels import detach, entry_point, row_dot
-from .._backend.linalg import regular_inverse
-from .._backend.ops import all_finite, congruent, diagonal, per_matrix
+from .._backend.ops import congruent, diagonal, per_matrix
 from .._data.arguments import square
 from .._data.call import Call, validate_arrays
-from .._data.diagnostics import Diagnostics
+from .information import HOLD_OTHERS_FIXED, invert_information
 
 _REMEDIES = "pass fix=True to the vcov_* function if it has that option, and for HAC choose Bartlett"
-
-
-def invert_information(diagnostics: Diagnostics, information: Array, name: str, precision: float = 0) -> Array:
-    """Invert a Hessian or Jacobian, and reject the members in which it is singular."""
-    result = regular_inverse(information, precision)
-    singular = all_finite(information) & ~all_finite(result)
-    diagnostics.reject(singular, f"{name} is singular: some parameters are collinear or not identified")
-    return result
 
 
 @entry_point
@@ -45,7 +36,7 @@ def bread_from_hessian(hessian: ArrayT | HostData, n: ArrayLike) -> ArrayT:
     """
     call, (information,) = validate_arrays(square("hessian", hessian))
     rows = call.add_positive("n", n)
-    result = invert_information(call.diagnostics, information, "hessian", call.matrix_eps)
+    result = invert_information(call, information, "hessian", HOLD_OTHERS_FIXED, call.matrix_eps)
     call.diagnostics.warn_at(
         (diagonal(result) != 0)
         & (

@@ -93,6 +93,11 @@ class Names:
                 return self._spellings[found], end
         return None
 
+    def whole(self, text: str) -> list[int] | None:
+        """Return the positions of the name or the term that a whole text is; None if it is neither."""
+        name = self._spellings.get(text, text)
+        return self.positions.get(name) or self.terms.get(name)
+
     def position(self, name: str) -> int:
         if name in self.terms:
             raise _Mistake(f"the term {name!r} stands for all its columns, so it can only be a whole left side")

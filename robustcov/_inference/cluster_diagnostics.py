@@ -18,6 +18,7 @@ from .._data.call import Call
 from .._data.labels import Labels, labels_at
 from .._design.clustered_rows import sums_within
 from .._design.regression import Regression, Specification, regression_with_coef
+from .figures import plot_leave_one_out
 from .hypothesis import Contrast, Hypotheses, contrasts
 from .page import Cells, Page, Printable, formatted
 
@@ -49,6 +50,26 @@ class ClusterDiagnostics(Printable, Generic[ArrayT]):
     partial_leverage: ArrayT
     leave_one_out: ArrayT
     effective_clusters: ArrayT
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the estimate without each cluster, beside a line at the estimate with all of them.
+
+        Of more than 60 clusters only the three that move it most are named.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, or one for each contrast, optional
+            Where to draw. The default is a new figure, with a panel for each of at most 12 contrasts.
+
+        Returns
+        -------
+        matplotlib.axes.Axes, or an array of them for several contrasts
+        """
+        left_out, estimates = read(self.leave_one_out), vars(self).get("_estimate")
+        if left_out is None or estimates is None:
+            raise TypeError("only the result of cluster_diagnostics can be plotted, and outside a traced function")
+        names = self._names or [f"Contrast {j}" for j in range(left_out.shape[-2])]
+        return plot_leave_one_out(names, self.labels, left_out, estimates, ax)
 
     def _page(self, host: Any) -> Page:
         def summary(name: str, values: Any) -> list[str]:

@@ -8,6 +8,7 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, is_array,
 from .._backend.derivatives import Differentiator
 from .._backend.kernels import autodiff, eigh, in_memory_entry_point, inverse, squared_norms
 from .._backend.ops import all_finite, at_least, column, congruent, diagonal, divide_or_zero
+from .._covariance.sandwich import size_of_terms
 from .._data.arguments import coefficients, square
 from .._data.call import Call, validate_arrays
 
@@ -164,5 +165,14 @@ def delta_method(function: Function, coef: ArrayLike, vcov: ArrayT | HostData) -
     call, (covariance, beta) = validate_arrays(square("vcov", vcov), coefficients("coef", coef))
     estimate, jacobian = linearised(call, by_position_or_name(function, call.names, beta), beta, covariance)
     call.diagnostics.require_finite(beta, 1)
-    result = call.diagnostics.finish(congruent(jacobian, covariance))
+    result = congruent(jacobian, covariance)
+    call.diagnostics.warn_at(
+        call.xp.abs(diagonal(result))
+        < tolerances.imprecise_variance(call.matrix_eps) * size_of_terms(jacobian, covariance),
+        "value",
+        "the variance of {} has lost digits, because vcov is nearly singular and its terms cancel. If some parameters "
+        "are not identified, as when a softmax has weights for every class, hold one class's at zero and compute vcov "
+        "for the others. Otherwise centre the regressors, or pass float64",
+    )
+    result = call.diagnostics.finish(result)
     return call.diagnostics.as_result(estimate, 1), result

@@ -38,6 +38,16 @@ class Hypotheses(NamedTuple):
         return estimate.screen(contrasts, variances, may_rest_on_unit_leverage)
 
 
+def null_for_each_row(call: Call, null: Any, q: int) -> Array:
+    """Add the null values of q hypotheses to a call."""
+    values = call.convert("null", null)
+    if tuple(values.shape) == (q, 1) != (1, 1):  # a column, with a value for each row of the matrix
+        values = values[:, 0]
+    elif values.ndim == 0 or values.shape[-1] == 1:
+        values = call.xp.broadcast_to(values, (*values.shape[:-1], q))
+    return call.add(Argument("null", values, "q"))
+
+
 def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hypotheses:
     """Add a (..., q, k) matrix, or text that stands for one, and its null values to a call."""
     labels = None
@@ -50,13 +60,11 @@ def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hy
         matrix, labels = written.matrix, written.labels(call.names or ())
     xp, rows = call.xp, call.add(Argument(name, matrix, "qk"))
     call.diagnostics.require_rows(name, xp.any(rows != 0, axis=-1), "must be non-zero in every row")
-    values = call.convert("null", null)
-    if tuple(values.shape) == (rows.shape[-2], 1) != (1, 1):  # a column, with a value for each row of the matrix
-        values = values[:, 0]
-    elif values.ndim == 0 or values.shape[-1] == 1:
-        values = xp.broadcast_to(values, (*values.shape[:-1], rows.shape[-2]))
     estimate = (rows @ column(coef))[..., 0]
-    distance, labels = estimate - call.add(Argument("null", values, "q")), labels or row_labels(matrix, call.names)
+    distance, labels = (
+        estimate - null_for_each_row(call, null, rows.shape[-2]),
+        labels or row_labels(matrix, call.names),
+    )
     return Hypotheses(rows, estimate, distance, name.removesuffix("s"), labels=tuple(labels) if labels else None)
 
 

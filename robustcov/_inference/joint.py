@@ -22,7 +22,8 @@ def wald_statistic(call: Call, distance: Array, covariance: Array, size: Array) 
     call.diagnostics.reject(
         least <= tolerances.singular_covariance(call.matrix_eps, covariance.shape[-1]),
         "the covariance is singular or not positive definite in the tested directions: drop redundant "
-        "restrictions and those whose variance is zero, and note that G clusters support at most G − 1 of them",
+        "restrictions and those whose variance is zero. Of values with a fixed sum, such as the probabilities from a "
+        "softmax, leave one out. And G clusters support at most G − 1 restrictions",
     )
     call.diagnostics.warn_if(
         least < tolerances.imprecise_variance(call.matrix_eps),

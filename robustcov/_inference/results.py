@@ -9,6 +9,7 @@ from .._backend.arrays import ArrayT
 from .._backend.computable import Computable
 from .._backend.kernels import read
 from .display import Display
+from .maketables import ReadByMaketables
 
 
 class _Text(str):
@@ -28,10 +29,11 @@ class _Fields(NamedTuple, Generic[ArrayT]):
     ci_upper: ArrayT
 
 
-class CoefTable(_Fields[ArrayT], Computable):
-    """One two-sided test for each contrast: a named tuple of arrays of shape (..., q).
+class CoefTable(_Fields[ArrayT], Computable, ReadByMaketables):
+    """One test for each contrast: a named tuple of arrays of shape (..., q).
 
     It prints as a table, with the names that came in with X or coef, and shows as HTML in a notebook.
+    ``maketables.ETable`` takes a list of them.
 
     Attributes
     ----------
@@ -44,7 +46,7 @@ class CoefTable(_Fields[ArrayT], Computable):
     df : array
         The degrees of freedom; infinite for the normal distribution.
     p_value : array
-        Two-sided.
+        Two-sided, unless `Inference.test` was given another `alternative`.
     ci_lower : array
         The lower end of the confidence interval.
     ci_upper : array
@@ -56,12 +58,25 @@ class CoefTable(_Fields[ArrayT], Computable):
     _heading: str | None = None
     _draws: int | None = None
     _has_intervals: bool = True
+    _null: Any = None
+    _alternative: str = "two-sided"
+    _about: dict[str, Any] | None = None
 
     def _annotated(self, **notes: Any) -> Self:
         for name, note in notes.items():
             if note is not None:
                 setattr(self, f"_{name}", note)
         return self
+
+    def _remarked(self, in_heading: str, of_test: str | None = None) -> Self:
+        """Add to the heading, and to the name of the test that maketables shows."""
+        about = self._facts()
+        if of_test and "test" in about:
+            about = about | {"test": f"{about['test']}, {of_test}"}
+        return self._annotated(heading="; ".join(filter(None, [self._heading, in_heading])), about=about)
+
+    def _facts(self) -> dict[str, Any]:
+        return self._about or {}
 
     def _replace(self, **changes: Any) -> Self:
         replaced = super()._replace(**changes)
@@ -81,7 +96,7 @@ class CoefTable(_Fields[ArrayT], Computable):
         labels = list(own if names is None else names)
         if len(labels) != rows:
             raise ValueError(f"names has {len(labels)} entries, and the table has {rows} rows")
-        return Display(values, labels, self._heading, self._draws, self._has_intervals)
+        return Display(values, labels, self._heading, self._draws, self._has_intervals, self._null, self._alternative)
 
     def summary(self, names: Iterable[object] | None = None) -> str:
         """Return the table as text.

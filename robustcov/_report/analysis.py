@@ -17,7 +17,7 @@ from .._inference.testing import each_test, joint_test, outcome_of, to_table, to
 from .._inference.wald import GivenCovariance
 from .choice import Choice
 from .first_stage import first_stage_strength
-from .heading import ModelNotes, heading
+from .heading import ModelNotes, describe
 
 T = TypeVar("T")
 
@@ -51,6 +51,18 @@ class Analysis(NamedTuple):
     df: Array
     """The degrees of freedom of the estimate's t tests."""
     table: CoefTable[Any]
+    n: Array
+    clusters: tuple[Array, ...]
+    """How many there are in each way."""
+
+
+def _clusters(chosen: Choice, estimates: Estimates) -> tuple[Array, ...]:
+    counted = "sampling units" if chosen.vcov == "survey" and "groups" in chosen.options else "G"
+
+    def in_way(way: int) -> Array:
+        return estimates.gather(lambda each: each.counts[counted][way], 0)
+
+    return tuple(map(in_way, range(len(estimates.each[0].counts.get(counted, ())))))
 
 
 @entry_point
@@ -67,9 +79,10 @@ def analyse(
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
     strength = first_stage_strength(chosen, estimates)
     table = to_table(data.call, tested, outcome)
-    table = table._annotated(heading=heading(chosen, estimates, data, notes, strength))
+    table = table._annotated(**describe(chosen, estimates, data, notes, strength)._asdict())
     chosen.warn_of_unused_options(estimator)
-    return Analysis(data.coef, diagnostics.as_result(vcov, 2), estimates.gather(lambda each: each.df, 0), table)
+    df, n = estimates.gather(lambda each: each.df, 0), estimates.gather(lambda each: each.design.weighting.n, 0)
+    return Analysis(data.coef, diagnostics.as_result(vcov, 2), df, table, n, _clusters(chosen, estimates))
 
 
 def _given_covariance(coef: Array, names: Sequence[str], vcov: Array, df: Array) -> tuple[GivenCovariance, Array]:

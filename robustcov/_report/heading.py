@@ -31,6 +31,9 @@ class ModelNotes(NamedTuple):
     """Whether the scores of a stack were scaled for its models' absorbed effects."""
     counts_absent_rows: bool = False
     """Whether the estimator would have counted the rows of `left_out`, had it had their labels."""
+    outcome: str | None = None
+    effects: Sequence[str] = ()
+    """The names of the outcome and of the fixed effects, for tables side by side."""
 
 
 def _as_text(numbers: Sequence[Array]) -> str | None:
@@ -56,9 +59,13 @@ def _settings(chosen: Choice, kind: Any, own: Mapping[str, Any]) -> str:
     return f" ({', '.join(settings)})" if settings else ""
 
 
+def _is_clustered(chosen: Choice) -> bool:
+    return any(is_cluster and name in chosen.options for name, is_cluster in row_options(chosen.vcov).items())
+
+
 def _errors(chosen: Choice, estimate: Estimate, notes: ModelNotes) -> str:
     text = f"{estimate.title} errors{_settings(chosen, chosen.estimator_type, estimate.settings)}"
-    if any(is_cluster and name in chosen.options for name, is_cluster in row_options(chosen.vcov).items()):
+    if _is_clustered(chosen):
         text += ", clustered" + (f" by {' and '.join(map(str, notes.clustered_by))}" if notes.clustered_by else "")
     return text + (", corrected for absorbed effects" if notes.corrects_for_effects else "")
 
@@ -80,13 +87,31 @@ def _sizes(estimates: Estimates, data: FitData, left_out: int) -> str:
     return ", ".join(facts)
 
 
-def heading(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes, strength: str) -> str:
-    df = _as_text([estimate.df for estimate in estimates.each]) if chosen.method == "t" else None
+def _test_title(chosen: Choice, estimates: Estimates) -> str:
+    is_two_way_jackknife = chosen.method == "hansen" and len(estimates.each[0].counts.get("G", ())) > 1
+    df = _as_text([each.df for each in estimates.each]) if chosen.method == "t" or is_two_way_jackknife else None
     title = f"t({df})" if df else chosen.method_entry.title
-    if chosen.method == "hansen" and len(estimates.each[0].counts.get("G", ())) > 1:
-        title = f"the largest of three variances, t({_as_text([estimate.df for estimate in estimates.each])})"
-    test = title + f" tests{_settings(chosen, chosen.method_entry.test, {})}"
-    parts = [_errors(chosen, estimates.each[0], notes), test, _sizes(estimates, data, notes.left_out)]
+    return f"the largest of three variances, {title}" if is_two_way_jackknife else title
+
+
+class Description(NamedTuple):
+    heading: str
+    about: dict[str, Any]
+    """Its parts that a table of several results shows, as plain data."""
+
+
+def describe(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes, strength: str) -> Description:
+    first, test = estimates.each[0], _test_title(chosen, estimates)
+    about = {
+        "outcome": notes.outcome,
+        "effects": tuple(notes.effects),
+        "covariance": first.title + _settings(chosen, chosen.estimator_type, first.settings),
+        "clustered_by": tuple(map(str, notes.clustered_by)) if _is_clustered(chosen) else (),
+        "test": test,
+    }
+    test += f" tests{_settings(chosen, chosen.method_entry.test, {})}"
+    parts = [_errors(chosen, first, notes), test, _sizes(estimates, data, notes.left_out)]
     if notes.counts_absent_rows and notes.left_out:
         parts[-1] += f", of which {notes.left_out:,} lack labels and are not in the design"
-    return "; ".join(filter(None, [*parts, _weights(chosen, estimates.each[0]) if notes.is_weighted else "", strength]))
+    parts += [_weights(chosen, first) if notes.is_weighted else "", strength]
+    return Description("; ".join(filter(None, parts)), about)

@@ -12,6 +12,7 @@ from ..models._model import Model, estimated_columns, listed_names_of, names_of,
 from ..models._stack import with_correction_for_effects
 from .analysis import REGRESSION_FIELDS, analyse
 from .choice import Choice, checked_method, choose, choose_without_X, family_and_kind, option_names, row_options
+from .columns import Columns
 from .dropped_rows import with_absent_rows
 from .estimators import ESTIMATORS, METHODS
 from .request import Request, to_request
@@ -38,7 +39,8 @@ def infer(
     Parameters
     ----------
     fit : object
-        Anything that `models.extract` knows, or a list of such, which `models.stack` joins.
+        Anything that `models.extract` knows, or a list or a dict of such, which are joined as by `models.stack`.
+        The key `first` of a dict names the coefficient x of its model `first.x`.
     vcov : str, optional
         The name of a ``vcov_*`` function without that prefix, such as "cluster", "newey_west" or "conley"; or a
         kind, such as "HC1" or "CR2". The default is "cluster" if `groups` is given or the fit has groups, as a
@@ -145,4 +147,6 @@ def _run(request: Request, chosen: Choice, arrays: dict[str, Any], level: float)
     ):
         kept, kept_arrays = chosen._replace(options=snapshot(chosen.options)), snapshot(arrays)
     analysis = analyse(chosen, significance(level), names_of(model), request.notes, coef=model.coef, **arrays)
-    return Inference(analysis, kept, kept_arrays, listed_names_of(model), estimated_columns(model), level)
+    return Inference(
+        analysis, kept, kept_arrays, Columns.of_fit(listed_names_of(model), estimated_columns(model)), level
+    )

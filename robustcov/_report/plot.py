@@ -1,29 +1,141 @@
-"""A table as a plot of estimates and intervals."""
+"""A table as a plot of estimates and intervals: in a row, at their levels, or as a forest plot."""
 
-from typing import Any
+import math
+import numbers
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.optional import extra
+from .._data.messages import listing
 from .._inference.display import Display
+from .._inference.figures import (
+    HEIGHT,
+    INCHES_PER_NAME,
+    REFERENCE_LINE,
+    WIDTH,
+    length_of_names,
+    new_axes,
+    size_with_names_below,
+    write_names_below,
+)
+from .levels import Levels, numeric_levels
 
-_LEVEL_CHARACTERS = 60
-"""So many characters of names fit side by side under a figure of the usual width."""
+_BAND_OPACITY = 0.2
+_TICK_CHARACTERS = 90
+"""With more characters of levels than these, only some get a tick."""
 
 
-def plot_intervals(table: Display, level: float, ax: Any) -> Any:
-    if table.values.ndim > 2:
-        raise ValueError("the table has a batch, and a plot shows one member: call infer on that member alone")
-    if ax is None:
-        ax = extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    (estimate, lower, upper), places = table.values[:, [0, 5, 6]].T, np.arange(len(table.labels))
-    ax.axhline(0, color="0.6", linewidth=0.8, zorder=1)
-    (points,) = ax.plot(places, estimate, "o")
-    finite = np.concatenate([[0], estimate, lower, upper])
-    far = 1.5 * np.abs(finite[np.isfinite(finite)]).max()  # an unbounded interval runs past all others
-    ax.vlines(places, np.maximum(lower, -far), np.minimum(upper, far), color=points.get_color())
-    is_crowded = len(places) * (max(map(len, map(str, table.labels))) + 2) > _LEVEL_CHARACTERS
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(places, table.labels, parse_math=False, **slant)
-    ax.set(xlim=(-0.5, len(places) - 0.5), ylabel=f"Estimate and {100 * level:g}% interval")
+class Intervals(NamedTuple):
+    """What is drawn, on the host. Each array has an entry for each name."""
+
+    names: list[str]
+    estimate: Any
+    limits: Any
+    """(2, q)"""
+    band: Any
+    """(2, q), or None."""
+    level: float
+
+    @classmethod
+    def of(cls, table: Display, band: Display | None, level: float) -> "Intervals":
+        if table.values.ndim > 2:
+            raise ValueError("the table has a batch, and a plot shows one member: call infer on that member alone")
+        estimate, limits = table.values[:, 0], [shown.values[:, 5:].T for shown in (table, band) if shown is not None]
+        finite = np.concatenate([[0], estimate, *limits], axis=None)
+        far = 1.5 * np.abs(finite[np.isfinite(finite)]).max()  # an unbounded interval runs past all others
+        own, *of_band = np.clip(limits, -far, far)
+        return cls(list(map(str, table.labels)), estimate, own, of_band[0] if of_band else None, level)
+
+    @property
+    def axis_title(self) -> str:
+        return f"Estimate and {100 * self.level:g}% interval"
+
+    @property
+    def band_title(self) -> str:
+        return f"Simultaneous {100 * self.level:g}% band"
+
+
+def _draw_upright(ax: Any, places: Any, drawn: Intervals) -> Any:
+    """Return the colour of the points."""
+    ax.axhline(0, **REFERENCE_LINE)
+    (points,) = ax.plot(places, drawn.estimate, "o")
+    ax.vlines(places, *drawn.limits, color=points.get_color())
+    ax.set_ylabel(drawn.axis_title)
+    return points.get_color()
+
+
+def _add_legend(ax: Any) -> None:
+    """It stands above the axes, where it hides nothing."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+
+
+def plot_in_a_row(drawn: Intervals, ax: Any) -> Any:
+    ax = new_axes(*size_with_names_below(drawn.names, HEIGHT))[0] if ax is None else ax
+    _draw_upright(ax, np.arange(len(drawn.names)), drawn)
+    write_names_below(ax, drawn.names)
     return ax
+
+
+def _plot_at_levels(drawn: Intervals, levels: Levels, references: list[float], ax: Any) -> Any:
+    ax = new_axes(WIDTH, 4)[0] if ax is None else ax
+    colour = _draw_upright(ax, levels.values, drawn)
+    if references:
+        hollow = {"color": colour, "markerfacecolor": ax.get_facecolor(), "zorder": 3}
+        ax.plot(references, [0] * len(references), "o", label="Reference", **hollow)
+    is_estimated = np.isfinite(drawn.estimate)
+    places = np.append(np.array(levels.values)[is_estimated], references)
+    if drawn.band is not None:
+        order, ends = np.argsort(places), np.pad(drawn.band[:, is_estimated], [(0, 0), (0, len(references))])
+        shade = {"color": colour, "alpha": _BAND_OPACITY, "linewidth": 0}
+        ax.fill_between(places[order], *ends[:, order], label=drawn.band_title, **shade)
+    ticks = sorted({*levels.values, *references})
+    texts = [f"{tick:.10g}".replace("-", "−") for tick in ticks]
+    if len(ticks) * (max(map(len, texts)) + 1) <= _TICK_CHARACTERS:
+        ax.set_xticks(ticks, texts)
+    else:
+        ax.locator_params(axis="x", integer=all(tick.is_integer() for tick in ticks))
+    ax.set_xlabel(levels.variable, parse_math=False)
+    if references or drawn.band is not None:
+        _add_legend(ax)
+    return ax
+
+
+def _plot_forest(drawn: Intervals, ax: Any) -> Any:
+    places = np.arange(len(drawn.names))
+    if ax is None:
+        width = max(WIDTH, 4.5 + length_of_names(drawn.names))
+        ax = new_axes(width, 1.5 + INCHES_PER_NAME * len(places))[0]
+    ax.axvline(0, **REFERENCE_LINE)
+    (points,) = ax.plot(drawn.estimate, places, "o", markersize=5)
+    ax.hlines(places, *drawn.limits, color=points.get_color())
+    if drawn.band is not None:
+        shade = {"color": points.get_color(), "alpha": _BAND_OPACITY, "linewidth": 8}
+        ax.hlines(places, *drawn.band, label=drawn.band_title, **shade)
+        _add_legend(ax)
+    ax.set_yticks(places, drawn.names, parse_math=False)
+    ax.set(ylim=(len(places) - 0.5, -0.5), xlabel=drawn.axis_title)
+    return ax
+
+
+def _references(reference: Any, drawn: Intervals, levels: Levels | None) -> list[float]:
+    if reference is None:
+        return []
+    given = np.ravel(np.asarray(reference, object)).tolist()
+    if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given):
+        raise TypeError(f"reference must be the omitted level, as a number, or a list of such; got {reference!r}")
+    if levels is None:
+        raise ValueError(
+            "reference needs names that are the numeric levels of one term, and the result has "
+            f"{listing(drawn.names, most=30)}: first choose that term's coefficients with select"
+        )
+    for name, value, estimate in zip(drawn.names, levels.values, drawn.estimate, strict=True):
+        if value in given and np.isfinite(estimate):
+            raise ValueError(f"reference is {value:g}, and the fit estimated {name}: pass the level that it omitted")
+    return list(map(float, given))
+
+
+def plot_by_names(drawn: Intervals, reference: Any, ax: Any) -> Any:
+    """Put numeric levels at their values, and other names one below another."""
+    levels = numeric_levels(drawn.names)
+    references = _references(reference, drawn, levels)
+    return _plot_forest(drawn, ax) if levels is None else _plot_at_levels(drawn, levels, references, ax)

@@ -1,7 +1,7 @@
 """The arguments of `infer`, as a model, the name of a covariance, and options that have the model's rows."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from .._design.least_squares import Fit
 from .._design.regression import Specification
 from ..models._alignment import aligned, count_labels, names_in
 from ..models._extract import extract, from_least_squares, stack
-from ..models._model import Extracted, Model, sample_of
+from ..models._model import Extracted, Model, effect_names_of, sample_of
 from ..models._sample import is_nested, same_labels, take_labels
+from ..models._stack import stacked
 from .choice import Options, row_options
 from .dropped_rows import labels_with_dropped_rows
 from .estimators import ESTIMATORS, METHODS
@@ -37,6 +38,10 @@ def _read_fit(fit: Any, X: Any, y: Any, weights: Any, specification: Options) ->
     """Return the model, with the fixed effects, instruments or frequencies that were passed to `infer`."""
     if type(fit) in (list, tuple):
         model = stack(*[extract(each, X, y, weights=weights) for each in fit])
+    elif isinstance(fit, Mapping) and not hasattr(fit, "__robustcov__"):
+        if not fit:
+            raise ValueError("fit is an empty dict")
+        model = stacked([extract(each, X, y, weights=weights) for each in fit.values()], list(map(str, fit)))
     elif isinstance(fit, Fit):  # what is passed again is aligned below, and takes the place of what it remembers
         remembered = {name: value for name, value in fit._specification.items() if name not in specification}
         fit = Fit(*fit)._remembering(remembered, fit._columns)
@@ -162,6 +167,13 @@ def to_request(fit: Any, X: Any, y: Any, weights: Any, vcov: str | None, method:
         model,
         vcov,
         options,
-        ModelNotes(max(sample.left_out - added, 0), names, is_weighted, counts_absent_rows=counts_absent_rows),
+        ModelNotes(
+            max(sample.left_out - added, 0),
+            names,
+            is_weighted,
+            counts_absent_rows=counts_absent_rows,
+            outcome=getattr(model, "outcome", None),
+            effects=effect_names_of(model),
+        ),
         added,
     )

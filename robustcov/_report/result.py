@@ -2,55 +2,59 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from .._backend.arrays import Array, ArrayT, indices, namespace, take
+from .._backend.arrays import Array, ArrayLike, ArrayT, is_array, namespace
 from .._backend.computable import Computable
-from .._backend.kernels import copy_of
-from .._backend.ops import column
-from .._data.arguments import Argument, coefficients, square
-from .._data.call import validate_arrays
+from .._backend.kernels import copy_of, read
+from .._covariance.draws import Seed
 from .._data.messages import PastLimit, warn_now
-from .._data.names import from_text, is_text, row_labels
-from .._data.options import significance
+from .._data.options import choice, significance
 from .._design.regression import Regression
 from .._inference.anderson_rubin import AndersonRubin, anderson_rubin_of
 from .._inference.cluster_diagnostics import ClusterDiagnostics, diagnose_clusters
-from .._inference.delta import by_position_or_name, linearised
+from .._inference.display import Display
 from .._inference.hypothesis import contrasts
 from .._inference.instrument_diagnostics import InstrumentDiagnostics, diagnose_instruments
+from .._inference.maketables import ReadByMaketables
 from .._inference.results import CoefTable, WaldResult
+from .._inference.simultaneous import simultaneous_test
 from .._inference.wald import wald_test
 from .analysis import Analysis, each_test_again, joint_test_again, on_regression
 from .choice import Choice
+from .columns import Columns, taken
+from .derived_tables import ALTERNATIVES, bonferroni, degrees_for_band, exponentiated, one_sided, with_largest_statistic
 from .first_stage import first_stage_estimators, groups_for_anderson_rubin
-from .plot import plot_intervals
+from .hypotheses import LinearHypotheses
+from .plot import Intervals, plot_by_names, plot_in_a_row
 from .stored import upgraded
 
 _FIT_BY_TWO_STAGES = "call infer on a fit by two-stage least squares"
 
+_METHODS_OF_T = ("t", "normal", "satterthwaite", "ewc")
+"""Their tests are t tests on the result's covariance, so a multivariate t extends them to several rows."""
+
 T = TypeVar("T")
 
 
-class _Hypotheses(NamedTuple):
-    """matrix·β = null, for the estimated coefficients."""
+def _as_number(count: Array) -> Any:
+    """Return a count as a Python number, unless it cannot be read or differs between batch members."""
+    found = read(count) if is_array(count) else count
+    if found is None or len(distinct := set(np.ravel(found).tolist())) != 1:
+        return count
+    number = float(distinct.pop())
+    return int(number) if number.is_integer() else number
 
-    matrix: Array
-    null: Array
-    labels: Sequence[str] | None
-    estimate: Array = None
-    """The values of a function, of which that is the linear approximation."""
 
-
-class Inference(Computable, Generic[ArrayT]):
+class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
     """The result of `infer`. It prints as its table, and tests further hypotheses by the same method.
 
     A column that the fitter dropped is NaN in `table`, `coef` and `vcov`. Later tests use the data, the options and
     the draws of the table. So a result, and its pickle, can hold a copy of the data; its `table` holds none.
+    ``maketables.ETable`` sets a list of results side by side.
 
     Attributes
     ----------
@@ -65,42 +69,60 @@ class Inference(Computable, Generic[ArrayT]):
     """
 
     def __init__(
-        self,
-        analysis: Analysis,
-        chosen: Choice,
-        arrays: dict[str, Any] | None,
-        names: Sequence[str],
-        columns: Sequence[int],
-        level: float,
+        self, analysis: Analysis, chosen: Choice, arrays: dict[str, Any] | None, columns: Columns, level: float
     ) -> None:
         # Pickles hold these attributes, so they are plain data. See `stored`.
         self._coef, self._vcov, self._df = copy_of(analysis.coef), analysis.vcov, analysis.df
         self._choice: Any = tuple(chosen)
-        self._arrays, self._level, self._heading = arrays, level, analysis.table._heading
-        self.names, self._columns = tuple(names), tuple(columns)
-        """The coefficients that were estimated are at these positions among the names."""
-        self.coef: ArrayT = copy_of(self._with_dropped(self._coef, -1))
-        self.vcov: ArrayT = copy_of(self._with_dropped(self._with_dropped(self._vcov, -1), -2))
-        table = analysis.table._map_arrays(lambda field: self._with_dropped(field, -1))
+        self._arrays, self._level, self._is_selection = arrays, level, False
+        self._counts: tuple[Array, ...] = tuple(map(_as_number, (analysis.n, *analysis.clusters)))
+        """The rows, and then the clusters in each way."""
+        self._show(columns, analysis.table._map_arrays(columns.shown))
+
+    def _show(self, columns: Columns, table: CoefTable[Any]) -> None:
+        self._columns: Any = tuple(columns)
+        self.names = columns.names
+        self.coef: ArrayT = copy_of(columns.shown(self._coef))
+        self.vcov: ArrayT = copy_of(columns.shown(columns.shown(self._vcov), -2))
         self.table: CoefTable[ArrayT] = table._annotated(labels=self.names)
+        self._note_counts_in_table()
+
+    def _note_counts_in_table(self) -> None:
+        """Only plain numbers, so that the table holds no other arrays than its fields."""
+        counts = {} if any(map(is_array, self._counts)) else {"n": self.n, "n_clusters": self.n_clusters}
+        self.table._annotated(about=self.table._facts() | counts | {"level": self._level})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(state))
+        self._note_counts_in_table()
 
     def _map_arrays(self, function: Callable[[Array], Array]) -> "Inference[Any]":
         result = copy.copy(self)
         vars(result).update({name: function(vars(self)[name]) for name in ("_coef", "_vcov", "_df", "coef", "vcov")})
+        result._counts = tuple(_as_number(function(count)) if is_array(count) else count for count in self._counts)
         result.table = self.table._map_arrays(function)
+        result._note_counts_in_table()
         return result
 
-    def _with_dropped(self, values: Array, axis: int) -> Array:
-        if len(self._columns) == len(self.names):
-            return values
-        origin = np.full(len(self.names), len(self._columns))
-        origin[list(self._columns)] = range(len(self._columns))
-        xp = namespace(values)
-        missing = xp.full_like(take(values, indices([0], values), axis), math.nan)
-        return take(xp.concat([values, missing], axis=axis), indices(origin, values), axis)
+    @property
+    def n(self) -> Any:
+        """The number of rows that count, with their frequencies. It is an array if batch members differ in it."""
+        return self._counts[0]
+
+    @property
+    def n_clusters(self) -> Any:
+        """The number of clusters, of a panel's units or of a survey's sampling units; None without any.
+
+        It is a tuple for several ways of clustering.
+        """
+        sizes = self._counts[1:]
+        return sizes if len(sizes) > 1 else next(iter(sizes), None)
+
+    def _facts(self) -> dict[str, Any]:
+        return self.table._facts()
+
+    def _display(self) -> Display:
+        return self.table._display()
 
     @property
     def _chosen(self) -> Choice:
@@ -108,89 +130,148 @@ class Inference(Computable, Generic[ArrayT]):
         return Choice(vcov, method, options | ({"rng": copy.deepcopy(options["rng"])} if "rng" in options else {}))
 
     @property
-    def _estimated_names(self) -> list[str]:
-        return [self.names[j] for j in self._columns]
+    def _shown(self) -> Columns:
+        return Columns(*self._columns)
 
     def _again(self, test: Any, *asked: Any) -> Any:
         uses_design = self._chosen.method_entry.test.uses_design
         arrays = self._arrays if uses_design and self._arrays else {"vcov": self._vcov, "df": self._df}
-        return test(self._chosen, self._estimated_names, *asked, coef=self._coef, **arrays)
+        return test(self._chosen, self._shown.estimated_names, *asked, coef=self._coef, **arrays)
 
     def _on_regression(self, function: Callable[[Regression], T], needed: str, instead: str) -> T:
         if self._arrays is None or needed not in self._arrays | self._chosen.options:
             raise ValueError(f"this needs a result that has X, residuals and {needed}: {instead}")
-        return on_regression(function, self._estimated_names, coef=self._coef, **self._arrays)
+        return on_regression(function, self._shown.estimated_names, coef=self._coef, **self._arrays)
 
-    def _tested(self, matrix: Array, null: Array) -> CoefTable[Any]:
-        return self._again(each_test_again, matrix, null, significance(self._level))._annotated(heading=self._heading)
+    def _tested(self, matrix: Array, null: Array, alpha: float) -> CoefTable[Any]:
+        table = self._again(each_test_again, matrix, null, alpha)
+        return table._annotated(heading=self.table._heading, about=self._facts())
 
-    def _hypotheses(self, given: Any) -> _Hypotheses:
-        call, (vcov, coef) = validate_arrays(square("vcov", self._vcov), coefficients("coef", self._coef))
-        if callable(given):
-            function = by_position_or_name(given, self.names, self._with_dropped(coef, -1))
-            estimate, jacobian = linearised(call, lambda b: function(self._with_dropped(b, -1)), coef, vcov)
-            call.diagnostics.report()
-            values = [f"function[{i}]" for i in range(estimate.shape[-1])] if estimate.shape[-1] > 1 else ["function"]
-            return _Hypotheses(jacobian, (jacobian @ column(coef))[..., 0] - estimate, values, estimate)
-        null: Any = 0
-        labels = None
-        if is_text(given):
-            equations = from_text("hypotheses", given, self.names, self._columns)
-            given, null, labels = equations.matrix, equations.values, equations.labels(self.names)
-        call, _ = validate_arrays(coefficients("coef", call.xp.zeros_like(self._with_dropped(coef, -1))))
-        call.name_columns(self.names, "the model")
-        matrix = call.add(Argument("hypotheses", given, "qk"))
-        for j in sorted(set(range(len(self.names))) - set(self._columns)):
-            message = f"hypotheses has {self.names[j]}, which the fit could not estimate"
-            call.diagnostics.reject(call.xp.any(matrix[..., j] != 0), message)
-        call.diagnostics.report()
-        matrix = take(matrix, indices(list(self._columns), matrix), -1)
-        return _Hypotheses(matrix, null, labels or row_labels(given, self.names))
+    def _one_sided(self, tested: LinearHypotheses, alternative: str) -> CoefTable[Any]:
+        if self._level <= 0.5:
+            raise ValueError(f"a one-sided interval needs a level above 0.5, and the result has {self._level:g}")
+        if str(self._chosen.options.get("distribution")).lower() == "mammen" and self._chosen.method == "wild":
+            raise ValueError(
+                "a one-sided p-value is half the two-sided one, which needs symmetric multipliers, and Mammen's are "
+                'skewed: call infer with distribution="rademacher" or "webb"'
+            )
+        return one_sided(self._tested(tested.matrix, tested.null, 2 * significance(self._level)), alternative)
 
-    def test(self, hypotheses: Any) -> CoefTable[ArrayT]:
+    def test(
+        self,
+        hypotheses: Any,
+        *,
+        null: ArrayLike = 0,
+        alternative: Literal["two-sided", "greater", "less"] = "two-sided",
+    ) -> CoefTable[ArrayT]:
         """Test hypotheses one by one.
 
         Parameters
         ----------
-        hypotheses : str, list of str, array (q, k), or function
-            A name; an equation such as ``"x1 - x2 = 0"``; a list of those; a matrix of contrasts; or a function
-            of the coefficients, as for `delta_method`, whose linear approximation is tested against zero.
+        hypotheses : str, list of str, array (q, k), function, or dict
+            A name; a term of a formula, for each of its columns; an equation such as ``"x1 - x2 = 0"``; a list of
+            those; a matrix of contrasts; or a function of the coefficients, as for `delta_method`. A dict of any of
+            those names the rows by its keys.
+        null : number or array, (..., q)
+            The values under the null hypothesis, unless equations give them. The table prints them.
+        alternative : {"two-sided", "greater", "less"}
+            With "greater", a small p-value says that the value is above the null, and the interval is a lower bound.
 
         Returns
         -------
         CoefTable
         """
-        matrix, null, labels, estimate = self._hypotheses(hypotheses)
-        table = self._tested(matrix, null)
-        if estimate is not None:
-            table = table._replace(
-                estimate=table.estimate * 0 + estimate, ci_lower=table.ci_lower - null, ci_upper=table.ci_upper - null
-            )
-        return table._annotated(labels=None if labels is None else tuple(labels))
+        alternative = choice("alternative", alternative, ALTERNATIVES)
+        tested = LinearHypotheses(hypotheses, null, self._shown, self._coef, self._vcov)
+        if alternative == "two-sided":
+            return tested.labelled(self._tested(tested.matrix, tested.null, significance(self._level)))
+        return tested.labelled(self._one_sided(tested, alternative))
 
-    def wald(self, hypotheses: Any) -> WaldResult[ArrayT]:
+    def wald(self, hypotheses: Any, *, null: ArrayLike = 0) -> WaldResult[ArrayT]:
         """Test hypotheses jointly: after Satterthwaite's tests by the HTZ test, and after wild ones by the bootstrap.
 
         Parameters
         ----------
-        hypotheses : str, list of str, array (q, k), or function
+        hypotheses : str, list of str, array (q, k), function, or dict
             As for `test`.
+        null : number or array, (..., q)
+            The values under the null hypothesis, unless equations give them.
 
         Returns
         -------
         WaldResult
         """
-        matrix, null, *_ = self._hypotheses(hypotheses)
+        tested = LinearHypotheses(hypotheses, null, self._shown, self._coef, self._vcov)
+        matrix, null, alpha = tested.matrix, tested.null, significance(self._level)
         if matrix.shape[-2] == 1 and self._chosen.method_entry.test.uses_design:
-            table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null)])
+            table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null, alpha)])
             return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
         try:
-            return self._again(joint_test_again, matrix, null, significance(self._level))
+            return self._again(joint_test_again, matrix, null, alpha)
         except PastLimit as error:
             if self._chosen.method != "satterthwaite":
                 raise
             warn_now(f"this is a plain F test on the table's covariance, and not the HTZ test, because {error.cause}")
             return wald_test(self._coef, self._vcov, matrix, null=null, df=self._df)
+
+    def select(self, names: str | Sequence[Any]) -> "Inference[ArrayT]":
+        """Return the result with only some coefficients. Their numbers stay those of the whole model.
+
+        Parameters
+        ----------
+        names : str, or list of names and terms
+            Text takes every name that contains it. A list takes exactly its names, in its order, and all the
+            columns of a formula's term such as ``"C(year)"``.
+
+        Returns
+        -------
+        Inference
+            Its hypotheses, ratios, band, diagnostics and plot are about those coefficients alone.
+        """
+        positions, result = self._shown.positions_of(names), copy.copy(self)
+        result._show(self._shown.only(positions), self.table._map_arrays(lambda field: taken(field, positions)))
+        result._is_selection = True
+        return result
+
+    def exp(self) -> CoefTable[ArrayT]:
+        """Return odds, risk, rate or hazard ratios: the exponentials of the estimates and of their limits.
+
+        The tests are those of the table, so each is of a ratio of one. The standard errors are those of the delta
+        method, as in Stata, and neither the tests nor the limits use them.
+
+        Returns
+        -------
+        CoefTable
+        """
+        return exponentiated(self.table)
+
+    def simultaneous(self, *, draws: int = 99_999, rng: Seed = None) -> CoefTable[ArrayT]:
+        """Return the table with p-values and intervals that hold for all its rows at once. `select` chooses the rows.
+
+        After t, normal and Satterthwaite's tests this is `simultaneous_test`, with the least degrees of freedom among
+        the rows. After any other test, such as the wild bootstrap, it is that test with Bonferroni's correction.
+
+        Parameters
+        ----------
+        draws : int
+            The size of the simulation of the largest statistic.
+        rng : int or numpy.random.Generator, optional
+            Its seed.
+
+        Returns
+        -------
+        CoefTable
+        """
+        shown, tests = self._shown, len(self._shown.with_estimates)
+        if not tests:
+            raise ValueError("the fit could estimate none of the selected coefficients")
+        if self._chosen.method in _METHODS_OF_T:
+            df = degrees_for_band(self.table)
+            adjusted = simultaneous_test(self.coef, self.vcov, df=df, level=self._level, draws=draws, rng=rng)
+            return with_largest_statistic(self.table, adjusted, tests)
+        table = self._tested(shown.contrast_for_each(), 0, significance(self._level) / tests)
+        rows = Columns.of_fit(self.names, shown.with_estimates)
+        return bonferroni(table._map_arrays(rows.shown)._annotated(labels=self.names), tests)
 
     def diagnostics(self) -> ClusterDiagnostics[ArrayT]:
         """Return the size, leverage and influence of the table's clusters, as `cluster_diagnostics` does.
@@ -198,11 +279,14 @@ class Inference(Computable, Generic[ArrayT]):
         Returns
         -------
         ClusterDiagnostics
-            For the coefficients that were estimated.
+            For the coefficients that were estimated. Its `plot` shows the estimates without each cluster.
         """
 
         def diagnose(fit: Regression) -> ClusterDiagnostics[Any]:
-            return diagnose_clusters(fit, self._chosen.options["groups"], contrasts(fit.call, fit.coef, None, 0))
+            names = tuple(self.names[j] for j in self._shown.with_estimates)
+            each = contrasts(fit.call, fit.coef, self._shown.contrast_for_each(), 0)
+            each = each._replace(noun="coefficient", name_of=names.__getitem__, labels=names)
+            return diagnose_clusters(fit, self._chosen.options["groups"], each)
 
         return self._on_regression(diagnose, "groups", "call infer with one labelling as groups")
 
@@ -244,19 +328,30 @@ class Inference(Computable, Generic[ArrayT]):
         """Return the table as a pandas frame, whose methods write LaTeX, Markdown and CSV."""
         return self.table.to_frame()
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the estimates with their intervals, at 0, 1, 2 and so on along the horizontal axis.
+    def plot(self, ax: Any = None, *, reference: float | Sequence[float] | None = None, band: bool = False) -> Any:
+        """Draw the estimates with their intervals.
+
+        A whole result stands at 0, 1, 2 and so on along the horizontal axis. After `select`, or with `reference` or
+        `band`, names that are the numeric levels of one term stand at their levels, as in an event study, and other
+        names make a forest plot.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
+            Where to draw. The default is a new figure, with room for the names.
+        reference : number or list of numbers, optional
+            The level that the fit omitted, to be drawn as a hollow point at zero.
+        band : bool
+            Whether to shade the intervals of ``simultaneous(rng=0)``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plot_intervals(self.table._display(), self._level, ax)
+        drawn = Intervals.of(self._display(), self.simultaneous(rng=0)._display() if band else None, self._level)
+        if self._is_selection or reference is not None or band:
+            return plot_by_names(drawn, reference, ax)
+        return plot_in_a_row(drawn, ax)
 
     def __repr__(self) -> str:
         return str(self.table)

@@ -7,7 +7,7 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, is_array, name
 from .._backend.derivatives import Differentiator
 from .._backend.kernels import detach, guarding_parameters, has_values, in_memory_entry_point, sum_rows
 from .._backend.ops import congruent
-from .._covariance.sandwich import invert_information
+from .._covariance.information import HOLD_OTHERS_FIXED, invert_information
 from .._data.arguments import coefficients, matrix, square
 from .._data.call import validate_arrays
 from .._data.convert import to_array
@@ -48,6 +48,7 @@ def _checked(
 
 def _parts(
     name: str,
+    params: Any,
     is_rough: Array | bool,
     finite: Array,
     estfun: Array,
@@ -56,6 +57,8 @@ def _parts(
     basis: Array = None,
 ) -> Parts[Any]:
     call, (estfun, information) = validate_arrays(matrix("estfun", estfun), square("hessian", information))
+    if isinstance(params, Mapping):
+        call.name_columns(Parameters("params", params).names, "params")
     call.diagnostics.require_rows(f"the value of {name}", finite, "must be finite at params")
     call.diagnostics.reject(
         is_rough,
@@ -63,7 +66,7 @@ def _parts(
         "derivatives do not give the bread: smooth it, or bootstrap the fit itself",
     )
     bread = call.n * invert_information(
-        call.diagnostics, information, f"the derivative of the summed {name}", precision
+        call, information, f"the derivative of the summed {name}", HOLD_OTHERS_FIXED, precision, basis
     )
     return finish_parts(call, estfun, bread if basis is None else congruent(call.convert("basis", basis), bread))
 
@@ -101,7 +104,7 @@ def from_loss(loss: Callable[[Array], Array], params: ArrayT | HostData | Mappin
     gradients = derivatives.jacobian(values)
     hessian, basis = derivatives.hessian_of_sum(values, gradients)
     is_rough = has_values(gradients) and has_kink(lambda at: detach(values(at)), detach(solution), detach(gradients))
-    return _parts("loss", is_rough, finite, -gradients, hessian, derivatives.precision, basis)
+    return _parts("loss", params, is_rough, finite, -gradients, hessian, derivatives.precision, basis)
 
 
 @in_memory_entry_point
@@ -136,4 +139,4 @@ def from_estimating_function(
     derivatives = Differentiator(solution, lambda at: xp.reshape(values(at), (*solution.shape[:-1], -1)))
     jacobian = derivatives.jacobian(lambda at: sum_rows(values(at)))
     is_rough = has_values(found) and has_step(lambda at: detach(values(at)), detach(solution), detach(found))
-    return _parts("psi", is_rough, xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)
+    return _parts("psi", params, is_rough, xp.all(xp.isfinite(found), axis=-1), found, -jacobian, derivatives.precision)

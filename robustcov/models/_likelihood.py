@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.derivatives import Differentiator
 from .._backend.kernels import sum_rows
-from .._covariance.sandwich import invert_information
+from .._covariance.information import REFIT_WITHOUT, invert_information
 from .._data.arguments import matrix
 from .._data.call import validate_arrays
 from .._design.qr import QR
@@ -43,7 +43,9 @@ class Likelihood(NamedTuple):
         call.diagnostics.report()
         derivatives = Differentiator(0 * params, lambda shift: self.rows(params + basis @ shift))
         hessian = derivatives.jacobian(lambda shift: sum_rows(self.scores(params + basis @ shift) @ basis))
-        inverse = invert_information(call.diagnostics, -(hessian + hessian.T) / 2, "the Hessian", derivatives.precision)
+        inverse = invert_information(
+            call, -(hessian + hessian.T) / 2, "the Hessian", REFIT_WITHOUT, derivatives.precision
+        )
         return finish_likelihood(call, Parts(estfun, call.n * basis @ inverse @ basis.T, None, None), extra=extra)
 
     def _own_scores(self, params: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.optional import extra, instance_of
+from .._data.columns import split
 from .._data.convert import as_table, is_frame, is_pandas, to_array
 from .._data.parameters import Parameters
 from ._sample import Sample
@@ -16,6 +17,12 @@ def column_names(value: Any) -> list[Any] | None:
     if instance_of(value, "pandas", "DataFrame"):
         return list(value.columns)
     return as_table(value).columns if is_frame(value) else None
+
+
+def name_of_column(values: Any) -> str | None:
+    """Return the name of a series; None for anything that has none."""
+    name = getattr(values, "name", None) if is_pandas(values) or as_table(values) is not None else None
+    return None if name is None or name == "" else str(name)
 
 
 def row_index(value: Any, core_ndim: int) -> Any:
@@ -140,6 +147,10 @@ class Extracted(Model):
     own_covariance: "OwnCovariance | None" = None
     absorbed: Sequence[Any] = ()
     """For a stack, the `AbsorbedEffects` of each model that had any."""
+    outcome: str | None = None
+    """The name of the dependent variable."""
+    effect_names: Sequence[str] = ()
+    """Those of the fixed effects, if `fixed_effects` does not have them."""
 
 
 class OwnCovariance(NamedTuple):
@@ -174,6 +185,14 @@ def names_of(model: Model) -> tuple[str, ...]:
 
 def listed_names_of(model: Model) -> tuple[str, ...]:
     return tuple(getattr(model, "listed_names", None) or names_of(model))
+
+
+def effect_names_of(model: Model) -> tuple[str, ...]:
+    """Return a name for each factor of fixed effects. One that has none is numbered."""
+    if names := getattr(model, "effect_names", ()):
+        return tuple(names)
+    factors = [] if model.fixed_effects is None else split(model.fixed_effects, row_count(model))
+    return tuple(name_of_column(factor) or f"Fixed effects {i}" for i, factor in enumerate(factors, 1))
 
 
 def estimated_columns(model: Model) -> tuple[int, ...]:

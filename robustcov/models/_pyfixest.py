@@ -100,7 +100,9 @@ def _quantile(fit: Any) -> Extracted:
     call.name_columns(columns["names"], "the fit")
     estfun, bread, *_ = quantile_parts(call, X, y, coef, fit._quantile, None, None)
     sample, asked = _sample(fit, len(estfun)), _own_covariance(fit)
-    return Extracted(coef=coef, estfun=estfun, bread=bread, **columns, sample=sample, own_covariance=asked)
+    return Extracted(
+        coef=coef, estfun=estfun, bread=bread, **columns, sample=sample, own_covariance=asked, outcome=fit._depvar
+    )
 
 
 def _one_model(fit: Any) -> Extracted:
@@ -124,6 +126,8 @@ def _one_model(fit: Any) -> Extracted:
         sample=_sample(fit, len(weights)),
         is_panel=fit._fe is not None or getattr(fit, "_panel_id", None) is not None,
         own_covariance=_own_covariance(fit),
+        outcome=fit._depvar,
+        effect_names=() if fit._fe is None else tuple(name.strip() for name in fit._fixef.split("+")),
     )
     if fit._method in ("fepois", "feglm-logit", "feglm-probit"):
         _check_for_separation(fit, model)

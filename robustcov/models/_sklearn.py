@@ -16,7 +16,7 @@ from .._data.messages import listing
 from .._design.solution import MAX_NEWTON_STEP
 from ._collinear import independent_columns, on_columns
 from ._glm import unchecked_glm
-from ._model import Extracted, column_names, named_columns
+from ._model import Extracted, column_names, name_of_column, named_columns
 from ._parts import check_likelihood, check_root
 from ._sample import Sample
 
@@ -168,7 +168,7 @@ def from_estimator(fit: Any, X: Any, y: Any, weights: Any) -> Extracted:
     index = next((a.index for a in given if is_pandas(a)), None)
     sample = Sample.of(len(X), None, *([given[0]] if is_frame(given[0]) else []))
     checks, fields = _fields(fit, X, y, coef.astype(X.dtype), weights)
-    fields |= {"has_likelihood": True}
+    fields |= {"has_likelihood": True, "outcome": name_of_column(given[1])}
     model = Extracted(**named_columns(names, kept), index=index, sample=sample, prior_weights=weights, **fields)
     if checks is not None:
         checks.name_columns(model.names or (), "the fit")

@@ -4,6 +4,7 @@ import functools
 import itertools
 import numbers
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,17 @@ from .._data.columns import Factor, split
 from .._data.labels import one_way
 from .._design.regression import Specification, to_regression
 from ._alignment import in_order_of_levels
-from ._model import Extracted, Model, OwnCovariance, estimated_columns, listed_names_of, names_of, row_count, sample_of
+from ._model import (
+    Extracted,
+    Model,
+    OwnCovariance,
+    effect_names_of,
+    estimated_columns,
+    listed_names_of,
+    names_of,
+    row_count,
+    sample_of,
+)
 from ._sample import Sample, Subsample, same_labels, take_labels
 from ._scored import Scored, scored
 
@@ -237,7 +248,26 @@ def with_correction_for_effects(model: Any, clusters: Any) -> Array:
     return model.estfun if (multipliers == 1).all() else model.estfun * constant(multipliers, model.estfun)
 
 
-def stacked(found: list[Model]) -> Extracted:
+def _outcomes(models: list[Model]) -> str | None:
+    names = [getattr(model, "outcome", None) for model in models]
+    return ", ".join(dict.fromkeys(map(str, names))) if all(names) else None
+
+
+def _effect_names(models: list[Model], prefixes: Sequence[str]) -> tuple[str, ...]:
+    """Effects that only some of the models have are named with each of those."""
+    each = list(map(effect_names_of, models))
+    names = [
+        name if all(name in other for other in each) else f"{prefix}.{name}"
+        for prefix, own in zip(prefixes, each, strict=True)
+        for name in own
+    ]
+    return tuple(dict.fromkeys(names))
+
+
+def stacked(found: list[Model], prefixes: Sequence[str] = ()) -> Extracted:
+    """Each model's names get its prefix: by default m1, m2 and so on."""
+    prefixes = prefixes or [f"m{i}" for i in range(1, len(found) + 1)]
+    named = list(zip(prefixes, found, strict=True))
     parts = [scored(model) for model in found]
     samples = [sample_of(model).subset(part.rows) for model, part in zip(found, parts, strict=True)]
     places, sample = _places(samples)
@@ -258,8 +288,10 @@ def stacked(found: list[Model]) -> Extracted:
         frequencies=_common("frequencies", counts, places, n) if has_frequencies else None,
         groups=_common("groups", groups, places, n),
         group_names=next(filter(None, (getattr(model, "group_names", ()) for model in found)), ()),
-        names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in names_of(model)],
-        listed_names=[f"m{i}.{name}" for i, model in enumerate(found, 1) for name in listed_names_of(model)],
+        names=[f"{prefix}.{name}" for prefix, model in named for name in names_of(model)],
+        listed_names=[f"{prefix}.{name}" for prefix, model in named for name in listed_names_of(model)],
+        outcome=_outcomes(found),
+        effect_names=_effect_names(found, prefixes),
         estimated=[start + j for start, model in zip(starts, found, strict=False) for j in estimated_columns(model)],
         absorbed=_absorbed(found, parts, places),
         prefers_scores=True,

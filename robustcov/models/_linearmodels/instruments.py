@@ -82,7 +82,7 @@ def _absorbing(model: Any, results: Any) -> Fields:
             "the AbsorbingLS fit absorbs continuous columns or interactions, and only categories are supported: "
             "move them to exog, and refit"
         )
-    effects = [column.cat.codes.to_numpy() for _, column in absorbed.cat.items()]
+    effects = [(name, column.cat.codes.to_numpy()) for name, column in absorbed.cat.items()]
     fields = least_squares_fields(
         results, model.dependent.ndarray, X[results.params.index], model.weights.ndarray, effects
     )

@@ -23,9 +23,13 @@ def _sample(model: Any) -> Sample:
 def _untransformed(model: Any, results: Any) -> Fields:
     y, effects = model.dependent.dataframe, []
     for level, name in enumerate(("entity_effects", "time_effects")):
-        effects += [y.index.codes[level]] if getattr(model, name, False) else []
+        effects += (
+            [(y.index.names[level] or name.removesuffix("_effects"), y.index.codes[level])]
+            if getattr(model, name, False)
+            else []
+        )
     if getattr(model, "other_effects", False):
-        effects += list(model._other_effect_cats.dataframe.to_numpy().T)
+        effects += [(name, codes.to_numpy()) for name, codes in model._other_effect_cats.dataframe.items()]
     X = model.exog.dataframe[results.params.index]
     return least_squares_fields(results, y, X, model.weights.values2d, effects) | {"sample": _sample(model)}
 

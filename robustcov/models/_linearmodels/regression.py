@@ -12,14 +12,18 @@ from .._model import OwnCovariance, named_columns
 Fields = dict[str, Any]
 
 
-def least_squares_fields(results: Any, y: Any, X: Any, weights: Any, effects: Sequence[Any] = ()) -> Fields:
-    """Return the fields of a regression on the columns X that have coefficients, and on any fixed effects."""
+def least_squares_fields(results: Any, y: Any, X: Any, weights: Any, effects: Sequence[tuple[Any, Any]] = ()) -> Fields:
+    """Return the fields of a regression on the columns X that have coefficients, and on any fixed effects.
+
+    Each of those is a name and the labels.
+    """
+    effect_names, factors = tuple(str(name) for name, _ in effects), tuple(labels for _, labels in effects)
     coef, names = results.params.to_numpy(float), list(map(str, results.params.index))
     X, weights = np.asarray(X, float), None if np.all(weights == 1) else np.ravel(weights)
     residuals, kept = np.ravel(y) - X @ coef, np.ones(len(coef), bool)
     if effects:
         # The effects absorb a constant, also where it is the sum of a full set of dummies.
-        residuals, kept = demean(residuals, tuple(effects), weights=weights), np.ptp(X, axis=0) > 0
+        residuals, kept = demean(residuals, factors, weights=weights), np.ptp(X, axis=0) > 0
         if not kept.any():
             raise ValueError(f"the {type(results.model).__name__} fit has only effects, and no coefficient")
         with_constant = np.column_stack([np.ones(len(X)), X[:, kept]])
@@ -32,7 +36,8 @@ def least_squares_fields(results: Any, y: Any, X: Any, weights: Any, effects: Se
         "residuals": residuals,
         "weights": weights,
         "prior_weights": weights,
-        "fixed_effects": tuple(effects) or None,
+        "fixed_effects": factors or None,
+        "effect_names": effect_names,
     }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from ..._covariance.sandwich import invert_information
+from ..._covariance.information import REFIT_WITHOUT, invert_information
 from ..._data.arguments import matrix, square
 from ..._data.call import Call, validate_arrays
 from .._parts import Parts, finish_likelihood, finish_parts
@@ -16,7 +16,7 @@ Fields = dict[str, Any]
 
 def _scores_and_bread(estfun: Any, information: Any) -> tuple[Call, Any, Any]:
     call, (estfun, information) = validate_arrays(matrix("estfun", estfun), square("information", information))
-    return call, estfun, call.n * invert_information(call.diagnostics, information, "the information")
+    return call, estfun, call.n * invert_information(call, information, "the information", REFIT_WITHOUT)
 
 
 def _root(symmetric: Any) -> Any:

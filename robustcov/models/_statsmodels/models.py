@@ -117,6 +117,12 @@ def _own_covariance(model: Any, results: Any) -> Fields:
     return {}
 
 
+def _outcome(model: Any) -> str | None:
+    """Several names are those of successes and failures, or of a batch."""
+    names = getattr(model, "endog_names", None)
+    return None if names is None else ", ".join(map(str, names)) if isinstance(names, list) else str(names)
+
+
 def _rows_with_weight(model: Any) -> Any:
     weights = model.weights if type(model).__name__ == "WLS" else getattr(model, "iweights", 1)
     return np.asarray(model.exog if np.all(weights) else model.exog[weights != 0], float)
@@ -149,5 +155,6 @@ def from_results(results: Any) -> Extracted:
                 "differ so much in scale, and its pseudo-inverse then gives wrong coefficients: rescale them, and refit"
             )
     fields = reader(model, params, results) | _own_covariance(model, results)
+    fields["outcome"] = _outcome(model)
     sample = sample_of_model(model, count_rows(fields["estfun" if "estfun" in fields else "X"]))
     return Extracted(coef=params, **named_columns(listed, kept), index=sample.index, sample=sample, **fields)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backend.kernels import entry_point
-from ..._covariance.sandwich import invert_information
+from ..._covariance.information import REFIT_WITHOUT, invert_information
 from ..._data.arguments import coefficients, matrix, square, vector
 from ..._data.call import Call, validate_arrays
 from ..._design.qr import QR
@@ -134,7 +134,7 @@ def _negative_binomial(model: Any, params: Any, _: Any) -> Parts[Any]:
         matrix("estfun", model.score_obs(params)), square("hessian", -model.hessian(params))
     )
     _name_columns(call, model)
-    bread = call.n * invert_information(call.diagnostics, hessian, "the Hessian")
+    bread = call.n * invert_information(call, hessian, "the Hessian", REFIT_WITHOUT)
     return finish_likelihood(call, Parts(estfun, bread, None, None), extra=model.k_extra)
 
 
