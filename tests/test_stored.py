@@ -51,6 +51,14 @@ def test_a_result_of_infer_from_version_0_2_prints_and_tests_as_it_did(name, pic
     assert found["text"] == stored["text"]
 
 
+@pytest.mark.parametrize("name", INFERENCES)
+def test_a_result_from_version_0_2_has_the_newer_methods(name):
+    result, heading = load(name, False), ANSWERS[name]["text"].splitlines()[0]
+    assert f"n = {result.n}" + (f", G = {result.n_clusters}" if "G = " in heading else "") in heading
+    assert heading.startswith(result.__maketables_vcov_info__["vcov_type"].split(" (")[0])
+    assert_close(result.select([result.names[-1]]).exp().ci_upper, np.exp(result.table.ci_upper[-1:]))
+
+
 @pytest.mark.filterwarnings("ignore:groups splits the fit's own groups")  # the stored GEE's clusters do
 @pytest.mark.parametrize("pickled_again", [False, True])
 @pytest.mark.parametrize("name", MODELS)

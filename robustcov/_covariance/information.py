@@ -32,7 +32,9 @@ def _flat_parameters(information: Any, basis: Any, precision: float) -> tuple[in
     size = np.where(size > 0, size, 1.0)
     _, values, vectors = np.linalg.svd(information / np.outer(size, size))
     flat = max(int(np.sum(values <= values[0] * precision / tolerances.SINGULAR_CANCELLATION)), 1)
-    directions = vectors[-flat:].T if basis is None else basis @ (vectors[-flat:] / size).T
+    directions = vectors[-flat:].T
+    if basis is not None:  # each of its rows is on the scale of one parameter
+        directions = basis @ (directions / size[:, None]) / np.abs(basis).max(axis=1, keepdims=True)
     parts = np.abs(directions) / np.abs(directions).max(axis=0)
     return flat, np.flatnonzero(parts.max(axis=1) > _SMALLEST_PART).tolist()
 

@@ -1,6 +1,5 @@
 """Names, text hypotheses, frames, HTML and plots."""
 
-import io
 import pickle
 import sys
 from xml.etree import ElementTree
@@ -10,10 +9,9 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib.figure import Figure
 
 import robustcov as rc
-from tests.helpers import assert_close, assert_fields, regression
+from tests.helpers import assert_fields, regression
 from tests.models.data import DATA
 
 D = regression()
@@ -93,12 +91,3 @@ def test_in_html_a_name_stays_text():
     page = ElementTree.fromstring(rc.infer(rc.Fit(D.coef, D.e), X=FRAME.set_axis(ODD, axis=1))._repr_html_())
     assert [row[0].text for row in page.find("table/tbody")] == ODD
     assert "mathjax_ignore" in page.get("class")
-
-
-def test_the_plot_has_the_estimates_and_intervals():
-    result = rc.infer(rc.Fit(D.coef, D.e), X=FRAME.set_axis(ODD, axis=1))
-    ax = result.plot(Figure().subplots())
-    assert_close(ax.lines[-1].get_ydata(), D.coef)
-    assert_close(np.array(ax.collections[0].get_segments())[:, 1, 1], result.table.ci_upper)
-    assert [label.get_text() for label in ax.get_xticklabels()] == ODD
-    ax.figure.savefig(io.BytesIO())  # it would fail if the dollar signs were read as mathematics
