@@ -59,8 +59,11 @@ class Entry(NamedTuple):
     digits: float = 16
     """The correct digits to expect in float64: fewer if the method approximates, or uses another library's fit."""
 
-    def works_on_dask(self, given: Data) -> bool:
-        return self.on_dask(given) and "fixed_effects" not in given
+    def works_on_dask(self, members: Sequence[Data]) -> bool:
+        """With fixed effects, all batch members must have the same weights."""
+        first, names = members[0], ("weights", "frequencies") if "fixed_effects" in members[0] else ()
+        are_shared = all(np.array_equal(own[name], first[name]) for own in members for name in names if name in first)
+        return self.on_dask(first) and are_shared
 
 
 def one_of(**option: Sequence[Any]) -> list[Data]:
@@ -254,7 +257,7 @@ ENTRIES = [
     Entry("sandwich", "vcov", semidefinite=True, on_dask=_always),
     Entry("standard_errors", "coef", on_dask=_always),
     Entry("factorize"),
-    Entry("demean", "estfun", specifications=[_CROSSED, _NESTED]),
+    Entry("demean", "estfun", on_dask=_always, specifications=[_CROSSED, _NESTED]),
     Entry("meat", "meat", [_ADJUST], semidefinite=True, on_dask=_always),
     Entry("vcov_opg", "vcov", [_ADJUST], semidefinite=True, on_dask=_always),
     Entry(

@@ -133,8 +133,8 @@ class Check:
 
         def attempt(check: Callable[[Any, Backend], None], description: str, example: Example | _scale.Case) -> None:
             nonlocal compared, refused, latest
-            latest, given = description, example.members[0] if isinstance(example, Example) else example.given()
-            if not self._backend.is_dask or self._entry.works_on_dask(given):
+            latest, members = description, example.members if isinstance(example, Example) else [example.given()]
+            if not self._backend.is_dask or self._entry.works_on_dask(members):
                 check(example, self._backend)
                 compared += 1
                 return

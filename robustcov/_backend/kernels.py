@@ -154,6 +154,7 @@ gram_of_joint_sums = _dispatched(Kernels.gram_of_joint_sums)
 reduce_strata = _dispatched(Kernels.reduce_strata)
 group_count = _dispatched(Kernels.group_count)
 reduce_group_sums = _dispatched(Kernels.reduce_group_sums)
+effect_levels = _dispatched(Kernels.effect_levels)
 stacks = _dispatched(Kernels.stacks)
 
 checks_rows_later = _dispatched(Kernels.checks_rows_later)

@@ -1,6 +1,6 @@
 """Every kernel, in the pure standard. A library's module subclasses this, and overrides only what pays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +32,21 @@ class Kernels(Factorisations, Grouping):
     def reduced_precision(self, like: Array) -> str | None:
         """Return the way to undo a setting under which float32 products keep fewer bits, if one is in force."""
         return None
+
+    def effect_levels(
+        self,
+        like: Array,
+        labels: Sequence[Array],
+        weights: Array,
+        frequencies: Array,
+        eps: float,
+        of_rows: Callable[[], T],
+    ) -> T:
+        """Return the levels of fixed effects, with their rank and their projection.
+
+        `of_rows` finds them from the other kernels, which takes any row at any time. Rows in chunks need another way.
+        """
+        return of_rows()
 
     # Time
 

@@ -75,6 +75,11 @@ SHRUNK_BY_PROJECTION = 1e-3
 """The part of a column that is left of it by the effects, below which the projection is repeated on that rest."""
 
 
+def effects_in_one_step(eps: float) -> float:
+    """Return the part that is left of such a column where its effects are solved for once, and not corrected."""
+    return eps**0.75
+
+
 def projection_error(eps: float) -> float:
     """Return the part that solving for further factors can leave. Poor connections amplify the residual."""
     return max(eps ** (2 / 3), 1e-7)

@@ -9,7 +9,6 @@ from .._data.arguments import matrix
 from .._data.convert import to_array
 from .._data.diagnostics import Diagnostics
 from .._data.labels import Labels
-from .projection import Projection
 from .regression import Projected, Specification, regression, to_regression
 
 
@@ -177,10 +176,12 @@ def demean(X: ArrayT | HostData, fixed_effects: Labels, *, weights: ArrayLike | 
         raise TypeError("fixed_effects must be labels; got None")
     fit = to_regression(Specification(weights, fixed_effects), matrix("X", X))
     assert fit.levels is not None
-    values = Projection(fit.call, fit.levels.factors, fit.weights).demean(fit.X).values
+    ((values, noise),) = fit.levels.projection(fit.weights).demean_each([fit.X])
     if fit.weights is not None:
         fit.call.diagnostics.reject(fit.call.xp.any(fit.weights < 0, axis=-1), "weights must not be negative")
-    values = fit.call.diagnostics.finish(
+    # The noise is finite if the columns are, and where values cannot be read it costs no pass over them.
+    fit.call.diagnostics.require_finite(*((values, 2) if fit.call.diagnostics.can_read else (noise, 1)))
+    values = fit.call.diagnostics.conclude(
         values if fit.singletons is None else values * column(1 - cast(fit.singletons, values, values.dtype))
     )
     return values[..., 0] if to_array("X", X).ndim == 1 else values

@@ -14,12 +14,12 @@ from .._backend.arrays import Array, indices, namespace, take
 from .._backend.groups import Groups
 from .._backend.kernels import (
     cross,
+    effect_levels,
     group_sizes,
     has_values,
     known_to_hold,
     one_value_per_group,
     read_any,
-    require_all_rows,
 )
 from .._backend.labellings import (
     as_weights,
@@ -31,9 +31,9 @@ from .._backend.labellings import (
 )
 from .._backend.ops import at_most
 from .._data.call import Call
-from .._data.columns import split
+from .._data.columns import Column, split
 from .._data.labels import checked_column, counted_groups
-from .projection import schur_rank
+from .projection import Projection, schur_rank
 
 _TRACED_ROUNDS = 4
 """How often singletons are removed where it cannot be seen whether any are left."""
@@ -51,7 +51,14 @@ class Levels(NamedTuple):
         """Return the levels of a subset of the call. All its rows must count."""
         return Levels(call, [Groups(call.select_rows(f.codes, 0), f.size, all_occur=False) for f in self.factors], None)
 
-    def rank(self, factors: Sequence[Groups]) -> Array:
+    def projection(self, weights: Array) -> Projection:
+        """`weights` must be zero in the rows that do not count."""
+        return Projection(self.call, self.factors, weights)
+
+    def total_rank(self) -> Array:
+        return self._rank(self.factors)
+
+    def _rank(self, factors: Sequence[Groups]) -> Array:
         """Count the parameters of some factors.
 
         The largest has one for each level. Each other has its levels minus the connected components that it forms
@@ -79,7 +86,7 @@ class Levels(NamedTuple):
     def _rank_of(self, is_counted: Sequence[bool], rank_of_all: Array) -> Array:
         """Return the rank of some of the factors. If none is counted, the constant still is."""
         factors = [factor for factor, flag in zip(self.factors, is_counted, strict=True) if flag]
-        return rank_of_all if all(is_counted) else self.rank(factors) if factors else 1
+        return rank_of_all if all(is_counted) else self._rank(factors) if factors else 1
 
     def is_nested(self, factor: Groups, clusters: Groups) -> Array:
         """Whether each level lies within one cluster: a plain bool where it is the same for all members, and known."""
@@ -119,16 +126,19 @@ class Levels(NamedTuple):
         return factor.size - int(scipy.sparse.csgraph.connected_components(graph, directed=False)[0])
 
 
-def to_levels(call: Call, fixed_effects: Any, weights: Array, frequencies: Array) -> Levels:
+def to_levels(call: Call, X: Array, fixed_effects: Any, weights: Array, frequencies: Array) -> Levels:
     """Code the factors, and find the rows that count: those with a weight, and not alone in a level."""
-    require_all_rows(call.like, "fixed_effects")
     ways = split(fixed_effects, call.given_rows)
     if not ways:
         raise ValueError("fixed_effects has no labelling")
     names = ["fixed_effects"] if len(ways) == 1 else [f"fixed_effects[{i}]" for i in range(len(ways))]
-    factors = [
-        counted_groups(call, name, checked_column(call, name, way)) for name, way in zip(names, ways, strict=True)
-    ]
+    columns = {name: checked_column(call, name, way) for name, way in zip(names, ways, strict=True)}
+    of_rows = functools.partial(_levels_of_rows, call, columns, weights, frequencies)
+    return effect_levels(X, [own.values for own in columns.values()], weights, frequencies, call.eps, of_rows)
+
+
+def _levels_of_rows(call: Call, columns: dict[str, Column], weights: Array, frequencies: Array) -> Levels:
+    factors = [counted_groups(call, name, own) for name, own in columns.items()]
     factors = [factors[i] for _, i in sorted([(-factor.size, i) for i, factor in enumerate(factors)])]
     if not all(factor.is_on_host for factor in factors):
         factors = [factor._replace(codes=indices(factor.codes, call.like)) for factor in factors]

@@ -42,6 +42,14 @@ class Projection:
         self._schur = schur_complement(self.largest, self.others) if factors[1:] else None
         self._hat: Array = None
 
+    def demean_each(self, matrices: Sequence[Array]) -> Sequence[tuple[Array, Array]]:
+        """Return the fields of `demean` for each, in one go if they have the same batch shape."""
+        if len(matrices) == 1 or any(a.shape[:-2] != matrices[0].shape[:-2] for a in matrices):
+            return [self.demean(a) for a in matrices]
+        values, noise = self.demean(join(matrices, axis=-1))
+        edges = itertools.pairwise(itertools.accumulate([a.shape[-1] for a in matrices], initial=0))
+        return [(values[..., start:end], noise[..., start:end]) for start, end in edges]
+
     def demean(self, v: Array) -> Demeaned:
         """Remove all factors. A step leaves rounding errors in proportion to what it removed, so some are repeated."""
         call, xp, means = self._call, namespace(v), self.largest.means(v)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, cast
-from .._backend.ops import column, join, maybe_multiply
+from .._backend.ops import column, maybe_multiply
 from .._data.arguments import Argument, coefficients, matrix, vector
 from .._data.call import Call, validate_arrays
 from .design import Absorbed, FirstStage, LeastSquares, Needs, TwoStage
@@ -85,8 +85,8 @@ class Projected:
         self.effects: Effects | None = None
         self._first_stage: FirstStage | None = None
         if fit.levels is not None:
-            projection = Projection(call, fit.levels.factors, fit.weights)
-            self.effects = Effects(fit.levels, projection, fit.levels.rank(fit.levels.factors))
+            projection = fit.levels.projection(fit.weights)
+            self.effects = Effects(fit.levels, projection, fit.levels.total_rank())
             X, instruments, self.y = _demean_together(projection, [fit.X, fit.instruments, column(y)])
             self.X, Z = _less_effects("X", X), instruments and _less_effects("instruments", instruments)
         if Z is not None:
@@ -125,15 +125,9 @@ def _less_effects(name: str, columns: Demeaned) -> Regressors:
 
 
 def _demean_together(projection: Projection, matrices: list[Array]) -> list[Any]:
-    """Demean those that are not None, in one go if they have the same batch shape."""
-    given = [a for a in matrices if a is not None]
-    if len(given) == 1 or any(a.shape[:-2] != given[0].shape[:-2] for a in given):
-        return [None if a is None else projection.demean(a) for a in matrices]
-    (values, noise), results, end = projection.demean(join(given, axis=-1)), [], 0
-    for a in matrices:
-        start, end = end, end + (0 if a is None else a.shape[-1])
-        results.append(None if a is None else Demeaned(values[..., start:end], noise[..., start:end]))
-    return results
+    """Demean those that are not None."""
+    found = iter(projection.demean_each([a for a in matrices if a is not None]))
+    return [None if a is None else Demeaned(*next(found)) for a in matrices]
 
 
 def regression(X: Any, residuals: Any, specification: Specification, *others: Argument) -> Regression:
@@ -169,7 +163,7 @@ def to_regression(
     if fixed_effects is None:
         return Regression(call, columns, values, beta, weights, Z, frequencies)
 
-    levels, singletons = to_levels(call, fixed_effects, weights, frequencies), None
+    levels, singletons = to_levels(call, columns, fixed_effects, weights, frequencies), None
     if levels.present is not None:
         present = cast(levels.present, call.like, call.dtype)
         singletons = present == 0 if weights is None else (present == 0) & (weights != 0)

@@ -240,7 +240,7 @@ def with_correction_for_effects(model: Any, clusters: Any) -> Array:
         fit = to_regression(Specification(fixed_effects=effects, frequencies=counts), matrix("X", np.ones(len(places))))
         assert fit.levels is not None
         groups = [one_way(fit.call, take_labels(way, places)) for way in ways]
-        rank = fit.levels.rank_outside(groups, fit.levels.rank(fit.levels.factors))
+        rank = fit.levels.rank_outside(groups, fit.levels.total_rank())
         df = (len(places) if counts is None else counts.sum()) - (columns.stop - columns.start)
         multipliers[columns] = (
             1 if rank == 1 else np.sqrt(df / (df - rank))

@@ -94,7 +94,7 @@ def test_no_task_holds_more_than_a_few_chunks(call):
         (lambda X, e: rc.vcov_cluster(X, e, D.g), 2),
         (lambda X, e: rc.vcov_driscoll_kraay(X, e, D.t), 2),
         (lambda X, e: rc.vcov_hc(X, e), 3),
-        (lambda X, e: rc.vcov_cluster(X, rc.least_squares(X, e).residuals, D.g), 5),
+        (lambda X, e: rc.vcov_cluster(X, rc.least_squares(X, e).residuals, D.g), 4),
     ],
 )
 def test_each_pass_reads_the_source_once_and_keeps_no_chunk(call, passes):

@@ -8,15 +8,20 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from ..arrays import Array
 from ..libraries import is_dask
+from ..ops import blocks
 from ..threads import as_worker
 from .source import Key, Source, Subgraph
 
 _FAN_IN = 8
 """The results that one task merges."""
+
+_FEWEST_RUNS, _LONGEST_RUN = 32, 8
+"""Runs of chunks are merged before they are split into shards, which saves tasks. Each is a small part of the data."""
 
 
 def _run(function: Callable[..., Any], arguments: list[Any], slots: list[int], subgraph: Subgraph, *inputs: Any) -> Any:
@@ -39,11 +44,21 @@ class Task:
         self.key = key
 
 
-class Graph:
-    """One layer of tasks over some Dask arrays."""
+def runs_of(tasks: list[Task]) -> list[list[Task]]:
+    return [tasks[run] for run in blocks(len(tasks), min(max(len(tasks) // _FEWEST_RUNS, 2), _LONGEST_RUN))]
 
-    def __init__(self) -> None:
-        self._name = f"robustcov-{uuid.uuid4().hex}"
+
+class Graph:
+    """One layer of tasks over some Dask arrays, and over the tasks of an earlier layer.
+
+    Layers with the same job, the same arrays and the same earlier layer get the same keys, so that several calls in one
+    computation share their tasks. A layer without a job shares none.
+    """
+
+    def __init__(self, job: str | None = None, *arrays: Array, after: "Graph | None" = None) -> None:
+        token = uuid.uuid4().hex if job is None else tokenize(after and after._name, *arrays)
+        self._name: str = f"robustcov-{job or 'pass'}-{token}"
+        self._earlier: list[HighLevelGraph] = [] if after is None else [after._with_own_layer()]
         self._tasks: dict[Key, Any] = {}
         self._arrays: list[Array] = []
         self._source: Source | None = None
@@ -108,15 +123,20 @@ class Graph:
         return self._array(tasks, [*chunks[:-2], sizes, chunks[-1]], template.dtype)
 
     def _merged(self) -> HighLevelGraph:
-        return HighLevelGraph.merge(*[array.dask for array in self._arrays])
+        return HighLevelGraph.merge(*self._earlier, *[array.dask for array in self._arrays])
+
+    def _with_own_layer(self) -> HighLevelGraph:
+        graph = self._merged()
+        used = {layer for layer, tasks in graph.layers.items() if not self._needed.isdisjoint(tasks.get_output_keys())}
+        return HighLevelGraph(
+            {**graph.layers, self._name: self._tasks}, {**graph.dependencies, self._name: used - {self._name}}
+        )
 
     def _array(self, tasks: list[Task], chunks: list[tuple[int, ...]], dtype: Any) -> Array:
-        name, graph = f"robustcov-result-{uuid.uuid4().hex}", self._merged()
+        name, graph = f"robustcov-result-{tokenize(tasks[0].key)}", self._with_own_layer()
         places = np.ndindex(*map(len, chunks))
         result = {(name, *place): (np.asarray, task.key) for place, task in zip(places, tasks, strict=True)}
-        used = {layer for layer, tasks in graph.layers.items() if not self._needed.isdisjoint(tasks.get_output_keys())}
-        layers = {**graph.layers, self._name: self._tasks, name: result}
-        graph = HighLevelGraph(layers, {**graph.dependencies, self._name: used, name: {self._name}})
+        graph = HighLevelGraph({**graph.layers, name: result}, {**graph.dependencies, name: {self._name}})
         return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
 
 
@@ -157,8 +177,10 @@ def reduce(
     tall: Sequence[Array],
     small: Sequence[Any],
     merge: Callable[[Any, Any], Any],
+    job: str | None = None,
 ) -> Any:
-    graph = Graph()
+    """`job` names a function and a merge that are the same in every call, so that calls can share the pass."""
+    graph = Graph(job, *tall, *small)
     parts = _task_per_chunk(graph, function, graph.fresh_chunks(tall), small)
     return graph.small(graph.fold(lambda *some: functools.reduce(merge, some), parts), _template(function, tall, small))
 

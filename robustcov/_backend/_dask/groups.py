@@ -12,15 +12,12 @@ from .. import tolerances
 from .._numpy import NUMPY
 from ..arrays import Array, epsilon
 from ..groups import code_on_host, cross_on_host
-from ..ops import blocks, column, maybe_matmul, slice_rows
+from ..ops import column, maybe_matmul, slice_rows
 from ..rows import Scores, all_rows
-from .graph import Graph, present_rows
+from .graph import Graph, present_rows, runs_of
 
 _MOST_SHARDS = 64
 """More would add tasks in the square of the chunks, for little memory saved."""
-
-_FEWEST_RUNS, _LONGEST_RUN = 32, 8
-"""Runs of chunks are merged before they are split into shards, which saves tasks. Each is a small part of the data."""
 
 
 def refuse_missing(name: str, labels: Any) -> None:
@@ -119,9 +116,9 @@ def _add_over_shards(
     graph: Graph, partial: list[Any], hashed: int, scores: Scores, finish: Callable[[_Sums, Any], tuple[Any, ...]]
 ) -> Any:
     """There may be nearly as many groups as rows, so they are split into shards by a hash of their first keys."""
-    runs = blocks(len(partial), min(max(len(partial) // _FEWEST_RUNS, 2), _LONGEST_RUN))
+    runs = runs_of(partial)
     count = min(len(runs), _MOST_SHARDS)
-    sharded = [graph.add(_shards, count, hashed, *partial[run]) for run in runs]
+    sharded = [graph.add(_shards, count, hashed, *run) for run in runs]
     matrix = graph.one_piece(maybe_matmul(scores.rotation, scores.transform))
     merged = [graph.fold(_merge, [graph.add(operator.getitem, d, shard) for d in sharded]) for shard in range(count)]
     results = [graph.add(finish, sums, matrix) for sums in merged]

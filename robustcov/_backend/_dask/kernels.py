@@ -19,14 +19,15 @@ from ..standard import Kernels
 from ..values import in_float64
 from . import graph, lags
 from .groups import over_levels, reduce_group_sums, reduce_strata
+from .levels import ChunkedLevels
 
 T = TypeVar("T")
 
 _SUPPORTED = (
-    "least_squares, estfun, bread, bread_from_hessian, hat_values, sandwich, standard_errors, meat, vcov_opg, "
+    "least_squares, demean, estfun, bread, bread_from_hessian, hat_values, sandwich, standard_errors, meat, vcov_opg, "
     "meat_hc, vcov_hc, meat_cluster, vcov_cluster (CR0, CR1, CR1S), kernel_weights, meat_hac, vcov_hac, "
     "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
-    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test; all without fixed_effects"
+    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test"
 )
 
 
@@ -112,7 +113,7 @@ class DaskKernels(Kernels):
         return graph.apply(NUMPY.inverse_root, [a])
 
     def tall_triangular_factor(self, x: Array, scale: Array = None) -> Array:
-        return graph.reduce(_chunk_factor, [x, scale], [], NUMPY.merge_factors)
+        return graph.reduce(_chunk_factor, [x, scale], [], NUMPY.merge_factors, "factor")
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return graph.apply(NUMPY.eigh, [a])
@@ -158,6 +159,13 @@ class DaskKernels(Kernels):
         rows = Groups(namespace(scores.values).arange(scores.shape[-2]), scores.shape[-2])
         keys = self.cross(scores.values, [strata, rows] if units is None else [units]).codes
         return reduce_strata(scores, keys, values, function)
+
+    def effect_levels(
+        self, like: Array, labels: Sequence[Array], weights: Array, frequencies: Array, eps: float, of_rows: Any
+    ) -> Any:
+        if weights is not None and weights.ndim > 1:
+            _refuse("fixed_effects with a batch of weights")
+        return ChunkedLevels(like, labels, weights, frequencies, eps)
 
     def stacks(self, like: Array, groups: Groups, width: int) -> NoReturn:
         _refuse("CR2 or CR3")
