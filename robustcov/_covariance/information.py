@@ -13,15 +13,15 @@ from .._data.call import Call
 from .._data.messages import listing
 
 HOLD_OTHERS_FIXED = (
-    "hold those that are not identified at fixed values, and leave them out. A softmax depends only on differences "
-    "between classes, so subtract one class's weights and bias from those of all, and hold its own at zero. Of a "
-    "network take only the last layer, without the weights on inputs that are constant or collinear"
+    "hold those that are not identified at fixed values, and leave them out. If the model is a softmax, which depends "
+    "only on differences between classes, subtract one class's weights and bias from those of all, and hold its own at "
+    "zero. If it is a network, take only the last layer, without the weights on inputs that are constant or collinear"
 )
 """The remedy where the caller wrote the model."""
 REFIT_WITHOUT = "drop the regressors that are collinear or that predict the outcome perfectly, and refit"
 
 _SMALLEST_PART = 0.01
-"""The part of the largest entry of a flat direction from which a parameter counts as moving along it."""
+"""A parameter is named if its entry in a null vector is more than this times the largest entry."""
 
 
 def _flat_parameters(information: Any, basis: Any, precision: float) -> tuple[int, list[int]]:
@@ -42,7 +42,7 @@ def _flat_parameters(information: Any, basis: Any, precision: float) -> tuple[in
 def invert_information(
     call: Call, information: Array, name: str, remedy: str, precision: float = 0, basis: Array = None
 ) -> Array:
-    """Invert it, and reject the members in which it is singular. `basis` has its coordinates, as columns."""
+    """Invert it, and reject the members in which it is singular. It may be B'HB, for the Hessian H and a `basis` B."""
     result = regular_inverse(information, precision)
     is_singular = all_finite(information) & ~all_finite(result)
 

@@ -24,6 +24,7 @@ MOST_CHARACTERS, DEEPEST_NESTING = 100_000, 50
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _WORD = re.compile(r"[\w.]+")
+_CALL = re.compile(r"[^\W\d][\w.]*\([^()]*\)")
 _INSIDE_WORD = re.compile(r"[\w.]{2}")
 """It matches at the last character of a name if the word goes on."""
 _LEVEL = re.compile(r"(?<=[\w)])\[.*?\](?=:[^\W\d]|$)|(?<=\))(\.(Constant|Linear|Quadratic|Cubic)|\^\d+)(?=:|$)")
@@ -126,6 +127,7 @@ def _tokens(text: str, names: Names) -> Iterator[_Token]:
         elif (sign := next((s for s in (text[at : at + 2], text[at]) if s in _OPERATORS), None)) is not None:
             token, at = _Token(_OPERATORS[sign], sign), at + len(sign)
         elif (word := _WORD.match(text, at)) is not None:
+            word = _CALL.match(text, at) or word
             raise _Mistake(f"there is no coefficient {word[0]!r}" + (": write a product with *" if number else ""))
         else:
             raise _Mistake(f"{text[at]!r} is neither an operator nor the start of a name")

@@ -1,6 +1,6 @@
 """The names of coefficients: hypotheses written with them, and labels for the rows of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._backend.arrays import compiling, is_host_data
 from .._backend.optional import instance_of
 from .equations import Names, read_equations
+from .messages import listing
 
 
 class LinearEquations(NamedTuple):
@@ -60,3 +61,21 @@ def row_labels(given: Any, names: Sequence[str] | None) -> list[str] | None:
         return None
     matrix = np.atleast_2d(np.asarray(given, float))
     return LinearEquations(matrix, np.zeros(len(matrix))).labels(names) if matrix.ndim == 2 else None
+
+
+def in_order_of_rows(null: Any, labels: Sequence[str] | None) -> Any:
+    """Match a dict or a series of null values to the rows by their labels. Anything else goes by position.
+
+    So does a series that has none of the labels.
+    """
+    is_series = instance_of(null, "pandas", "Series")
+    if not is_series and not isinstance(null, Mapping):
+        return null
+    by_label = {str(label): value for label, value in null.items()}
+    missing = [label for label in labels or () if label not in by_label]
+    if labels and not missing and len(by_label) == len(null):
+        return [by_label[label] for label in labels]
+    if is_series and (labels is None or len(missing) == len(labels) or list(map(str, null.index)) == list(labels)):
+        return null
+    rows = f"the rows are {listing(labels)}" if labels else "the rows have no names"
+    raise ValueError(f"null has the labels {listing(null.keys())}, and {rows}: give each row one, or pass a list")

@@ -218,23 +218,29 @@ def warn_of_leverage_near_one(call: Call, one_minus_hat: Array, unit: str) -> No
 
 def unit_leverage_shares(hat: HatMatrix, groups: Groups, directions: Array) -> Array:
     """Return the part of ‖Qt‖², (..., q), that lies where some I − H_gg is singular, for unit directions t."""
+    xp = hat.call.xp
+    each = (xp.sum(shares, axis=-2) for _, shares in unit_leverage_shares_of_clusters(hat, groups, directions))
+    return sum(each, xp.zeros_like(directions[..., 0]))
+
+
+def unit_leverage_shares_of_clusters(
+    hat: HatMatrix, groups: Groups, directions: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the codes of some clusters that may have such a part, (m,), with their parts, (..., m, q)."""
     call, tolerance = hat.call, tolerances.unit_leverage(hat.call.eps)
-    xp, basis, shares = call.xp, hat.basis_within(groups), call.xp.zeros_like(directions[..., 0])
+    xp, basis = call.xp, hat.basis_within(groups)
     if isinstance(basis, Scores):  # the trace of each H_gg bounds its eigenvalues
         traces = group_sums(Scores(column(hat.qr.hat_without_effects())), groups)
         if known_to_hold(~(traces > 1 - tolerance)):
-            return shares
+            return
     directions = pad_columns(directions, basis.shape[-1])
     for lay_out in stacks(directions, groups, math.prod(call.batch) * max(directions.shape[-2:])) or []:
-        for (leverage, *_, q), series_length in _split_by_leverage(
-            _gather(basis, zeros((call.n,), directions), lay_out())
-        ):
+        for clusters, series_length in _split_by_leverage(_gather(basis, zeros((call.n,), directions), lay_out())):
             if series_length is None:
-                values, vectors = eigh(leverage)
+                (values, vectors), q = eigh(clusters.leverage), clusters.basis
                 coordinates = directions[..., None, :, :] @ (vectors if q is None else q.mT @ vectors)
                 is_singular = xp.astype(1 - values <= tolerance, values.dtype)[..., None, :]
-                shares = shares + xp.sum(coordinates**2 * is_singular, axis=(-3, -1))
-    return shares
+                yield clusters.codes[:, 0, 0], xp.sum(coordinates**2 * is_singular, axis=-1)
 
 
 def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) -> _Clusters:

@@ -5,6 +5,7 @@ from typing import Any, Generic
 
 import numpy as np
 
+from .._backend import tolerances
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, indices, ones, take
 from .._backend.blocked import Blocked
 from .._backend.groups import Groups
@@ -17,6 +18,8 @@ from .._covariance.jackknife import Jackknife, JackknifeEstimate
 from .._data.call import Call
 from .._data.labels import Labels, labels_at
 from .._design.clustered_rows import sums_within
+from .._design.design import LeastSquares
+from .._design.leverage import unit_leverage_shares_of_clusters
 from .._design.regression import Regression, Specification, regression_with_coef
 from .figures import plot_leave_one_out
 from .hypothesis import Contrast, Hypotheses, contrasts
@@ -54,7 +57,8 @@ class ClusterDiagnostics(Printable, Generic[ArrayT]):
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate without each cluster, beside a line at the estimate with all of them.
 
-        Of more than 60 clusters only the three that move it most are named.
+        Of more than 60 clusters only the three that move it most are named. A cluster without which the estimate
+        is not identified is marked, and has no point.
 
         Parameters
         ----------
@@ -69,6 +73,7 @@ class ClusterDiagnostics(Printable, Generic[ArrayT]):
         if left_out is None or estimates is None:
             raise TypeError("only the result of cluster_diagnostics can be plotted, and outside a traced function")
         names = self._names or [f"Contrast {j}" for j in range(left_out.shape[-2])]
+        left_out = np.where(vars(self)["_is_lost"], np.nan, left_out)
         return plot_leave_one_out(names, self.labels, left_out, estimates, ax)
 
     def _page(self, host: Any) -> Page:
@@ -99,6 +104,14 @@ def _rows_of_clusters(call: Call, clusters: Groups, sizes: Array) -> tuple[Any, 
     return codes, rows[codes]
 
 
+def _lost_without(design: LeastSquares, clusters: Groups, directions: Array) -> Any:
+    """Mark, (q, G) on the host, the contrasts that are not identified without each cluster."""
+    is_lost = np.zeros((directions.shape[-2], clusters.size), bool)
+    for codes, shares in unit_leverage_shares_of_clusters(design.hat_matrix, clusters, directions):
+        is_lost[:, read(codes)] = tolerances.unit_leverage(design.call.eps) < read(shares).T
+    return is_lost
+
+
 def diagnose_clusters(fit: Regression, groups: Labels, tested: Hypotheses) -> ClusterDiagnostics[Any]:
     call, xp, estimator = fit.call, fit.call.xp, Jackknife(groups)
     (estimate,) = Estimates(estimator, fit, estimator.needs).each
@@ -115,7 +128,7 @@ def diagnose_clusters(fit: Regression, groups: Labels, tested: Hypotheses) -> Cl
     shifts = design.leave_out(design.scores, clusters)
     estimate.use_leave_out(shifts)
     moves = directions @ shifts.mT * column(lengths)
-    tested.screen(estimate, squared_norms(moves))
+    is_suspect = tested.screen(estimate, squared_norms(moves)) is not None and not call.batch
     call.diagnostics.report()
     codes, rows = _rows_of_clusters(call, clusters, size)
 
@@ -129,7 +142,11 @@ def diagnose_clusters(fit: Regression, groups: Labels, tested: Hypotheses) -> Cl
         of_present(partial, 2),
         of_present(column(tested.estimate) - moves, 2),
         call.diagnostics.as_result(1 / squared_norms(partial), 1),
-    )._annotated(names=tested.labels, estimate=read(tested.estimate))
+    )._annotated(
+        names=tested.labels,
+        estimate=read(tested.estimate),
+        is_lost=_lost_without(design, clusters, directions)[:, codes] if is_suspect else False,
+    )
 
 
 @entry_point

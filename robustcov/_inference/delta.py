@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import tolerances
-from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, eye, is_array, namespace
+from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, arange, eye, is_array, namespace
 from .._backend.derivatives import Differentiator
-from .._backend.kernels import autodiff, eigh, in_memory_entry_point, inverse, squared_norms
+from .._backend.kernels import autodiff, eigh, in_memory_entry_point, inverse, read_any, squared_norms
 from .._backend.ops import all_finite, at_least, column, congruent, diagonal, divide_or_zero
 from .._covariance.sandwich import size_of_terms
 from .._data.arguments import coefficients, square
@@ -25,30 +25,70 @@ _MOST_SLOPE_CHANGE = 0.1
 """The part of a slope by which it may differ on the two sides of coef, over a step."""
 
 
-def by_position_or_name(function: Function, names: Sequence[str] | None, coef: Array) -> Function:
-    """Return a function of the array of coefficients. One that cannot index that gets a dict of them by name."""
-    if not callable(function):
-        raise TypeError(f"function must be a function of the coefficients; got {type(function).__name__}")
+class _ByName(dict[str, Array]):
+    """Coefficients by name, which record whether any was asked for."""
+
+    is_used = False
+
+    def __getitem__(self, name: str) -> Array:
+        self.is_used = self.is_used or isinstance(name, str)
+        return super().__getitem__(name)
+
+
+def _by_name(names: Sequence[str], coef: Array) -> _ByName:
+    return _ByName({name: coef[..., j] for j, name in enumerate(names) if names.count(name) == 1})
+
+
+def _asks_by_name(function: Function, names: Sequence[str], coef: Array) -> bool:
+    probe = _by_name(names, coef * 1)
+    try:
+        function(probe)
+    except KeyError as missing:
+        if probe.is_used and isinstance(missing.args[0], str):
+            known = "that name repeats" if missing.args[0] in names else f"the coefficients are {', '.join(names)}"
+            raise ValueError(f"the function asks for {missing}, and {known}") from None
+    except Exception:  # it wants an array, or else it will fail again where it is used
+        pass
+    return probe.is_used
+
+
+def _takes_only_dict(function: Function, names: Sequence[str], coef: Array) -> bool:
+    """A function may take the names without indexing, as in f(**b)."""
     try:
         function(coef * 1)
     except (IndexError, TypeError) as error:
-        if names is None:
-            raise
-
-        def by_name(values: Array) -> Any:
-            return function({name: values[..., j] for j, name in enumerate(names) if names.count(name) == 1})
-
         try:
-            by_name(coef * 1)
-        except KeyError as missing:
-            if not isinstance(missing.args[0], str):
-                raise error from None
-            known = "that name repeats" if missing.args[0] in names else f"the coefficients are {', '.join(names)}"
-            raise ValueError(f"the function asks for {missing}, and {known}") from None
-        except (IndexError, TypeError):
+            function(_by_name(names, coef * 1))
+        except (IndexError, KeyError, TypeError):
             raise error from None
-        return by_name
-    return function
+        return True
+    return False
+
+
+def _refuse_mixing_members(function: Function, coef: Array) -> None:
+    """b[0] is a batch member. Where there are as many of those as coefficients, the shape of the value hides that."""
+    if coef.ndim < 2 or not 1 < coef.shape[0] == coef.shape[-1]:
+        return
+    xp, values = namespace(coef), _with_rows(function, coef)
+    at_coef = values(coef * 1)
+    for parity in range(2):
+        is_moved = xp.reshape(arange(coef.shape[0], coef) % 2 == parity, (-1, *[1] * (coef.ndim - 1)))
+        changes = xp.abs(values(xp.where(is_moved, 1.01 * coef, coef)) - at_coef)
+        if read_any([(changes > 0) & ~is_moved]):
+            raise ValueError(
+                "the function's value for one batch member depends on the coefficients of another: index the "
+                "coefficients as b[..., 0]"
+            )
+
+
+def by_position_or_name(function: Function, names: Sequence[str] | None, coef: Array) -> Function:
+    """Return a function of the array of coefficients. One that does not take that gets a dict of them by name."""
+    if not callable(function):
+        raise TypeError(f"function must be a function of the coefficients; got {type(function).__name__}")
+    if names is None or not (_asks_by_name(function, names, coef) or _takes_only_dict(function, names, coef)):
+        _refuse_mixing_members(function, coef)
+        return function
+    return lambda values: function(_by_name(names, values))
 
 
 def _with_rows(function: Function, coef: Array) -> Function:
@@ -68,7 +108,7 @@ def _with_rows(function: Function, coef: Array) -> Function:
             return found[..., None]
         if tuple(found.shape[:-1]) != batch:
             raise ValueError(
-                f"the function returns the shape {tuple(found.shape)} for coef of shape {tuple(coef.shape)}, and must "
+                f"the function returns the shape {tuple(found.shape)} for the batch shape {batch}, and must "
                 "return one value or one vector for each batch member: index the coefficients as b[..., 0]"
             )
         return found

@@ -14,7 +14,7 @@ INCHES_PER_NAME, INCHES_PER_CHARACTER = 0.22, 0.08
 
 _LARGEST_SIDE = 50
 """In inches. Thousands of names would otherwise make an image too large to hold."""
-_LEVEL_CHARACTERS = 60
+_CHARACTERS_SIDE_BY_SIDE = 60
 """So many characters of names fit side by side under a figure of the usual width."""
 _MOST_SLANTED_NAMES = 20
 """More than these would run into each other, so they stand upright."""
@@ -33,7 +33,7 @@ def _longest(names: Sequence[Any]) -> int:
 
 
 def _are_crowded(names: Sequence[Any]) -> bool:
-    return len(names) * (_longest(names) + 2) > _LEVEL_CHARACTERS
+    return len(names) * (_longest(names) + 2) > _CHARACTERS_SIDE_BY_SIDE
 
 
 def length_of_names(names: Sequence[Any]) -> float:
@@ -59,6 +59,10 @@ def _plot_one_estimate(ax: Any, name: Any, labels: Any, left_out: Any, estimate:
     ax.axhline(estimate, label="With all clusters", **REFERENCE_LINE)
     (points,) = ax.plot(left_out, "o", markersize=5 if len(labels) <= _MOST_NAMED_CLUSTERS else 2.5)
     ax.vlines(range(len(labels)), estimate, left_out, color=points.get_color(), linewidth=0.6)
+    for j in np.flatnonzero(np.isnan(left_out)):
+        ax.annotate(
+            "not identified", (j, estimate), rotation=90, ha="center", va="center", fontsize="x-small", color="C3"
+        )
     ax.set_title(str(name), loc="left", fontsize="medium", parse_math=False)
     ax.set_ylabel("Estimate")
     ax.margins(y=0.12)

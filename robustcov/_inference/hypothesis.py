@@ -9,7 +9,7 @@ from .._covariance.degeneracy import Contrasts
 from .._covariance.estimate import Estimate
 from .._data.arguments import Argument
 from .._data.call import Call
-from .._data.names import from_text, is_text, row_labels
+from .._data.names import from_text, in_order_of_rows, is_text, row_labels
 
 Contrast: TypeAlias = ArrayLike | str
 
@@ -60,11 +60,8 @@ def hypotheses(call: Call, coef: Array, name: str, matrix: Any, null: Any) -> Hy
         matrix, labels = written.matrix, written.labels(call.names or ())
     xp, rows = call.xp, call.add(Argument(name, matrix, "qk"))
     call.diagnostics.require_rows(name, xp.any(rows != 0, axis=-1), "must be non-zero in every row")
-    estimate = (rows @ column(coef))[..., 0]
-    distance, labels = (
-        estimate - null_for_each_row(call, null, rows.shape[-2]),
-        labels or row_labels(matrix, call.names),
-    )
+    estimate, labels = (rows @ column(coef))[..., 0], labels or row_labels(matrix, call.names)
+    distance = estimate - null_for_each_row(call, in_order_of_rows(null, labels), rows.shape[-2])
     return Hypotheses(rows, estimate, distance, name.removesuffix("s"), labels=tuple(labels) if labels else None)
 
 
@@ -72,5 +69,5 @@ def contrasts(call: Call, coef: Array, contrast: Any, null: Any) -> Hypotheses:
     """Return hypotheses to test one by one: by default, one for each coefficient."""
     if contrast is not None:
         return hypotheses(call, coef, "contrast", contrast, null)
-    each = hypotheses(call, coef, "contrast", eye(call.k, call.like), null)
+    each = hypotheses(call, coef, "contrast", eye(call.k, call.like), in_order_of_rows(null, call.names))
     return each._replace(noun="coefficient", name_of=call.column_name, labels=call.names)

@@ -27,7 +27,7 @@ class ReadByMaketables:
         raise NotImplementedError
 
     def _facts(self) -> dict[str, Any]:
-        """Return those known of: outcome, effects, covariance, clustered_by, test, level, n and n_clusters."""
+        """Return what is known of the fit and its test, as plain data."""
         raise NotImplementedError
 
     @property
@@ -35,17 +35,10 @@ class ReadByMaketables:
         """The columns that the fitter dropped are left out. A batch has its members one after another."""
         shown, level = self._display(), self._facts().get("level")
         limits = [f"ci{100 * level:g}{end}" if level else f"ci_{end}" for end in "lu"]
-        frame = extra("pandas", "a table of maketables").DataFrame(
-            shown.values.reshape(-1, 7),
-            _distinct(
-                [
-                    f"{label}{list(member) or ''}"
-                    for member in np.ndindex(shown.values.shape[:-2])
-                    for label in shown.labels
-                ]
-            ),
-            ["b", "se", "t", "df", "p", *limits],
-        )
+        members = [f" (member {', '.join(map(str, at))})" if at else "" for at in np.ndindex(shown.values.shape[:-2])]
+        names = _distinct([f"{label}{member}" for member in members for label in shown.labels])
+        pandas = extra("pandas", "a table of maketables")
+        frame = pandas.DataFrame(shown.values.reshape(-1, 7), names, ["b", "se", "t", "df", "p", *limits])
         return frame[frame["b"].notna()]
 
     @property
@@ -63,7 +56,7 @@ class ReadByMaketables:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        keys = ["se_type", "Test", "N", "n_clusters"]
+        keys = ["se_type", "Test", "Weighted", "N", "n_clusters"]
         return [key for key in keys if self.__maketables_stat__(key) is not None]
 
     def __maketables_stat__(self, key: str) -> Any:
@@ -72,6 +65,7 @@ class ReadByMaketables:
         found = {
             "se_type": f"{covariance} by {' and '.join(names)}" if names else covariance,
             "Test": facts.get("test"),
+            "Weighted": "yes" if facts.get("is_weighted") else None,
             "N": facts.get("n"),
             "n_clusters": " and ".join(f"{size:,}" for size in clusters) if isinstance(clusters, tuple) else clusters,
         }

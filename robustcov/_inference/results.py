@@ -63,15 +63,16 @@ class CoefTable(_Fields[ArrayT], Computable, ReadByMaketables):
     _about: dict[str, Any] | None = None
 
     def _annotated(self, **notes: Any) -> Self:
+        """Set, in place, the notes that are not None."""
         for name, note in notes.items():
             if note is not None:
                 setattr(self, f"_{name}", note)
         return self
 
-    def _remarked(self, in_heading: str, of_test: str | None = None) -> Self:
+    def _remarked(self, in_heading: str | None, of_test: str) -> Self:
         """Add to the heading, and to the name of the test that maketables shows."""
         about = self._facts()
-        if of_test and "test" in about:
+        if "test" in about:
             about = about | {"test": f"{about['test']}, {of_test}"}
         return self._annotated(heading="; ".join(filter(None, [self._heading, in_heading])), about=about)
 

@@ -79,7 +79,7 @@ def analyse(
     vcov = estimates.subsets.join([estimate.covariance(own.std_error == 0) for estimate, own in pairs], 2)
     strength = first_stage_strength(chosen, estimates)
     table = to_table(data.call, tested, outcome)
-    table = table._annotated(**describe(chosen, estimates, data, notes, strength)._asdict())
+    table = table._annotated(**describe(chosen, estimates, data, notes, strength, alpha)._asdict())
     chosen.warn_of_unused_options(estimator)
     df, n = estimates.gather(lambda each: each.df, 0), estimates.gather(lambda each: each.design.weighting.n, 0)
     return Analysis(data.coef, diagnostics.as_result(vcov, 2), df, table, n, _clusters(chosen, estimates))

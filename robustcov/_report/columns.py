@@ -1,4 +1,4 @@
-"""The coefficients that a result shows, and their places among those that the fit estimated."""
+"""The coefficients that a result shows, and where they are among those that the fit estimated."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,12 +11,12 @@ from .._data.equations import Names
 from .._data.messages import listing
 
 
-def taken(values: Array, places: Sequence[int | None], axis: int = -1, fill: float = math.nan) -> Array:
-    """Take entries along an axis, and a constant for each place that is None."""
+def taken(values: Array, origins: Sequence[int | None], axis: int = -1, fill: float = math.nan) -> Array:
+    """Take entries along an axis, and a constant for each origin that is None."""
     size = values.shape[axis]
-    if list(places) == list(range(size)):
+    if list(origins) == list(range(size)):
         return values
-    xp, filled = namespace(values), [size if place is None else place for place in places]
+    xp, filled = namespace(values), [size if origin is None else origin for origin in origins]
     missing = xp.full_like(take(values, indices([0], values), axis), fill)
     return take(xp.concat([values, missing], axis=axis), indices(filled, values), axis)
 
@@ -24,7 +24,7 @@ def taken(values: Array, places: Sequence[int | None], axis: int = -1, fill: flo
 class Columns(NamedTuple):
     names: tuple[str, ...]
     """Those that are shown."""
-    places: tuple[int | None, ...]
+    origins: tuple[int | None, ...]
     """Where each of them is among the estimated coefficients; None for a column that the fitter dropped."""
     estimated_names: tuple[str, ...]
     """Those of all estimated coefficients, whether shown or not."""
@@ -32,30 +32,30 @@ class Columns(NamedTuple):
     @classmethod
     def of_fit(cls, names: Sequence[str], estimated: Sequence[int]) -> "Columns":
         """Show all columns. The estimated ones are at the given positions."""
-        place_of = {position: place for place, position in enumerate(estimated)}
-        return cls(tuple(names), tuple(map(place_of.get, range(len(names)))), tuple(names[j] for j in estimated))
+        origin_of = {position: origin for origin, position in enumerate(estimated)}
+        return cls(tuple(names), tuple(map(origin_of.get, range(len(names)))), tuple(names[j] for j in estimated))
 
     @property
     def with_estimates(self) -> list[int]:
         """The positions of the shown columns that the fitter did not drop."""
-        return [position for position, place in enumerate(self.places) if place is not None]
+        return [position for position, origin in enumerate(self.origins) if origin is not None]
 
     def shown(self, values: Array, axis: int = -1) -> Array:
         """From values for the estimated coefficients to values for the shown ones."""
-        return taken(values, self.places, axis)
+        return taken(values, self.origins, axis)
 
     def on_estimated(self, contrasts: Array) -> Array:
         """From contrasts of the shown coefficients to the same contrasts of all estimated ones."""
-        position_of = {place: position for position, place in enumerate(self.places)}
-        return taken(contrasts, [position_of.get(place) for place in range(len(self.estimated_names))], -1, 0.0)
+        position_of = {origin: position for position, origin in enumerate(self.origins)}
+        return taken(contrasts, [position_of.get(origin) for origin in range(len(self.estimated_names))], -1, 0.0)
 
     def contrast_for_each(self) -> Any:
         """Return the contrasts, on the host, that pick each shown and estimated coefficient."""
-        return np.eye(len(self.estimated_names))[[place for place in self.places if place is not None]]
+        return np.eye(len(self.estimated_names))[[origin for origin in self.origins if origin is not None]]
 
     def only(self, positions: Sequence[int]) -> "Columns":
-        names, places = tuple(self.names[j] for j in positions), tuple(self.places[j] for j in positions)
-        return self._replace(names=names, places=places)
+        names, origins = tuple(self.names[j] for j in positions), tuple(self.origins[j] for j in positions)
+        return self._replace(names=names, origins=origins)
 
     def positions_of(self, wanted: Any) -> list[int]:
         """Return where the names are that contain some text, or else those of a list of names and terms."""

@@ -1,6 +1,7 @@
 """The line above a table that says how it was made."""
 
 import datetime
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -100,7 +101,9 @@ class Description(NamedTuple):
     """Its parts that a table of several results shows, as plain data."""
 
 
-def describe(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes, strength: str) -> Description:
+def describe(
+    chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNotes, strength: str, alpha: float
+) -> Description:
     first, test = estimates.each[0], _test_title(chosen, estimates)
     about = {
         "outcome": notes.outcome,
@@ -108,10 +111,12 @@ def describe(chosen: Choice, estimates: Estimates, data: FitData, notes: ModelNo
         "covariance": first.title + _settings(chosen, chosen.estimator_type, first.settings),
         "clustered_by": tuple(map(str, notes.clustered_by)) if _is_clustered(chosen) else (),
         "test": test,
+        "is_weighted": notes.is_weighted,
     }
     test += f" tests{_settings(chosen, chosen.method_entry.test, {})}"
     parts = [_errors(chosen, first, notes), test, _sizes(estimates, data, notes.left_out)]
     if notes.counts_absent_rows and notes.left_out:
         parts[-1] += f", of which {notes.left_out:,} lack labels and are not in the design"
     parts += [_weights(chosen, first) if notes.is_weighted else "", strength]
+    parts += [] if math.isclose(alpha, 0.05) else [f"{100 * (1 - alpha):g}% intervals"]
     return Description("; ".join(filter(None, parts)), about)

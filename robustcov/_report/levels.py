@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_LEVEL = re.compile(rf"(?:(?<=::)(?={_NUMBER}(?::|$))|(?:(?<=\[)|(?<=\[[TS]\.))(?={_NUMBER}\]))({_NUMBER})")
+_LEVEL = re.compile(rf"(?:(?<=::)(?={_NUMBER}(?::|$))|(?:(?<=\[)|(?<=\[T\.))(?={_NUMBER}\]))({_NUMBER})")
 """pyfixest writes rel::-4, and patsy and formulaic write C(rel)[T.-4] or C(rel)[-4]."""
-_LAST_VARIABLE = re.compile(r"(?:C\((?P<called>[^,()]+)[^\[\]]*\)|(?P<bare>[^:\[\]]+))(?:::|\[(?:[TS]\.)?)$")
-"""The variable whose level comes next."""
+_CODED = re.compile(r"C\(([^,()]+)[^\[\]]*\)\[(?:T\.)?$")
+_PLAIN = re.compile(r"([^:\[\]]+)(?:::|\[T\.|(?<!\))\[)$")
+"""Each finds the variable whose level comes next. The columns of a spline, such as bs(x)[0], match neither."""
 
 
 class Levels(NamedTuple):
@@ -25,6 +26,8 @@ def numeric_levels(names: Sequence[str]) -> Levels | None:
     at, *others = varying or [len(pieces[0]) - 2]
     if others or at % 2 == 0:
         return None
-    values, found = [float(own[at]) for own in pieces], _LAST_VARIABLE.search(pieces[0][at - 1])
-    variable = (found["called"] or found["bare"]).strip() if found else ""
-    return Levels(variable, values) if len(set(values)) == len(values) else None
+    values, found = (
+        [float(own[at]) for own in pieces],
+        _CODED.search(pieces[0][at - 1]) or _PLAIN.search(pieces[0][at - 1]),
+    )
+    return Levels(found[1].strip(), values) if found and len(set(values)) == len(values) else None

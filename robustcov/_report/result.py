@@ -21,12 +21,11 @@ from .._inference.hypothesis import contrasts
 from .._inference.instrument_diagnostics import InstrumentDiagnostics, diagnose_instruments
 from .._inference.maketables import ReadByMaketables
 from .._inference.results import CoefTable, WaldResult
-from .._inference.simultaneous import simultaneous_test
 from .._inference.wald import wald_test
 from .analysis import Analysis, each_test_again, joint_test_again, on_regression
 from .choice import Choice
 from .columns import Columns, taken
-from .derived_tables import ALTERNATIVES, bonferroni, degrees_for_band, exponentiated, one_sided, with_largest_statistic
+from .derived_tables import ALTERNATIVES, bonferroni, by_largest_statistic, exponentiated, one_sided
 from .first_stage import first_stage_estimators, groups_for_anderson_rubin
 from .hypotheses import LinearHypotheses
 from .plot import Intervals, plot_by_names, plot_in_a_row
@@ -77,10 +76,10 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         self._arrays, self._level, self._is_selection = arrays, level, False
         self._counts: tuple[Array, ...] = tuple(map(_as_number, (analysis.n, *analysis.clusters)))
         """The rows, and then the clusters in each way."""
-        self._show(columns, analysis.table._map_arrays(columns.shown))
+        self._set_columns(columns, analysis.table._map_arrays(columns.shown))
 
-    def _show(self, columns: Columns, table: CoefTable[Any]) -> None:
-        self._columns: Any = tuple(columns)
+    def _set_columns(self, columns: Columns, table: CoefTable[Any]) -> None:
+        self._column_fields: Any = tuple(columns)
         self.names = columns.names
         self.coef: ArrayT = copy_of(columns.shown(self._coef))
         self.vcov: ArrayT = copy_of(columns.shown(columns.shown(self._vcov), -2))
@@ -88,7 +87,7 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         self._note_counts_in_table()
 
     def _note_counts_in_table(self) -> None:
-        """Only plain numbers, so that the table holds no other arrays than its fields."""
+        """Give the table n and G for maketables, unless they are arrays, of which it holds none beside its fields."""
         counts = {} if any(map(is_array, self._counts)) else {"n": self.n, "n_clusters": self.n_clusters}
         self.table._annotated(about=self.table._facts() | counts | {"level": self._level})
 
@@ -130,21 +129,21 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         return Choice(vcov, method, options | ({"rng": copy.deepcopy(options["rng"])} if "rng" in options else {}))
 
     @property
-    def _shown(self) -> Columns:
-        return Columns(*self._columns)
+    def _columns(self) -> Columns:
+        return Columns(*self._column_fields)
 
-    def _again(self, test: Any, *asked: Any) -> Any:
+    def _run_test(self, test: Any, *asked: Any) -> Any:
         uses_design = self._chosen.method_entry.test.uses_design
         arrays = self._arrays if uses_design and self._arrays else {"vcov": self._vcov, "df": self._df}
-        return test(self._chosen, self._shown.estimated_names, *asked, coef=self._coef, **arrays)
+        return test(self._chosen, self._columns.estimated_names, *asked, coef=self._coef, **arrays)
 
     def _on_regression(self, function: Callable[[Regression], T], needed: str, instead: str) -> T:
         if self._arrays is None or needed not in self._arrays | self._chosen.options:
             raise ValueError(f"this needs a result that has X, residuals and {needed}: {instead}")
-        return on_regression(function, self._shown.estimated_names, coef=self._coef, **self._arrays)
+        return on_regression(function, self._columns.estimated_names, coef=self._coef, **self._arrays)
 
-    def _tested(self, matrix: Array, null: Array, alpha: float) -> CoefTable[Any]:
-        table = self._again(each_test_again, matrix, null, alpha)
+    def _table_of_contrasts(self, matrix: Array, null: Array, alpha: float) -> CoefTable[Any]:
+        table = self._run_test(each_test_again, matrix, null, alpha)
         return table._annotated(heading=self.table._heading, about=self._facts())
 
     def _one_sided(self, tested: LinearHypotheses, alternative: str) -> CoefTable[Any]:
@@ -155,7 +154,9 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
                 "a one-sided p-value is half the two-sided one, which needs symmetric multipliers, and Mammen's are "
                 'skewed: call infer with distribution="rademacher" or "webb"'
             )
-        return one_sided(self._tested(tested.matrix, tested.null, 2 * significance(self._level)), alternative)
+        return one_sided(
+            self._table_of_contrasts(tested.matrix, tested.null, 2 * significance(self._level)), alternative
+        )
 
     def test(
         self,
@@ -173,7 +174,8 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
             those; a matrix of contrasts; or a function of the coefficients, as for `delta_method`. A dict of any of
             those names the rows by its keys.
         null : number or array, (..., q)
-            The values under the null hypothesis, unless equations give them. The table prints them.
+            The values under the null hypothesis, unless equations give them. A dict or a series is matched to the
+            rows by its labels. The table prints them.
         alternative : {"two-sided", "greater", "less"}
             With "greater", a small p-value says that the value is above the null, and the interval is a lower bound.
 
@@ -182,9 +184,9 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         CoefTable
         """
         alternative = choice("alternative", alternative, ALTERNATIVES)
-        tested = LinearHypotheses(hypotheses, null, self._shown, self._coef, self._vcov)
+        tested = LinearHypotheses(hypotheses, null, self._columns, self._coef, self._vcov)
         if alternative == "two-sided":
-            return tested.labelled(self._tested(tested.matrix, tested.null, significance(self._level)))
+            return tested.labelled(self._table_of_contrasts(tested.matrix, tested.null, significance(self._level)))
         return tested.labelled(self._one_sided(tested, alternative))
 
     def wald(self, hypotheses: Any, *, null: ArrayLike = 0) -> WaldResult[ArrayT]:
@@ -201,13 +203,13 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         -------
         WaldResult
         """
-        tested = LinearHypotheses(hypotheses, null, self._shown, self._coef, self._vcov)
+        tested = LinearHypotheses(hypotheses, null, self._columns, self._coef, self._vcov)
         matrix, null, alpha = tested.matrix, tested.null, significance(self._level)
         if matrix.shape[-2] == 1 and self._chosen.method_entry.test.uses_design:
-            table = CoefTable(*[field[..., 0] for field in self._tested(matrix, null, alpha)])
+            table = CoefTable(*[field[..., 0] for field in self._table_of_contrasts(matrix, null, alpha)])
             return WaldResult(table.statistic**2, namespace(table.df).ones_like(table.df), table.df, table.p_value)
         try:
-            return self._again(joint_test_again, matrix, null, alpha)
+            return self._run_test(joint_test_again, matrix, null, alpha)
         except PastLimit as error:
             if self._chosen.method != "satterthwaite":
                 raise
@@ -228,8 +230,10 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         Inference
             Its hypotheses, ratios, band, diagnostics and plot are about those coefficients alone.
         """
-        positions, result = self._shown.positions_of(names), copy.copy(self)
-        result._show(self._shown.only(positions), self.table._map_arrays(lambda field: taken(field, positions)))
+        positions, result = self._columns.positions_of(names), copy.copy(self)
+        result._set_columns(
+            self._columns.only(positions), self.table._map_arrays(lambda field: taken(field, positions))
+        )
         result._is_selection = True
         return result
 
@@ -262,14 +266,12 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         -------
         CoefTable
         """
-        shown, tests = self._shown, len(self._shown.with_estimates)
+        shown, tests = self._columns, len(self._columns.with_estimates)
         if not tests:
             raise ValueError("the fit could estimate none of the selected coefficients")
         if self._chosen.method in _METHODS_OF_T:
-            df = degrees_for_band(self.table)
-            adjusted = simultaneous_test(self.coef, self.vcov, df=df, level=self._level, draws=draws, rng=rng)
-            return with_largest_statistic(self.table, adjusted, tests)
-        table = self._tested(shown.contrast_for_each(), 0, significance(self._level) / tests)
+            return by_largest_statistic(self.table, self.vcov, self._level, draws, rng)
+        table = self._table_of_contrasts(shown.contrast_for_each(), 0, significance(self._level) / tests)
         rows = Columns.of_fit(self.names, shown.with_estimates)
         return bonferroni(table._map_arrays(rows.shown)._annotated(labels=self.names), tests)
 
@@ -283,8 +285,8 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         """
 
         def diagnose(fit: Regression) -> ClusterDiagnostics[Any]:
-            names = tuple(self.names[j] for j in self._shown.with_estimates)
-            each = contrasts(fit.call, fit.coef, self._shown.contrast_for_each(), 0)
+            names = tuple(self.names[j] for j in self._columns.with_estimates)
+            each = contrasts(fit.call, fit.coef, self._columns.contrast_for_each(), 0)
             each = each._replace(noun="coefficient", name_of=names.__getitem__, labels=names)
             return diagnose_clusters(fit, self._chosen.options["groups"], each)
 
@@ -350,7 +352,7 @@ class Inference(Computable, ReadByMaketables, Generic[ArrayT]):
         """
         drawn = Intervals.of(self._display(), self.simultaneous(rng=0)._display() if band else None, self._level)
         if self._is_selection or reference is not None or band:
-            return plot_by_names(drawn, reference, ax)
+            return plot_by_names(drawn, reference, self._columns.estimated_names, ax)
         return plot_in_a_row(drawn, ax)
 
     def __repr__(self) -> str:

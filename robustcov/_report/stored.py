@@ -31,7 +31,9 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         return state
     state = dict(state)
     recipe = state.pop("_recipe")
-    state["_columns"] = tuple(Columns.of_fit(state["names"], positions_among(state.pop("_estimated"), state["names"])))
+    state["_column_fields"] = tuple(
+        Columns.of_fit(state["names"], positions_among(state.pop("_estimated"), state["names"]))
+    )
     state |= _from_heading(state["table"], state.pop("_heading", None) or "")
     state["_is_selection"] = False
     state |= {"_level": recipe["level"], "_df": math.inf if recipe["df"] is None else recipe["df"], "_arrays": None}

@@ -66,7 +66,12 @@ def _parts(
         "derivatives do not give the bread: smooth it, or bootstrap the fit itself",
     )
     bread = call.n * invert_information(
-        call, information, f"the derivative of the summed {name}", HOLD_OTHERS_FIXED, precision, basis
+        call,
+        information,
+        f"the {'Hessian' if name == 'loss' else 'Jacobian'} of the summed {name}",
+        HOLD_OTHERS_FIXED,
+        precision,
+        basis,
     )
     return finish_parts(call, estfun, bread if basis is None else congruent(call.convert("basis", basis), bread))
 

@@ -115,7 +115,7 @@ def test_readings(text, names, matrix, values):
         ("2x", r"write a product with \*"),
         ("x = ", "it ends where"),
         ("x = 1e999", "overflows"),
-        ("print(x)", "no coefficient 'print'"),
+        ("print(x)", "no coefficient 'print"),
         ("(" * (DEEPEST_NESTING + 1) + "x" + ")" * (DEEPEST_NESTING + 1), "nested more than 50 deep"),
         ("-" * 5000 + "x", "nested more than 50 deep"),
         ("x+" * (MOST_CHARACTERS // 2) + "x", "the limit is 100,000"),

@@ -86,6 +86,26 @@ def test_wald_takes_terms_and_nulls():
     assert_fields(RESULT.wald("C(kind)", null=[1, 0.2]), dense.expected("cluster_wald_test", expected))
 
 
+def test_a_labelled_null_is_matched_by_its_labels():
+    expected, null = cr2(np.eye(5)[3:], null=np.array([1, -0.4])), {"z": -0.4, "x": 1}
+    assert_fields(RESULT.test(["x", "z"], null=pd.Series(null | {"Intercept": 9})), expected)
+    assert_fields(RESULT.test({"x": "x", "z": lambda b: b["z"]}, null=null), expected, 1e-7)
+    assert_fields(RESULT.test(["x", "z"], null=pd.Series([1, -0.4])), expected)
+    named = pd.Series([3.0, 5], ["x", "z"])
+    assert_close(rc.coef_test(named, np.eye(2), null=pd.Series(null)).statistic, [2, 5.4])
+    assert_close(rc.wald_test(named, np.eye(2), ["x", "z"], null=pd.Series(null)).statistic, 2**2 + 5.4**2)
+    with pytest.raises(ValueError, match="null has the labels z, w, and the rows are x, z"):
+        RESULT.wald(["x", "z"], null=pd.Series({"z": 1, "w": 2}))
+
+
+@pytest.mark.parametrize("function", [lambda b: b[1] / b[2], lambda b: b[0], lambda b: [b[0] * b[2], b[2]]])
+def test_a_function_by_position_cannot_mix_as_many_members_as_coefficients(function):
+    coef = np.arange(1.0, 10).reshape(3, 3)
+    with pytest.raises(ValueError, match=r"another: index the coefficients as b\[\.\.\., 0\]"):
+        rc.delta_method(function, coef, np.eye(3))
+    assert_close(rc.delta_method(lambda b: b[..., 1] / b[..., 2], coef, np.eye(3))[0][:, 0], [2 / 3, 5 / 6, 8 / 9])
+
+
 @pytest.mark.parametrize("alternative", ["greater", "LESS"])
 @pytest.mark.parametrize("null", [0.7, 1.3])
 def test_a_one_sided_mean_is_scipys(on, d, alternative, null):
@@ -172,6 +192,7 @@ def test_the_band_covers_with_six_treated_clusters_of_forty():
     assert 0.01 < np.mean(((band.ci_lower > 0) | (band.ci_upper < 0)).any(axis=1)) < 0.07
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_selections_ratios_and_bands_of_a_batch(on):
     d = regression()
     y = np.stack([d.y, d.y[::-1]])
@@ -192,13 +213,16 @@ def test_a_dict_of_fits_names_the_models():
     assert result.wald("with controls.C(kind)").df_num == 2
 
 
+@drops_columns
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: RESULT.select("w"), "no name contains 'w': the coefficients are Intercept"),
         (lambda: RESULT.select(["kind"]), "no coefficient or term is called 'kind'"),
         (lambda: RESULT.select([]), "names is empty"),
-        (lambda: RESULT.select("x").test("z"), "there is no coefficient 'z'"),
+        (lambda: RESULT.select("x").test("z"), "there is no coefficient 'z'.*that select chose"),
+        (lambda: RESULT.wald("C(year)"), r"there is no coefficient 'C\(year\)'"),
+        (lambda: rc.infer(COLLINEAR).test(np.exp), "could not estimate I"),
         (lambda: RESULT.test({}), "empty dict"),
         (lambda: rc.infer({}), "empty dict"),
         (lambda: RESULT.test("x = 1", null=2), "pass one of them"),

@@ -60,12 +60,15 @@ def test_the_last_rows_say_how_each_column_was_made():
     fit = smf.ols("y ~ x", DATA).fit()
     clustered = rc.infer(fit, groups="state")
     results = [rc.infer(fit, "HC1"), clustered, rc.infer(fit, groups=["state", "year"])]
-    rows = maketables.ETable([*results, clustered.test("x", alternative="less")]).df.loc["stats"]
+    rows = maketables.ETable([*results, clustered.test("x", null=2, alternative="less"), clustered.exp()]).df.loc[
+        "stats"
+    ]
     assert rows.T.to_numpy().tolist() == [
         ["HC1", "t(355)", "357", "-"],
         ["CR2 by state", "Satterthwaite", "357", "15"],
         ["CR1S by state and year", "t(11)", "357", "15 and 12"],
-        ["CR2 by state", "Satterthwaite, one-sided", "357", "15"],
+        ["CR2 by state", "Satterthwaite, one-sided (less), null 2", "357", "15"],
+        ["CR2 by state", "Satterthwaite, exponentiated", "357", "15"],
     ]
 
 

@@ -2,11 +2,13 @@
 
 import io
 import itertools
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import robustcov as rc
 from tests.helpers import assert_close, regression
@@ -51,6 +53,7 @@ def test_a_whole_result_stands_at_0_1_2(names):
         "C(rel, Treatment(reference=-1))[T.{}]",
         "C(treated)[T.1]:C(rel, contr.treatment(base=-1))[T.{}.0]",
         "treated:rel[T.{}]",
+        "first.C(rel, Treatment(-1))[T.{}]",
     ],
 )
 def test_numeric_levels_stand_at_their_values(name):
@@ -66,7 +69,15 @@ def test_numeric_levels_stand_at_their_values(name):
 
 
 @pytest.mark.parametrize(
-    "names", [ODD, ["a::1", "a::2", "b::3"], ["a::1:b::1", "a::1:b::2", "a::2:b::3"], ["a::1", "a::1.0", "a::2"]]
+    "names",
+    [
+        ODD,
+        ["a::1", "a::2", "b::3"],
+        ["a::1:b::1", "a::1:b::2", "a::2:b::3"],
+        ["a::1", "a::1.0", "a::2"],
+        [f"bs(x, df=3)[{j}]" for j in range(3)],
+        [f"C(t, Sum)[S.{j}]" for j in range(3)],
+    ],
 )
 def test_other_names_make_a_forest_plot(names):
     result = result_with(names)
@@ -99,6 +110,36 @@ def test_forty_long_names_do_not_overlap_or_squeeze_the_plot(band):
 def test_a_reference_that_does_not_fit(names, reference, error, message):
     with pytest.raises(error, match=message):
         result_with(names).plot(reference=reference)
+
+
+def test_a_reference_that_was_estimated_and_not_selected():
+    with pytest.raises(ValueError, match="the fit estimated rel::1"):
+        result_with(["rel::0", "rel::1", "rel::2"]).select(["rel::0", "rel::2"]).plot(reference=1)
+
+
+def test_a_dropped_level_does_not_widen_the_axis():
+    X = pd.DataFrame(np.column_stack([D.X, D.X[:, 0]]), columns=["rel::0", "rel::1", "rel::2", "rel::-1000"])
+    with warnings.catch_warnings(action="ignore"):  # of the collinear column
+        result = rc.infer(sm.OLS(D.y, X).fit())
+    assert result.plot(reference=-1, band=True).get_xlim()[0] > -2
+
+
+@pytest.mark.filterwarnings("ignore:5 clusters are too few")
+def test_an_unbounded_band_runs_off_the_axis():
+    X = pd.DataFrame(D.X, columns=["rel::0", "rel::1", "rel::2"])
+    ax = rc.infer(rc.Fit(D.coef, D.e), X=X, groups=D.g % 5, method="wild").plot(band=True)
+    outline = ax.collections[1].get_paths()[0].vertices[:, 1]
+    assert ax.get_ylim() == (outline.min(), outline.max())
+
+
+@pytest.mark.filterwarnings("ignore:the variance of .* rests on a")
+def test_a_cluster_without_which_the_estimate_is_lost_has_no_point():
+    X = np.column_stack([D.X, (D.g == 5) * D.X[:, 1]])
+    coef, e = rc.least_squares(X, D.y)
+    slope, only = rc.cluster_diagnostics(X, e, coef, D.g, contrast=np.eye(4)[2:]).plot()
+    assert np.isfinite(slope.lines[1].get_ydata()).all()
+    assert np.flatnonzero(np.isnan(only.lines[1].get_ydata())).tolist() == [5]
+    assert texts(only.texts) == ["not identified"]
 
 
 def test_the_estimates_without_each_cluster():
