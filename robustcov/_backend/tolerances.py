@@ -80,6 +80,11 @@ def effects_in_one_step(eps: float) -> float:
     return eps**0.75
 
 
+def cluster_without_part(eps: float) -> float:
+    """Return the share in a contrast's variance below which a cluster has none. Its ‖U‖² has errors of eps²."""
+    return eps ** (4 / 3)
+
+
 def projection_error(eps: float) -> float:
     """Return the part that solving for further factors can leave. Poor connections amplify the residual."""
     return max(eps ** (2 / 3), 1e-7)

@@ -27,7 +27,7 @@ from .._design.regression import Regression, Specification, regression
 from .degeneracy import INDEPENDENT_ROWS, POOLED, warn_of_absorbed
 from .estimate import Estimate
 from .estimator import ByRow, Estimator, covariance_of, meat_of
-from .quadratic_form import MomentsWithEffects, QuadraticForm, VarianceForm
+from .quadratic_form import MomentsWithEffects, QuadraticForm, VarianceForm, is_cheaper_by_pairs
 from .understated import warn_of_uncorrected_effects
 
 HCKind: TypeAlias = Literal["const", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
@@ -210,6 +210,8 @@ class HCEstimate(Estimate):
             q, hat = columns.whole() if width == call.k else self.design.qr.q(), columns.by_row(squared_norms)
             columns = columns.map(lambda _, block: block[..., None, :, :])
             form_of = functools.partial(QuadraticForm, columns=columns, hat=hat[..., None, :], k=width)
+            if not for_eigenvalues and is_cheaper_by_pairs(call.n, width, directions.shape[-2]):
+                elements = 0  # no contrast then has a Gram matrix
             elements += (call.n * width + elements * (width // call.k) ** 2) * for_eigenvalues
         if self._kind in _ROOT_OMEGA:
             self._set_root_omega(hat, self._rank())

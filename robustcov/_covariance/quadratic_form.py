@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._backend import tolerances
 from .._backend.arrays import Array, arange, epsilon, eye, namespace
-from .._backend.blocked import Blocked
+from .._backend.blocked import Blocked, fits_in_memory
 from .._backend.kernels import (
     block_rows,
     detach,
@@ -33,6 +33,7 @@ from .._backend.ops import (
     take_rows,
 )
 from .._backend.products import long_sum, weighted_grams
+from .._backend.tiles import elementwise_tiles
 from .._design.effects import HatMatrixWithEffects
 from .._design.leverage import Adjusted
 
@@ -56,7 +57,8 @@ class QuadraticForm(NamedTuple):
     def of_clusters(cls, adjusted: Adjusted) -> "QuadraticForm":
         xp, d, k = namespace(adjusted.norms), adjusted.norms[..., 0].mT, adjusted.width - adjusted.added_columns
         fitted = adjusted.loadings.by_row(lambda block: squared_norms(block[..., :k]))
-        has_variance = d > fitted / 2  # d is at least ‖U‖², unless both are rounding errors of zero
+        # d is at least ‖U‖², unless both are rounding errors of zero, whose ratio can be anything.
+        has_variance = d > fitted / 2 + tolerances.cluster_without_part(epsilon(d))
         inverse = 1 / xp.where(has_variance, d, math.inf)
         scale = column(xp.where(has_variance, d, math.inf) ** -0.5)
         columns = adjusted.loadings.map(lambda rows, block: block * scale[..., rows, :])
@@ -146,6 +148,8 @@ class QuadraticForm(NamedTuple):
     def satterthwaite(self) -> Array:
         """Return (Σλ)² / Σλ², for equal variances. It is `total_variance` for one contrast at a time."""
         xp, d, k = namespace(self.d), self.d / column(self.trace()), self.k
+        if self.added is None and is_cheaper_by_pairs(d.shape[-1], k, d.shape[-2] // self.hat.shape[-2]):
+            return 1 / (row_dot(d * d, (1 - self.hat) ** 2) + _distinct_pairs(self.columns.whole(), d))
         low = low_leverage_units(self.hat, k)
         crossed: Array = self.grams(d) if low is None or self.added is not None else None
         if low is None:
@@ -164,6 +168,27 @@ class QuadraticForm(NamedTuple):
         among_high = xp.sum((high @ high.mT * (1 - eye(order.shape[-1], d))) ** 2, axis=(-2, -1))
         with_low = xp.sum(of_low * (of_low + 2 * gram(high)), axis=(-2, -1))
         return row_dot(d * d, (1 - hat) ** 2 - low.mask * hat**2) + with_low + among_high
+
+
+def is_cheaper_by_pairs(units: int, k: int, contrasts: int) -> bool:
+    """Whether tiles of H∘H cost less than a Gram matrix for each of some contrasts that share their k columns."""
+    return units * (k + contrasts) < contrasts * k * k and fits_in_memory(units, k)
+
+
+def _distinct_pairs(u: Array, d: Array) -> Array:
+    """Return Σ dᵢdⱼ(uᵢ'uⱼ)² over i ≠ j, for d (..., q, m) and u (..., q or 1, m, k). No term cancels another."""
+    m = u.shape[-2]
+
+    def of_tile(tile: slice) -> Array:
+        """Take the pairs of the tile's units with those that come later."""
+        later = arange(m - tile.start, u)
+        squares = (u[..., tile.start :, :] @ u[..., tile, :].mT) ** 2
+        squares = namespace(u).where(column(later) > later[: tile.stop - tile.start], squares, 0.0)
+        rest = d[..., tile.start :]
+        sums = rest @ squares[..., 0, :, :] if u.shape[-3] == 1 else (rest[..., None, :] @ squares)[..., 0, :]
+        return row_dot(sums, d[..., tile])
+
+    return 2 * combine_pairwise(map(of_tile, elementwise_tiles(m, math.prod(u.shape[:-2]) * m)))
 
 
 class MomentsWithEffects(NamedTuple):

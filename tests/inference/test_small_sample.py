@@ -58,6 +58,16 @@ def test_the_exact_test_is_students_where_some_units_do_not_count():
     assert_close(at_statistics(rc.cluster_test, d, t, d.t, method="exact"), 2 * scipy.stats.t.sf(t, 3), 1e-7)
 
 
+@pytest.mark.parametrize("n", [64, 96, 184, 192])
+@pytest.mark.parametrize("order", [1, -1])
+def test_clusters_with_no_part_in_a_contrast_leave_no_rounding_errors_in_the_exact_test(n, order):
+    d = regression(X=np.column_stack([np.arange(n) >= n // 2, np.ones(n)][::order]))
+    for clusters in (4, 8):
+        groups = np.arange(n) // (n // clusters)
+        table = rc.cluster_test(d.X, d.e, d.coef, groups, method="exact", contrast=[0, 1][::order], null=-1)
+        assert_close(table.p_value, 2 * scipy.stats.t.sf(table.statistic, clusters // 2 - 1), 1e-7)
+
+
 def precise_eigenvalues(d, power, empirical=False):
     """Return the eigenvalues of the last coefficient's form, relative to g'g, from 50 digits."""
     with mpmath.workdps(50):
