@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from . import threads, tiling
 from .arrays import Array, is_single
 from .groups import Groups, code_on_host
-from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul, split_rows, symmetric
+from .ops import batch_shape, blocks, combine_pairwise, maybe_matmul, slice_rows, split_rows, symmetric
 from .passes import cache_block_rows
 from .rows import Scores, shares_one_design
 from .standard import Kernels
@@ -21,6 +21,9 @@ T = TypeVar("T")
 
 _SMALL = 4096
 """The entries up to which the fixed cost of einsum, or of a sparse matrix, outweighs its speed."""
+
+_SMALL_STACK = 2**15
+"""Up to so many elements, padding all groups to one size costs less than a second stack."""
 
 _PIECE = 256
 """The rows of one group that go into one product."""
@@ -71,14 +74,33 @@ class NumpyKernels(Kernels):
 
     def map_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
         """Fill one array, where joining the blocks would take twice the memory."""
-        result, parts = None, self._row_blocks(tall)
-        for block, rows in zip(parts, self._on_blocks(function, tall, small), strict=True):
-            if len(parts) == 1:
-                return rows
-            if result is None:
-                result = np.empty((*rows.shape[:-2], tall[0].shape[-2], rows.shape[-1]), rows.dtype)
-            result[..., block, :] = rows
+        first, *others = self._row_blocks(tall)
+        rows = function(*[slice_rows(a, first) for a in tall], *small) if others else function(*tall, *small)
+        if not others:
+            return rows
+        result = np.empty((*rows.shape[:-2], tall[0].shape[-2], rows.shape[-1]), rows.dtype)
+        result[..., first, :] = rows
+
+        def fill(block: slice) -> None:
+            result[..., block, :] = function(*[slice_rows(a, block) for a in tall], *small)
+
+        list(self.map_blocks(tall[0], fill, others))
         return result
+
+    def update_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
+        def overwrite(rows: Array, *others: Array) -> None:
+            rows[...] = function(rows, *others)
+
+        list(self._on_blocks(overwrite, tall, small))
+        return tall[0]
+
+    def sum_rows(self, a: Array) -> Array:
+        (n, k), piece = a.shape[-2:], tiling.SIZES.piece_rows
+        if n < 2 * piece or not 1 < k <= tiling.THIN_COLUMNS or a.dtype.kind != "f":
+            return super().sum_rows(a)
+        # NumPy's sum would start its inner loop afresh for each of the short rows.
+        total = self.sum_rows(np.ones(piece, a.dtype) @ split_rows(a[..., : n - n % piece, :], piece))
+        return total + a[..., n - n % piece :, :].sum(axis=-2) if n % piece else total
 
     def in_given_order(self, order: Array, n: int, parts: Iterable[tuple[slice, Array]]) -> Array:
         if order.ndim > 1:
@@ -98,6 +120,17 @@ class NumpyKernels(Kernels):
 
     def stack_elements(self, like: Array) -> int:
         return self.block_rows([like], 1)
+
+    def _size_classes(self, sorted_sizes: Array, rows: int, width: int) -> Any:
+        """Few rows make one stack. Many make stacks of one size each, with no padding, if those are still large."""
+        first, end, elements = int(sorted_sizes.searchsorted(1)), len(sorted_sizes), self.stack_elements(sorted_sizes)
+        if first < end and (end - first) * int(sorted_sizes[-1]) * width <= min(_SMALL_STACK, elements):
+            return np.array([[first, end, sorted_sizes[first], sorted_sizes[-1]]])
+        sizes, starts = np.unique(sorted_sizes[first:], return_index=True)
+        if len(sizes) > max(2 * rows * width // elements, 1):
+            return super()._size_classes(sorted_sizes, rows, width)
+        edges = first + np.append(starts, end - first)
+        return np.column_stack([edges[:-1], edges[1:], sizes, sizes])
 
     def trace(self, a: Array) -> Array:
         return a.trace(axis1=-2, axis2=-1)
@@ -195,7 +228,8 @@ class NumpyKernels(Kernels):
             return super()._sum_scores(scores, groups)
         n, k = values.shape
         # A block that needs no temporary of its own can be much longer than the cache.
-        step = min(n, (8 if basis is None else 4) * max(self.block_rows([values], 20), groups.size))
+        blocks_at_once = 8 if basis is None and type(values) is np.ndarray else 4
+        step = min(n, blocks_at_once * max(self.block_rows([values], 20), groups.size))
         starts, ones = np.arange(step + 1), np.ones(step if scale is None else 0, values.dtype)
 
         def of_block(block: slice) -> Any:

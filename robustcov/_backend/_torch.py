@@ -1,15 +1,25 @@
-"""PyTorch: factorisations that report failure without a wait, and index_add for sums by group."""
+"""PyTorch: factorisations that report failure without a wait, and index_add for sums by group.
+
+On the CPU, its small products are slow and its row blocks cannot run side by side. So the long sums over large, plain
+tensors go to NumPy's kernels, which share their memory.
+"""
 
 import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from . import tiling
+import numpy as np
+
+from . import threads, tiling
+from ._numpy import NUMPY
 from .arrays import Array, compiling, eye, zeros
 from .factorisations import nan_unless
 from .groups import Groups
+from .libraries import is_torch
+from .ops import add
 from .passes import cache_block_rows
+from .rows import Scores
 from .standard import Kernels
 
 T = TypeVar("T")
@@ -28,6 +38,17 @@ def _without_autocast(like: Array) -> Any:
 def _rounds_products(like: Array) -> bool:
     probe = eye(64, like) * (1 + 2**-20)  # large enough for the fast kernels, with a bit that they drop
     return bool((probe @ probe)[0, 0] == 1)
+
+
+def _as_numpy(arrays: Sequence[Any]) -> list[Any]:
+    return [a.numpy() if is_torch(a) else a for a in arrays]
+
+
+def _by_numpy(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    with threads.at_most(_torch().get_num_threads()):
+        found = kernel(*arguments)
+    parts = [_torch().from_numpy(np.asarray(part)) for part in (found if isinstance(found, tuple) else [found])]
+    return tuple(parts) if isinstance(found, tuple) else parts[0]
 
 
 class TorchKernels(Kernels):
@@ -106,6 +127,41 @@ class TorchKernels(Kernels):
         if compiling() or any(a.device.type != "cpu" or a.requires_grad for a in arrays if a is not None):
             return super().block_rows(arrays, width)
         return cache_block_rows(tiling.SIZES.shared_cache_elements, width)
+
+    def _suits_numpy(self, arrays: Sequence[Any]) -> bool:
+        """Whether the first is large and thin, and all are plain tensors in the host's memory."""
+        if (
+            compiling()
+            or arrays[0].numel() < tiling.SIZES.threaded_elements
+            or arrays[0].shape[-1] > tiling.THIN_COLUMNS
+        ):
+            return False
+        return all(
+            type(a) is _torch().Tensor and self.is_on_host(a) and not self.may_carry_gradient(a) and not a.is_neg()
+            for a in filter(is_torch, arrays)
+        )
+
+    def reduce_rows(
+        self,
+        tall: Sequence[Array],
+        function: Callable[..., Any],
+        small: Sequence[Array] = (),
+        combine: Callable[[Any, Any], Any] = add,
+    ) -> Any:
+        if self._suits_numpy([*tall, *small]):
+            return _by_numpy(NUMPY.reduce_rows, _as_numpy(tall), function, _as_numpy(small), combine)
+        return super().reduce_rows(tall, function, small, combine)
+
+    def tall_triangular_factor(self, x: Array, scale: Array = None) -> Array:
+        if self._suits_numpy([x, scale]):
+            return _by_numpy(NUMPY.tall_triangular_factor, *_as_numpy([x, scale]))
+        return super().tall_triangular_factor(x, scale)
+
+    def group_sums(self, scores: Scores, groups: Groups) -> Array:
+        if self._suits_numpy([*scores, groups.codes]):
+            (codes,) = _as_numpy([groups.codes])
+            return _by_numpy(NUMPY.group_sums, Scores(*_as_numpy(scores)), groups._replace(codes=codes))
+        return super().group_sums(scores, groups)
 
     def sum_rows(self, a: Array) -> Array:
         return a.sum(-2)  # PyTorch adds in a tree

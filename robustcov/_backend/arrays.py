@@ -9,6 +9,7 @@ import array_api_compat.numpy as numpy_namespace
 import array_api_extra
 import numpy as np
 
+from .column_views import ColumnViews
 from .libraries import is_cupy, is_dask, is_jax, is_numpy, is_torch
 from .optional import instance_of
 
@@ -186,6 +187,7 @@ def take(x: Array, index: Array, axis: int = 0) -> Array:
     """Gather along an axis, by an index with no negative entry."""
     if is_torch(x):  # the standard's take makes three more passes over the index
         return x.index_select(axis, index)
+    x = np.asarray(x) if type(x) is ColumnViews else x
     if type(x) is np.ndarray and not x.flags.c_contiguous:  # NumPy's take would copy all of it first
         return x[(*[slice(None)] * (axis % x.ndim), index)]
     return namespace(x).take(x, index, axis=axis % x.ndim)

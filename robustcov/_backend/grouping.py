@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -169,8 +170,7 @@ class Grouping(Values, Passes):
             return None
         xp, sizes = namespace(codes), self.group_sizes(groups)
         by_size = xp.argsort(sizes, stable=True)
-        classes = partitions.size_classes(take(sizes, by_size), n)
-        classes = classes if is_numpy(classes) else self.read(classes)
+        classes, elements = self._size_classes(take(sizes, by_size), n, max(width, 1)), self.stack_elements(like)
         if classes is None:
             return None
         order, starts = self._rows_by_group(groups), xp.cumulative_sum(sizes, dtype=sizes.dtype) - sizes
@@ -184,13 +184,17 @@ class Grouping(Values, Passes):
 
             return lay_out
 
-        elements = self.stack_elements(like)
         return [
             stack(slice(first + part.start, first + part.stop), least, greatest)
             for first, end, least, greatest in classes.tolist()
             if end > first
             for part in blocks(end - first, elements // (max(width, 1) * greatest))
         ]
+
+    def _size_classes(self, sorted_sizes: Array, rows: int, width: int) -> Any:
+        """Return `size_classes` on the host; None if they cannot be read."""
+        classes = partitions.size_classes(sorted_sizes, rows)
+        return classes if is_numpy(classes) else self.read(classes)
 
     def stack_elements(self, like: Array) -> int:
         return tiling.items_per_tile(1, 4)

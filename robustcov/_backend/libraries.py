@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from .column_views import ColumnViews
 from .optional import instance_of
 
 
 def is_numpy(x: object) -> bool:
-    return isinstance(x, (np.ndarray, np.generic))
+    return isinstance(x, (np.ndarray, np.generic, ColumnViews))
 
 
 def is_torch(x: object) -> bool:

@@ -27,8 +27,8 @@ T = TypeVar("T")
 class Passes:
     """A pass takes a function, the tall arrays that it sees block by block, and small arrays that it sees whole.
 
-    Rows are on the second axis from the end, and None is allowed. The function must not close over arrays,
-    because under Dask it runs in a task, on NumPy chunks.
+    Rows are on the second axis from the end, and None is allowed. The function must not close over arrays or
+    their namespace, because it may get NumPy's arrays: the chunks of Dask, or views of tensors on the CPU.
     """
 
     def block_rows(self, arrays: Sequence[Array], width: int) -> int:
@@ -67,6 +67,10 @@ class Passes:
         """Stack the function's results on all row blocks."""
         results = list(self._on_blocks(function, tall, small))
         return results[0] if len(results) == 1 else namespace(results[0]).concat(results, axis=-2)
+
+    def update_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
+        """Like `map_rows`, for a result with the shape of the first array. The caller owns that, and gives it up."""
+        return self.map_rows(tall, function, small)
 
     def in_given_order(self, order: Array, n: int, parts: Iterable[tuple[slice, Array]]) -> Array:
         """Put back rows that were made block by block in an order (..., m·n) of m copies of them. Add the copies."""

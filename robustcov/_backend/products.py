@@ -71,6 +71,17 @@ def score_gram(scores: Scores) -> Array:
     return scores.rotate_sum(reduce_rows([rows.values, rows.scale], scaled_gram, [rows.basis]))
 
 
+def _scaled_sum(x: Array, scale: Array, basis: Array) -> Array:
+    x = maybe_matmul(x, basis)
+    return sum_rows(x)[..., None, :] if scale is None else transpose(project(x, scale))
+
+
+def score_sum(scores: Scores) -> Array:
+    """Return Σ ψᵢ, as a row."""
+    total = reduce_rows([scores.values, scores.scale], _scaled_sum, [scores.basis])
+    return maybe_matmul(total, maybe_matmul(scores.rotation, scores.transform))
+
+
 def _weighted_gram(x: Array, weights: Array, basis: Array) -> Array:
     x = maybe_matmul(x, basis)
     return symmetric(weighted_grams(x, transpose(weights))[..., 0, :, :])

@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ import threadpoolctl
 
 T = TypeVar("T")
 
-_IS_IN_WORKER = contextvars.ContextVar("robustcov is in a worker", default=False)
+_MOST_THREADS = contextvars.ContextVar("robustcov's most threads", default=sys.maxsize)
 
 _QUEUED_PER_THREAD = 4
 """How far the threads may run ahead of the caller, which bounds the results that wait in memory."""
@@ -24,24 +25,31 @@ def _blas_libraries() -> list[Any]:
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def thread_count() -> int:
-    """Return BLAS's present limit. Apple's has none that can be read, so there OMP_NUM_THREADS stands in."""
-    if _IS_IN_WORKER.get():
-        return 1
+def _blas_limit() -> int:
+    """Apple's has none that can be read, so there OMP_NUM_THREADS stands in."""
     if limits := [library.num_threads for library in _blas_libraries()]:
         return min(limits)
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return max(int(asked), 1) if asked.isdigit() else os.cpu_count() or 1
 
 
+def thread_count() -> int:
+    """Return BLAS's present limit, or a lower one that `at_most` has set."""
+    return 1 if _MOST_THREADS.get() == 1 else min(_MOST_THREADS.get(), _blas_limit())
+
+
 @contextlib.contextmanager
-def as_worker() -> Iterator[None]:
-    """Start no threads from here, because others like this one fill the cores."""
-    token = _IS_IN_WORKER.set(True)
+def at_most(threads: int) -> Iterator[None]:
+    token = _MOST_THREADS.set(min(threads, _MOST_THREADS.get()))
     try:
         yield
     finally:
-        _IS_IN_WORKER.reset(token)
+        _MOST_THREADS.reset(token)
+
+
+def as_worker() -> contextlib.AbstractContextManager[None]:
+    """Start no threads from here, because others like this one fill the cores."""
+    return at_most(1)
 
 
 def _in_worker(work: Callable[[Any], T], part: Any) -> T:

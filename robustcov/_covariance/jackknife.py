@@ -5,9 +5,10 @@ from typing import Literal, TypeAlias, get_args
 
 from .._backend.arrays import Array, ArrayLike, ArrayT, HostData
 from .._backend.groups import Groups
-from .._backend.kernels import entry_point, gram, group_count, sum_rows
+from .._backend.kernels import entry_point, gram, group_count
 from .._backend.labellings import signed_crossings
 from .._backend.ops import combine_pairwise, per_matrix
+from .._backend.products import score_gram, score_sum
 from .._backend.rows import Scores
 from .._data.labels import Labels, all_ways
 from .._data.options import choice
@@ -72,15 +73,15 @@ class JackknifeEstimate(Estimate):
 
     def use_leave_out(self, shifts: Array) -> None:
         """Take the design's `leave_out` of a single labelling from a caller that has it."""
-        self._known_terms = [self._from_shifts(shifts, self.terms[0][2])]
+        self._known_terms = [self._from_shifts(Scores(shifts), self.terms[0][2])]
 
     def _term(self, scores: Scores, groups: Groups | None, count: Array) -> Array:
         return self._from_shifts(self.design.leave_out(scores, groups), count)
 
-    def _from_shifts(self, shifts: Array, count: Array) -> Array:
-        total = gram(shifts)
+    def _from_shifts(self, shifts: Scores, count: Array) -> Array:
+        total = score_gram(shifts)
         if self.estimator.center == "mean":
-            total = total - gram(sum_rows(shifts)[..., None, :]) / per_matrix(count)
+            total = total - gram(score_sum(shifts)) / per_matrix(count)
         return total * per_matrix(self._factor(count))
 
     def _factor(self, count: Array) -> Array:

@@ -14,6 +14,8 @@ class Argument(NamedTuple):
     """The trailing axes, each a key of `NOUNS`. Any axes before them are the batch."""
     optional: bool = False
     nonnegative: bool = False
+    is_read_in_blocks: bool = False
+    """Whether it is mostly used a block of rows at a time, and never returned, so that a frame need not be copied."""
 
 
 NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "instruments", "r": "replicates"}
@@ -21,6 +23,10 @@ NOUNS = {"n": "rows", "k": "coefficients", "q": "contrasts", "l": "lags", "m": "
 
 def matrix(name: str, value: Any) -> Argument:
     return Argument(name, value, "nk")
+
+
+def regressors(value: Any) -> Argument:
+    return Argument("X", value, "nk", is_read_in_blocks=True)
 
 
 def vector(name: str, value: Any) -> Argument:

@@ -24,14 +24,14 @@ from .._backend.kernels import has_values, reduced_precision
 from .._backend.ops import broadcast_shape
 from .._backend.optional import instance_of
 from .arguments import NOUNS, Argument, in_standard_shape, per_member, vector
-from .convert import as_table, column_precisions, is_frame, is_pandas, is_table, to_array
+from .convert import as_table, column_precisions, is_frame, is_pandas, is_table, to_array, to_matrix
 from .diagnostics import Diagnostics
 
 
 def validate_arrays(*arguments: Argument | None) -> tuple["Call", list[Array]]:
     """Convert the data of a call and check their shapes. Return them in order, with None for those left out."""
     given = [a for a in arguments if a is not None and (a.value is not None or not a.optional)]
-    arrays = [to_array(argument.name, argument.value) for argument in given]
+    arrays = [(to_matrix if a.is_read_in_blocks else to_array)(a.name, a.value) for a in given]
     call = Call(given, arrays)
     added = dict(zip(map(id, given), map(call.add_array, given, arrays), strict=True))
     return call, list(map(added.get, map(id, arguments)))

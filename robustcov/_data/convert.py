@@ -17,6 +17,7 @@ from .._backend.arrays import (
     namespace,
     traced_constant,
 )
+from .._backend.column_views import ColumnViews, are_one_matrix, is_worth_viewing
 from .._backend.kernels import check_input
 from .._backend.optional import instance_of
 
@@ -69,6 +70,29 @@ def to_array(name: str, value: Any) -> Array:
         value = _to_numpy(name, value)
     _check_type(name, value)
     return value
+
+
+def to_matrix(name: str, value: Any) -> Array:
+    """Like `to_array`, but a large frame that would have to be copied keeps its columns where they are."""
+    if type(value) is np.ndarray or compiling() or not is_frame(value):
+        return to_array(name, value)
+    (n, k), table = value.shape, as_table(value)
+    if not is_worth_viewing(n, k):
+        return to_array(name, value)
+    if table is None:
+        is_plain = all(isinstance(dtype, np.dtype) for dtype in value.dtypes)
+        columns = [own.to_numpy() for _, own in value.items()] if is_plain else []
+    else:
+        is_plain = all(
+            (own.dtype.is_numeric() or own.dtype == narwhals.Boolean) and not own.null_count()
+            for own in table.iter_columns()
+        )
+        columns = [own.to_numpy() for own in table.iter_columns()] if is_plain else []
+    types = {own.dtype for own in columns}
+    is_double = np.dtype(np.float64) in types and all(
+        own.kind in "iub" or own in (np.float32, np.float64) for own in types
+    )
+    return ColumnViews(columns) if is_double and not are_one_matrix(columns) else to_array(name, value)
 
 
 def is_table(x: object) -> bool:

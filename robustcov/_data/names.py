@@ -46,8 +46,7 @@ def from_text(
 def _combination(row: Any, names: Sequence[str]) -> str:
     terms = [
         f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g}*'}{name}"
-        for factor, name in zip(row.tolist(), names, strict=True)
-        if factor
+        for factor, name in [(float(row[j]), names[j]) for j in np.flatnonzero(row).tolist()]
     ]
     text = " ".join(terms)
     return text[2:] if text.startswith("+") else "-" + text[2:]

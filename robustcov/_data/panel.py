@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.arrays import Array, indices, namespace, ones
 from .._backend.groups import Groups, rank_rows
 from .._backend.kernels import group_sums, has_values, read
-from .._backend.rows import Scores
+from .._backend.rows import Scores, all_rows
 from .call import Call
 from .labels import Labels, checked_column, counted_groups, label_of_row
 
@@ -22,6 +22,8 @@ class Panel(NamedTuple):
     order: Any
     """The rows by unit and then time, where the labels are on the host. Otherwise None."""
     labels: Labels
+    is_in_order: bool = False
+    """Whether the rows are known to come by unit and then time."""
 
     @property
     def is_balanced(self) -> bool:
@@ -33,9 +35,12 @@ class Panel(NamedTuple):
     def grid(self, scores: Scores) -> Array:
         """Lay rows out as (..., N, T, k), with zeros where a unit is absent."""
         (units, n_units, _), (periods, n_periods, _) = self.units, self.periods
-        if self.order is None:
-            units, periods = indices(units, scores.values), indices(periods, scores.values)
-        sums = group_sums(scores, Groups(units * n_periods + periods, n_units * n_periods, self.is_balanced))
+        if self.is_balanced and self.order is not None:
+            sums = all_rows(scores) if self.is_in_order else scores.take(indices(self.order, scores.values))
+        else:
+            if self.order is None:
+                units, periods = indices(units, scores.values), indices(periods, scores.values)
+            sums = group_sums(scores, Groups(units * n_periods + periods, n_units * n_periods, self.is_balanced))
         return self.call.xp.reshape(sums, (*sums.shape[:-2], n_units, n_periods, sums.shape[-1]))
 
     def presence(self) -> Array:
@@ -67,6 +72,8 @@ def to_panel(call: Call, groups: Labels, periods: Groups) -> Panel:
     if all(way.is_on_host or (is_sparse and has_values(way.codes)) for way in (units, periods)):
         units, periods = units._replace(codes=read(both[0])), periods._replace(codes=read(both[1]))
         cells = _cells(units, periods)
+        if (cells[1:] > cells[:-1]).all():
+            return Panel(call, units, periods, np.arange(call.n), groups, is_in_order=True)
         order = np.argsort(cells)
         call.diagnostics.reject(bool((np.diff(cells[order]) == 0).any()), lambda: _name_repeat(call, cells))
         return Panel(call, units, periods, order, groups)

@@ -9,7 +9,7 @@ from .._backend.arrays import Array
 from .._backend.groups import Groups
 from .._backend.kernels import detach, squared_norms
 from .._backend.ops import column, divide_or_zero, maybe_matmul
-from .._backend.rows import Scores, all_rows
+from .._backend.rows import Scores
 from .._data.call import Call
 from .effects import Effects, HatMatrixWithEffects
 from .hat_matrix import HatMatrix
@@ -89,12 +89,12 @@ class LeastSquares:
         terms = self.qr.factors.column_norms * detach(coef)
         return detach(residual_squares) <= squared_norms(tolerances.perfect_fit(self.call.eps) * terms)
 
-    def leave_out(self, scores: Scores, groups: Groups | None) -> Array:
+    def leave_out(self, scores: Scores, groups: Groups | None) -> Scores:
         """Return the estimate less that without each row or cluster, in the coordinates of the scores."""
         if groups is None:
-            return all_rows(scores.scaled(column(1 / checked_one_minus_leverage(self.call, self.hat_matrix.values()))))
+            return scores.scaled(column(1 / checked_one_minus_leverage(self.call, self.hat_matrix.values())))
         adjusted = adjust_clusters(self.hat_matrix, self.whitened_residuals(scores), groups, Adjustment(-1.0))
-        return maybe_matmul(in_order_of_codes(adjusted, groups), scores.transform)
+        return Scores(maybe_matmul(in_order_of_codes(adjusted, groups), scores.transform))
 
     def reweighted(self, groups: Groups | None) -> Reweighted:
         return Reweighted(self.hat_matrix, groups)
@@ -137,11 +137,11 @@ class TwoStage(LeastSquares):
             design.qr.with_columns(first_stage.X),
         )
 
-    def leave_out(self, scores: Scores, groups: Groups | None) -> Array:
+    def leave_out(self, scores: Scores, groups: Groups | None) -> Scores:
         shifts = two_stage_leave_out(
             self.first_stage.design.hat_matrix, self.structural.q(), self.whitened_residuals(scores), groups
         )
-        return -maybe_matmul(shifts, scores.transform)
+        return Scores(-maybe_matmul(shifts, scores.transform))
 
     def reweighted(self, groups: Groups | None) -> Reweighted:
         return TwoStageReweighted(self.first_stage.design.hat_matrix, groups, self.structural.q())

@@ -34,9 +34,12 @@ class Dummies:
         self.size = self.edges[-1]
         self.codes = [indices(factor.codes, like) for factor in factors]
 
+    def by_factor(self, coef: Array) -> list[Array]:
+        return [coef[..., start:end, :] for start, end in itertools.pairwise(self.edges)]
+
     def times(self, coef: Array, rows: Array = None) -> Array:
         """Return D·coef, (..., n, m), or its rows at an index."""
-        tables = [coef[..., start:end, :] for start, end in itertools.pairwise(self.edges)]
+        tables = self.by_factor(coef)
         codes = self.codes if rows is None else [take_rows(column(codes), rows)[:, 0] for codes in self.codes]
         return combine_pairwise([take_rows(table, index) for table, index in zip(tables, codes, strict=True)])
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from .._backend import tolerances
 from .._backend.arrays import Array, cast, epsilon, eye, indices, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, gram, group_sums, has_values, known_to_hold, squared_norms
+from .._backend.kernels import detach, gram, group_sums, has_values, known_to_hold, map_rows, squared_norms
 from .._backend.ops import column, divide_or_zero, maybe_multiply, root_or_zero, take_rows
 from .._backend.products import long_sum
-from .._backend.rows import Scores, all_rows
+from .._backend.rows import Scores
 from .dummy_basis import BasisWithDummies
 from .hat_matrix import Basis, HatMatrix
 from .levels import Levels
 from .projection import Projection, require_levels
-from .qr import QR
+from .qr import QR, rows_of_q
 
 _MOST_COLUMNS = 2000
 """The most levels that enter as columns of a basis. The work grows with their square, or cube."""
@@ -144,6 +144,9 @@ def _sum_of_squares(matrix: Array) -> Array:
 
 def largest_partial_leverage(qr: QR, ways: Sequence[Groups] | None, directions: Array) -> Array:
     """Return the largest part of ‖Qt‖², (..., q), that one row, or one group of some partitions, holds."""
-    xp, squares = namespace(directions), all_rows(qr.rows()._replace(transform=directions.mT)) ** 2
+    xp, rows = namespace(directions), qr.rows()._replace(transform=directions.mT).before_rotation()
+    squares = map_rows(
+        [rows.values, rows.scale], lambda x, root, basis: rows_of_q(x, root, basis, None) ** 2, [rows.basis]
+    )
     parts = [squares] if ways is None else [group_sums(Scores(squares), way) for way in ways]
     return xp.max(xp.stack([xp.max(part.mT, axis=-1) for part in parts]), axis=0)

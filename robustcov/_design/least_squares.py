@@ -9,7 +9,7 @@ from .._backend.arrays import Array, ArrayLike, ArrayT, HostData, namespace
 from .._backend.kernels import detach, entry_point, known_to_hold, map_rows, read, read_any, squared_norms
 from .._backend.ops import column, count
 from .._backend.products import long_sum, predict
-from .._data.arguments import matrix, vector
+from .._data.arguments import regressors, vector
 from .._data.labels import Labels
 from .design import LeastSquares
 from .factorisation import ExtraColumns
@@ -94,7 +94,7 @@ def least_squares(
     array([0.9, 1.4])
     """
     specification = Specification(weights, fixed_effects, instruments, frequencies)
-    fit = to_regression(specification, matrix("X", X), vector("y", y))
+    fit = to_regression(specification, regressors(X), vector("y", y))
     projected, diagnostics = Projected(fit, fit.response), fit.call.diagnostics
     assert projected.y is not None
     design = projected.design(extra=ExtraColumns(projected.y.values), for_leverage=True)

@@ -35,6 +35,9 @@ from .._data.columns import Column, split
 from .._data.labels import checked_column, counted_groups
 from .projection import Projection, schur_rank
 
+_SAMPLED_ROWS_PER_LEVEL = 20
+"""Among so many rows at random, every level of up to a million is likely to occur."""
+
 _TRACED_ROUNDS = 4
 """How often singletons are removed where it cannot be seen whether any are left."""
 
@@ -117,13 +120,22 @@ class Levels(NamedTuple):
         """Return a factor's levels less the connected components that it forms with a larger one."""
         if not self._can_list_rows(larger, factor):
             return schur_rank(self.call, larger, factor, as_weights(self.present, self.call.like))
-        # Two levels are linked if they share a level of the larger factor.
+        # The first rows mostly link all levels already.
+        rows = max(_SAMPLED_ROWS_PER_LEVEL * factor.size, self.call.n // 50)
+        if larger.is_on_host and factor.is_on_host and self.present is None and 4 * rows < self.call.n:
+            first_rows = [Groups(each.codes[:rows], each.size) for each in (larger, factor)]
+            if self._components(*first_rows) == 1:
+                return factor.size - 1
+        return factor.size - self._components(larger, factor)
+
+    def _components(self, larger: Groups, factor: Groups) -> int:
+        """Count the connected sets of a factor's levels. Two are linked if they share a level of the larger factor."""
         codes, linked = pairs_on_host(*self._codes_and_one_per_group(factor, larger), factor.size)
         differ = codes != linked
         graph = scipy.sparse.coo_array(
             (np.ones(differ.sum(), bool), (codes[differ], linked[differ])), (factor.size,) * 2
         )
-        return factor.size - int(scipy.sparse.csgraph.connected_components(graph, directed=False)[0])
+        return int(scipy.sparse.csgraph.connected_components(graph, directed=False)[0])
 
 
 def to_levels(call: Call, X: Array, fixed_effects: Any, weights: Array, frequencies: Array) -> Levels:

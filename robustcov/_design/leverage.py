@@ -246,19 +246,27 @@ def unit_leverage_shares_of_clusters(
 def _gather(basis: Basis, whitened: Array, stack: Stack, signs: Array = None) -> _Clusters:
     xp, (count, size), codes = namespace(whitened), stack.index.shape, per_matrix(stack.groups)
 
-    def rows_at(places: slice) -> tuple[Array, Array]:
+    def rows_at(rows: Basis, places: slice) -> tuple[Array, Array]:
         """Return Q_g and e_g' at some places of each cluster. Padding repeats a row, which meets only zeros in Q_g."""
         (index, mask), length = stack.part(places), places.stop - places.start
-        q, e = basis.take(index, mask), take_rows(column(whitened), index)
+        q, e = rows.take(index, mask), take_rows(column(whitened), index)
         return xp.reshape(q, (*q.shape[:-2], count, length, q.shape[-1])), xp.reshape(
             e, (*e.shape[:-2], count, 1, length)
         )
 
     if size < basis.shape[-1]:
-        q, e = rows_at(slice(0, size))
+        q, e = rows_at(basis, slice(0, size))
         return _Clusters(maybe_multiply(q, signs) @ q.mT, e, codes, per_matrix(xp.sum(squared_norms(q), axis=-1)), q)
-    parts = map(rows_at, pass_tiles(size, count * row_width(basis)))
-    return _Clusters.of_products(*combine_pairwise((gram(q, q), gram(e.mT, q)) for q, e in parts), codes)
+    # Rotating a cluster's products costs less than rotating its rows, if it has enough of them.
+    rotation = None
+    if isinstance(basis, Scores) and basis.transform is None and size > 2 * basis.shape[-1]:
+        basis, rotation = basis.before_rotation(), basis.rotation
+    parts = (rows_at(basis, places) for places in pass_tiles(size, count * row_width(basis)))
+    products, residuals = combine_pairwise((gram(q, q), gram(e.mT, q)) for q, e in parts)
+    if rotation is not None:
+        rotation = rotation if rotation.ndim == 2 else rotation[..., None, :, :]
+        products, residuals = (products @ rotation).mT @ rotation, residuals @ rotation
+    return _Clusters.of_products(products, residuals, codes)
 
 
 def _plan(clusters: _Clusters, power: float, total: int) -> Iterable[tuple[_Clusters, int | None]]:

@@ -1,5 +1,6 @@
 """The projection on the dummies of some factors, without the dummies."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,8 +8,18 @@ from typing import NamedTuple
 from .._backend import tolerances
 from .._backend.arrays import Array, is_single, namespace
 from .._backend.groups import Groups
-from .._backend.kernels import detach, has_values, may_carry_gradient, read_any, sum_rows
-from .._backend.ops import column, divide_or_zero, join, maybe_multiply
+from .._backend.kernels import (
+    detach,
+    has_values,
+    known_to_hold,
+    map_rows,
+    may_carry_gradient,
+    read_any,
+    reduce_rows,
+    sum_rows,
+    update_rows,
+)
+from .._backend.ops import column, divide_or_zero, join, maybe_multiply, take_rows
 from .._data.call import Call
 from .._data.messages import PastLimit
 from .dummies import Dummies, GroupMeans
@@ -22,8 +33,20 @@ _MOST_ROUNDS = 4
 """How often the further factors are solved for. Another round follows only one that shrank a column much."""
 
 
+def _squares_of_block(v: Array, weights: Array) -> Array:
+    return sum_rows(maybe_multiply(v * v, weights))
+
+
 def _column_squares(v: Array, weights: Array) -> Array:
-    return sum_rows(maybe_multiply(detach(v) ** 2, None if weights is None else detach(weights)))
+    return reduce_rows([detach(v), None if weights is None else detach(weights)], _squares_of_block)
+
+
+def _less_effects(count: int, *arrays: Array) -> Array:
+    """Return a block of so many matrices, side by side, less the rows of some tables. Their codes come in between."""
+    v, rest = arrays[0] if count == 1 else join(arrays[:count], axis=-1), arrays[count:]
+    for codes, table in zip(rest[: len(rest) // 2], rest[len(rest) // 2 :], strict=True):
+        v = v - take_rows(table, codes[:, 0])
+    return v
 
 
 class Demeaned(NamedTuple):
@@ -46,28 +69,41 @@ class Projection:
         """Return the fields of `demean` for each, in one go if they have the same batch shape."""
         if len(matrices) == 1 or any(a.shape[:-2] != matrices[0].shape[:-2] for a in matrices):
             return [self.demean(a) for a in matrices]
-        values, noise = self.demean(join(matrices, axis=-1))
+        values, noise = self.demean(*matrices)
         edges = itertools.pairwise(itertools.accumulate([a.shape[-1] for a in matrices], initial=0))
         return [(values[..., start:end], noise[..., start:end]) for start, end in edges]
 
-    def demean(self, v: Array) -> Demeaned:
-        """Remove all factors. A step leaves rounding errors in proportion to what it removed, so some are repeated."""
-        call, xp, means = self._call, namespace(v), self.largest.means(v)
-        v = self.largest.within(v - self.largest.times(means))
-        squares, rounding = _column_squares(v, self._weights), tolerances.rounded_effects(call.eps)
-        noise = rounding * xp.sqrt(squares + _column_squares(means, self.largest.totals()))
+    def demean(self, *matrices: Array) -> Demeaned:
+        """Remove all factors from some matrices, side by side.
+
+        A step leaves rounding errors in proportion to what it removed, so one that removed much is repeated.
+        """
+        call, xp, largest = self._call, self._call.xp, self.largest
+        means = join([largest.means(a) for a in matrices], axis=-1)
+        v = map_rows([*matrices, column(largest.codes[0])], functools.partial(_less_effects, len(matrices)), [means])
+        squares, between = _column_squares(v, self._weights), _column_squares(means, largest.totals())
+        if is_single(v) or not known_to_hold(squares >= tolerances.SHRUNK_BY_PROJECTION**2 * between):
+            v = self._less(v, [largest.means(v)])
+            squares = _column_squares(v, self._weights)
+        rounding = tolerances.rounded_effects(call.eps)
+        noise = rounding * xp.sqrt(squares + between)
         if self._schur is None:
             return Demeaned(v, noise)
         for rounds in itertools.count(1):
-            coef = self.solve(self.others.sums(v), squares)
-            v, before = v - self.largest.within(self.others.times(coef)), squares
+            coef, before = self.solve(self.others.sums(v), squares), squares
+            v = self._less(v, [-self._schur.table_of_means(coef), *self.others.by_factor(coef)])
             squares = _column_squares(v, self._weights)
             if rounds == _MOST_ROUNDS or not self._needs_another_round(rounds, before, squares, noise):
                 break
             noise = noise + rounding * xp.sqrt(_column_squares(coef, self.others.totals()))
             # Rounding errors in the group means would make the equations inconsistent.
-            v = self.largest.within(v)
+            v = self._less(v, [largest.means(v)])
         return Demeaned(v, noise + tolerances.projection_error(call.working_eps) * xp.sqrt(before))
+
+    def _less(self, v: Array, effects: Sequence[Array]) -> Array:
+        """Subtract the effects of the first few factors from columns that may be overwritten."""
+        codes = [column(own) for own in (*self.largest.codes, *self.others.codes)[: len(effects)]]
+        return update_rows([v, *codes], functools.partial(_less_effects, 1), effects)
 
     def _needs_another_round(self, rounds: int, before: Array, squares: Array, noise: Array) -> bool:
         """Whether the last round removed so much of a column that its errors matter beside the rest."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, cast
 from .._backend.ops import column, maybe_multiply
-from .._data.arguments import Argument, coefficients, matrix, vector
+from .._data.arguments import Argument, coefficients, regressors, vector
 from .._data.call import Call, validate_arrays
 from .design import Absorbed, FirstStage, LeastSquares, Needs, TwoStage
 from .effects import Effects
@@ -132,11 +132,11 @@ def _demean_together(projection: Projection, matrices: list[Array]) -> list[Any]
 
 def regression(X: Any, residuals: Any, specification: Specification, *others: Argument) -> Regression:
     """Check the data of a fit. `others` are further arrays that have a say in the call's type and batch shape."""
-    return to_regression(specification, Argument("X", X, "nk"), Argument("residuals", residuals, "n"), None, *others)
+    return to_regression(specification, regressors(X), Argument("residuals", residuals, "n"), None, *others)
 
 
 def regression_with_coef(X: Any, residuals: Any, coef: Any, specification: Specification) -> Regression:
-    return to_regression(specification, matrix("X", X), vector("residuals", residuals), coefficients("coef", coef))
+    return to_regression(specification, regressors(X), vector("residuals", residuals), coefficients("coef", coef))
 
 
 def to_regression(

@@ -32,8 +32,11 @@ class Schur(Protocol):
     def leverage_of_rows(self) -> tuple[Array, Array]:
         """Return zᵢ'S⁺zᵢ, (..., n), for the rows z of D₂ less their group's mean, and its `leverage_error`."""
 
+    def table_of_means(self, coef: Array) -> Array:
+        """Return the mean of D₂·coef in each group of the largest factor."""
+
     def group_means(self, coef: Array) -> Callable[[Array], Array]:
-        """Return the function from some groups of the largest factor to their means of D₂·coef."""
+        """Return the function from some groups of the largest factor to their rows of that table."""
 
 
 def schur_complement(largest: GroupMeans, others: Dummies) -> Schur:

@@ -55,6 +55,8 @@ class SchurByPasses:
         tiles = self._others.column_tiles(root)
         return combine_pairwise(squared_norms(self._largest.within(self._others.times(tile))) for tile in tiles), error
 
+    def table_of_means(self, coef: Array) -> Array:
+        return self._others.in_tiles(lambda tile: self._largest.means(self._others.times(tile)), coef)
+
     def group_means(self, coef: Array) -> Callable[[Array], Array]:
-        table = self._others.in_tiles(lambda tile: self._largest.means(self._others.times(tile)), coef)
-        return functools.partial(take_rows, table)
+        return functools.partial(take_rows, self.table_of_means(coef))

@@ -1,6 +1,8 @@
 """The Schur complement of `schur` as a sparse matrix, for labels and weights that the host can read."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +11,24 @@ import scipy  # it loads its submodules at the first use
 
 from .._backend import tolerances
 from .._backend.arrays import Array, constant, epsilon, is_single
-from .._backend.groups import Groups
-from .._backend.kernels import is_on_host, read, squared_norms
-from .._backend.ops import divide_or_zero, take_rows
+from .._backend.kernels import has_values, is_on_host, map_blocks, may_carry_gradient, read, squared_norms
+from .._backend.ops import blocks, divide_or_zero, take_rows
 from .._backend.tiles import fit_in_tile, product_tiles, tiles
+from .cell_tables import (
+    cell_weights,
+    column_squares,
+    entries_in_rows,
+    product,
+    scale_rows,
+    symmetric_blocks,
+    transposed_product,
+)
 from .dummies import Dummies, GroupMeans, InverseRoot
 from .iteration import Equations, banded_inverse, solve, solve_if_converging_fast
 from .schur_by_passes import SchurByPasses
+
+_FEWEST_ROWS_IN_RUN, _MOST_RUNS = 2**18, 8
+"""A product with the cross tables is shared among threads, in runs that depend on the data alone."""
 
 
 class SparseSchur:
@@ -28,46 +41,40 @@ class SparseSchur:
         self._like, (self._groups, size, _) = largest.like, first
         self._levels = [factor.codes + start for factor, start in zip(self._factors, others.edges, strict=False)]
         self._weights = None if largest.weights is None else read(largest.weights)[:, 0].astype(np.float64)
-        self._size = others.size
+        self._size, self._spans = others.size, list(itertools.starmap(slice, itertools.pairwise(others.edges)))
         totals = np.bincount(self._groups, self._weights, size).astype(np.float64)
         self._scale = divide_or_zero(np.ones(size), np.sqrt(totals))[:, None]
-        tables = [self._table(first, factor) for factor in self._factors]
-        self._is_dense = not any(map(scipy.sparse.issparse, tables))
-        if self._is_dense:  # either way it is diag(Σw)^−½·C
-            self._scaled_cross_table: Any = np.hstack(tables) * self._scale
-        else:
-            self._scaled_cross_table = scipy.sparse.hstack(
-                [scipy.sparse.csr_array(table) for table in tables], format="csr"
-            )
-            self._scaled_cross_table.data *= np.repeat(self._scale[:, 0], np.diff(self._scaled_cross_table.indptr))
+        self._cross_tables = [cell_weights(first, factor, self._weights) for factor in self._factors]
+        """diag(Σw)^−½·C, for each further factor."""
+        for table in self._cross_tables:
+            scale_rows(table, self._scale)
+        self._is_dense = not any(map(scipy.sparse.issparse, self._cross_tables))
+        self._level_totals = np.concatenate([np.bincount(f.codes, self._weights, f.size) for f in self._factors]) * 1.0
+        pairs = itertools.combinations(range(len(self._factors)), 2)
+        self._pair_tables = {(i, j): cell_weights(self._factors[i], self._factors[j], self._weights) for i, j in pairs}
+        """The blocks of D₂'WD₂ above its diagonal."""
 
-    def _table(self, a: Groups, b: Groups) -> Any:
-        """Return the weights of two factors' cells: dense where that is no larger than the data."""
-        if a.size * b.size <= 2 * len(a.codes):
-            cells = np.bincount(a.codes * b.size + b.codes, self._weights, a.size * b.size)
-            return cells.reshape(a.size, b.size).astype(np.float64, copy=False)
-        weights = np.ones(len(a.codes)) if self._weights is None else self._weights
-        return scipy.sparse.csr_array((weights, (a.codes, b.codes)), (a.size, b.size))
+    @functools.cached_property
+    def _scaled_cross_table(self) -> Any:
+        tables = self._cross_tables
+        if self._is_dense:
+            return np.hstack(tables) if tables[1:] else tables[0]
+        return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, tables)), format="csr")
 
     @functools.cached_property
     def _dummy_products(self) -> Any:
         """D₂'WD₂."""
-        factors = self._factors
-        parts: list[list[Any]] = [[None] * len(factors) for _ in factors]
-        for i, a in enumerate(factors):
-            parts[i][i] = scipy.sparse.diags_array(np.bincount(a.codes, self._weights, a.size).astype(np.float64))
-            for j, b in enumerate(factors[:i]):
-                parts[i][j] = scipy.sparse.csr_array(self._table(a, b))
-                parts[j][i] = parts[i][j].T
-        return scipy.sparse.block_array(parts, format="csr")
+        diagonals = {(i, i): scipy.sparse.diags_array(self._level_totals[span]) for i, span in enumerate(self._spans)}
+        return symmetric_blocks(diagonals | self._pair_tables)
 
     @functools.cached_property
     def _sparse_matrix(self) -> Any:
-        return self._dummy_products - scipy.sparse.csr_array(self._scaled_cross_table.T @ self._scaled_cross_table)
+        pairs = itertools.combinations_with_replacement(enumerate(self._cross_tables), 2)
+        return self._dummy_products - symmetric_blocks({(i, j): a.T @ b for (i, a), (j, b) in pairs})
 
     @functools.cached_property
     def _level_scale(self) -> Any:
-        return divide_or_zero(np.ones(self._size), np.sqrt(self._dummy_products.diagonal()))
+        return divide_or_zero(np.ones(self._size), np.sqrt(self._level_totals))
 
     def _pivoted_cholesky(self) -> tuple[Any, Any, int]:
         """Return R, an order of the levels and the rank r, with R'R = S on the first r and on the scale of the weights.
@@ -119,8 +126,34 @@ class SparseSchur:
             inverse[:, tile] *= scale[:, None] * scale[tile]
         return inverse.T, order
 
+    @functools.cached_property
+    def _runs_of_groups(self) -> list[list[Any]]:
+        """The cross tables, cut into runs that can be multiplied side by side. Each run gives a row for every level."""
+        count = min(len(self._groups) // max(_FEWEST_ROWS_IN_RUN, 8 * self._size), _MOST_RUNS)
+        runs = blocks(len(self._scale), -(-len(self._scale) // max(count, 1)))
+        return [[table[run] for table in self._cross_tables] for run in runs] if runs[1:] else [self._cross_tables]
+
+    def _scaled_sums(self, tables: list[Any], coef: Any) -> Any:
+        products = (product(table, coef[span]) for table, span in zip(tables, self._spans, strict=True))
+        return functools.reduce(operator.iadd, products)
+
     def _multiply(self, coef: Any) -> Any:
-        return self._dummy_products @ coef - self._scaled_cross_table.T @ (self._scaled_cross_table @ coef)
+        def of_run(tables: list[Any]) -> Any:
+            sums = self._scaled_sums(tables, coef)
+            return np.concatenate([transposed_product(table, sums) for table in tables])
+
+        result, spans = self._level_totals[:, None] * coef, self._spans
+        for part in map_blocks(self._groups[:, None], of_run, self._runs_of_groups):
+            result -= part
+        for (i, j), table in self._pair_tables.items():
+            result[spans[i]] += product(table, coef[spans[j]])
+            result[spans[j]] += transposed_product(table, coef[spans[i]])
+        return result
+
+    def table_of_means(self, coef: Array) -> Array:
+        if coef.ndim > 2 or not (has_values(coef) and is_on_host(coef)) or may_carry_gradient(coef):
+            return self._by_passes.table_of_means(coef)
+        return constant(self._scaled_sums(self._cross_tables, read(coef)) * self._scale, coef)
 
     def multiply(self, coef: Array) -> Array:
         values = read(coef)
@@ -146,14 +179,13 @@ class SparseSchur:
     @functools.cached_property
     def _is_cheap_to_form(self) -> bool:
         """Whether S is sure to fit in memory that is linear in n."""
-        entries = (
-            self._size**2 if self._is_dense else np.square(np.diff(self._scaled_cross_table.indptr), dtype=float).sum()
-        )
+        cells = sum(map(entries_in_rows, self._cross_tables))
+        entries = np.square(cells, dtype=float).sum()
         return bool(min(entries, self._size**2) <= 32 * len(self._groups))
 
     def iterate(self, rhs: Array, tolerance: Array) -> Array:
-        own = self._dummy_products.diagonal()
-        diagonal = own - np.asarray((self._scaled_cross_table * self._scaled_cross_table).sum(axis=0)).ravel()
+        own = self._level_totals
+        diagonal = own - np.concatenate(list(map(column_squares, self._cross_tables)))
         diagonal[diagonal <= tolerances.dependent_levels(epsilon(own)) * own] = 0
         shape = (self._size, *rhs.shape[:-2], rhs.shape[-1])
         columns, bounds = (
@@ -187,6 +219,6 @@ class SparseSchur:
             forms[rows] += np.asarray((means[tile] * products).sum(axis=1)).ravel()[groups]
             for levels in places:
                 forms[rows] -= 2 * np.take(products, groups * self._size + levels[rows])
-        amplification = (inverse.diagonal() * self._dummy_products.diagonal()[order]).max()
+        amplification = (inverse.diagonal() * self._level_totals[order]).max()
         error = tolerances.leverage_of_effects(epsilon(inverse)) * amplification
         return constant(np.maximum(forms, 0), self._like), float(error)

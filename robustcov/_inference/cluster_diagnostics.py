@@ -12,7 +12,7 @@ from .._backend.groups import Groups
 from .._backend.kernels import entry_point, group_sums, one_value_per_group, read, squared_norms
 from .._backend.ops import column, maybe_multiply
 from .._backend.products import stacked_rows
-from .._backend.rows import Scores
+from .._backend.rows import Scores, all_rows
 from .._covariance.estimator import Estimates
 from .._covariance.jackknife import Jackknife, JackknifeEstimate
 from .._data.call import Call
@@ -125,7 +125,7 @@ def diagnose_clusters(fit: Regression, groups: Labels, tested: Hypotheses) -> Cl
     size = sums_within(maybe_multiply(counted, frequencies), clusters)
     leverage = sums_within(Blocked.of_rows(design.hat_matrix.basis_within(clusters)).by_row(squared_norms), clusters)
     partial = group_sums(Scores(stacked_rows(design.qr.rows()._replace(transform=directions.mT)) ** 2), clusters).mT
-    shifts = design.leave_out(design.scores, clusters)
+    shifts = all_rows(design.leave_out(design.scores, clusters))
     estimate.use_leave_out(shifts)
     moves = directions @ shifts.mT * column(lengths)
     is_suspect = tested.screen(estimate, squared_norms(moves)) is not None and not call.batch

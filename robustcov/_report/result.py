@@ -41,6 +41,8 @@ T = TypeVar("T")
 
 def _as_number(count: Array) -> Any:
     """Return a count as a Python number, unless it cannot be read or differs between batch members."""
+    if type(count) is int:
+        return count
     found = read(count) if is_array(count) else count
     if found is None or len(distinct := set(np.ravel(found).tolist())) != 1:
         return count

@@ -47,8 +47,11 @@ Ties: TypeAlias = Literal["efron", "breslow"]
 
 
 def _largest(x: Array) -> Array:
-    xp = namespace(x)
-    return reduce_rows([detach(x)], lambda rows: xp.max(xp.abs(rows), axis=-2, keepdims=True), combine=xp.maximum)
+    return reduce_rows(
+        [detach(x)],
+        lambda rows: namespace(rows).max(abs(rows), axis=-2, keepdims=True),
+        combine=lambda a, b: namespace(a).maximum(a, b),
+    )
 
 
 class _Centring(NamedTuple):

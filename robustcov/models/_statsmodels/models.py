@@ -88,7 +88,8 @@ _MAY_BE_COLLINEAR = (*_LEAST_SQUARES, "GLM", "Logit", "Probit", "Poisson", "RLM"
 
 def _coefficients(model: Any, results: Any) -> tuple[Any, list[str]]:
     """Return the estimates and their names."""
-    given = getattr(results, "fe_params", results.params)  # a mixed model's variances are held fixed
+    # A mixed model's variances are held fixed. Each reading of `params` builds a series.
+    given = results.fe_params if hasattr(results, "fe_params") else results.params
     params, columns = np.asarray(given, float), list(map(str, model.exog_names or []))
     if type(model).__name__ == "MNLogit":
         return params.ravel(order="F"), [
