@@ -1,4 +1,4 @@
-"""Fixed effects on a panel of workers, beside pyfixest and estimatr."""
+"""Fixed effects on a panel of workers, beside pyfixest, fixest and estimatr."""
 
 import functools
 
@@ -45,18 +45,22 @@ def pyfixest_timer(X, y, worker, firm, year):
     return timer(fit)
 
 
+def fixest_timer(X, y, worker, firm, year):
+    columns = {"y": y, "a": X[:, 0], "b": X[:, 1], "worker": worker, "firm": firm, "year": year}
+    setup = "d[4:6] <- lapply(d[4:6], as.integer); fixest::setFixest_nthreads(2)"
+    return r_timer(columns, setup, "fixest::feols(y ~ a + b | worker + firm + year, d, ~worker, lean = TRUE)")
+
+
 def three_factors(on):
     worker, year = np.divmod(np.arange(WORKERS * YEARS), YEARS)
     for design in ("random firms", "firms in turn", "rare local moves"):
         rng = np.random.default_rng(0)
         factors = worker, firms(design, rng), year
         X, y = outcomes(factors, rng)
-        yield Row(
-            f"Fit and vcov_cluster, three factors, {design}",
-            functools.partial(fit_and_cluster, *on(X, y), factors, worker),
-            "pyfixest feols, LsmrDemeaner",
-            functools.partial(pyfixest_timer, X, y, *factors),
-        )
+        name = f"Fit and vcov_cluster, three factors, {design}"
+        ours = functools.partial(fit_and_cluster, *on(X, y), factors, worker)
+        yield Row(name, ours, "pyfixest feols, LsmrDemeaner", functools.partial(pyfixest_timer, X, y, *factors))
+        yield Row(name, ours, "fixest feols", functools.partial(fixest_timer, X, y, *factors))
 
 
 def two_way_panel(units, periods):

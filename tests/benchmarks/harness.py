@@ -116,7 +116,7 @@ class PeerMissing(Exception):
 
 
 def r_timer(columns, setup, timed):
-    """Like `timer`, for R code on a data frame `d`. R runs on one thread, so it is timed once for both counts."""
+    """Like `timer`, for R code on a data frame `d`. It is timed once, whatever the count of threads."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.bin"
         np.column_stack(list(columns.values())).astype(float).T.tofile(path)

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from statsmodels.stats import sandwich_covariance
 
 import robustcov as rc
-from tests.benchmarks import dependence, effects
+from tests.benchmarks import dependence, effects, everyday
 from tests.benchmarks.harness import (
     PeerMissing,
     Row,
@@ -113,14 +113,6 @@ def shapes(on):
         lambda: rc.vcov_cluster(*wide, g),
         "statsmodels cov_cluster",
         lambda: statsmodels_cluster(n, 200, 1000),
-    )
-    d = regression(100, 5)
-    small = on(d.X, d.e)
-    yield Row(
-        "vcov_hc HC3, 100 x 5",
-        lambda: rc.vcov_hc(*small),
-        "statsmodels fit with HC3",
-        lambda: timer(lambda: sm.OLS(d.y, d.X).fit(cov_type="HC3")),
     )
     many = regression(N, 5).X.reshape(10_000, 100, 5), regression(N, 5).y.reshape(10_000, 100)
     X, y = on(*many)
@@ -272,30 +264,30 @@ def as_ratio(ratio):
     return f"{ratio:,.0f}" if ratio >= 99.5 else f"{ratio:.2g}"
 
 
+def rows(on):
+    families = core, pytorch, shapes, everyday.rows, series, panels, small_samples, resampling, other_dependence
+    for family in (*families, effects.rows, dependence.rows):
+        yield from family(on)
+
+
+def measure(on, row, thread_counts):
+    """Return our extra memory, and for each count our seconds and the peer's, which are None if it is missing."""
+    row.ours()  # it may first have to fit a model
+    used = None if row.name.endswith("PyTorch") else on.megabytes(row.ours)
+    try:
+        timers = on.timer(row.ours), row.peer()
+    except (ImportError, PeerMissing):
+        timers = (on.timer(row.ours),)
+    times = []
+    for count in thread_counts:
+        with threads(count):
+            times.append([*interleaved(*timers), None][:2])
+    return used, times
+
+
 def run(on, wanted):
     print_row("Call", "Time", "Extra memory", "Peer", "Peer's time", "Ratio", "With one thread", header=True)
-    for family in (
-        core,
-        pytorch,
-        shapes,
-        series,
-        panels,
-        small_samples,
-        resampling,
-        other_dependence,
-        effects.rows,
-        dependence.rows,
-    ):
-        for row in filter(lambda row: wanted(row.name), family(on)):
-            used = memory(None if family is pytorch else on.megabytes(row.ours))
-            try:
-                timers = on.timer(row.ours), row.peer()
-            except (ImportError, PeerMissing):
-                print_row(row.name, duration(*interleaved(on.timer(row.ours))), used, row.peer_name, "not run", "", "")
-                continue
-            with threads(2):
-                ours, theirs = interleaved(*timers)
-            with threads(1):
-                alone = interleaved(*timers)
-            ratios = as_ratio(theirs / ours), as_ratio(alone[1] / alone[0])
-            print_row(row.name, duration(ours), used, row.peer_name, duration(theirs), *ratios)
+    for row in filter(lambda row: wanted(row.name), rows(on)):
+        used, times = measure(on, row, thread_counts=[2, 1])
+        ratios = ["" if theirs is None else as_ratio(theirs / ours) for ours, theirs in times]
+        print_row(row.name, duration(times[0][0]), memory(used), row.peer_name, duration(times[0][1]), *ratios)
