@@ -1,10 +1,14 @@
 """How much each row counts, and how many rows are left beside the parameters."""
 
 from .._backend.arrays import Array, namespace
-from .._backend.kernels import detach, may_carry_gradient, read
+from .._backend.kernels import detach, may_carry_gradient, read, reduce_rows
 from .._backend.ops import column, count, divide_or_zero, root_or_zero
 from .._backend.products import long_sum
 from .._data.call import Call
+
+
+def _count_nonzero(weights: Array) -> Array:
+    return count(weights[..., 0] != 0, weights)
 
 
 class Weighting:
@@ -19,7 +23,7 @@ class Weighting:
         if frequencies is not None:
             self.n = long_sum(call.xp.where(weights != 0, detach(frequencies), 0.0))
         elif weights is not None:
-            self.n = count(weights != 0, call.like)
+            self.n = reduce_rows([column(weights)], _count_nonzero)
 
     def whiten(self, residuals: Array) -> Array:
         """Return √w·e."""

@@ -1,14 +1,15 @@
 """The kernels as graphs. Those that would have to gather the rows in one place raise an error."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import array_api_extra
 import numpy as np
 
-from .. import tolerances
-from .._numpy import NUMPY
+from .. import tiling, tolerances
+from .._numpy import NUMPY, NumpyKernels
 from ..arrays import Array, epsilon, namespace
 from ..groups import Groups
 from ..libraries import is_numpy
@@ -29,6 +30,18 @@ _SUPPORTED = (
     "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
     "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test"
 )
+
+
+class _TaskKernels(NumpyKernels):
+    def block_rows(self, arrays: Sequence[Array], width: int) -> int:
+        """A worker of a cluster has glibc return freed memory at once, and then only small blocks are reused."""
+        rows, small = super().block_rows(arrays, width), tiling.SIZES.reused_elements // max(width, 1)
+        return (
+            min(rows, small) if "MALLOC_TRIM_THRESHOLD_" in os.environ and small >= tiling.SIZES.fewest_rows else rows
+        )
+
+
+_IN_TASK = _TaskKernels()
 
 
 def _refuse(what: str) -> NoReturn:
@@ -87,10 +100,12 @@ class DaskKernels(Kernels):
         small: Sequence[Array] = (),
         combine: Callable[[Any, Any], Any] = add,
     ) -> Any:
-        return graph.reduce(lambda tall, small: NUMPY.reduce_rows(tall, function, small, combine), tall, small, combine)
+        return graph.reduce(
+            lambda tall, small: _IN_TASK.reduce_rows(tall, function, small, combine), tall, small, combine
+        )
 
     def map_rows(self, tall: Sequence[Array], function: Callable[..., Array], small: Sequence[Array] = ()) -> Array:
-        return graph.map_chunks(lambda tall, small: NUMPY.map_rows(tall, function, small), tall, small)
+        return graph.map_chunks(lambda tall, small: _IN_TASK.map_rows(tall, function, small), tall, small)
 
     def reduce_windows(
         self, source: Rows, function: Callable[[Array], Any], overlap: int, combine: Callable[[Any, Any], Any] = add

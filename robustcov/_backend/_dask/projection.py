@@ -4,9 +4,6 @@ With D the dummies of the further factors and C the weights of their cells with 
 solve Sγ = D'Wv − C'·means, for S = D'WD − C'·diag(1/Σw)·C. The largest factor's are then its means of v − Dγ.
 """
 
-import functools
-import itertools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +13,10 @@ import scipy.sparse
 from .. import tiling, tolerances
 from .._numpy import NUMPY
 from ..arrays import DOUBLE_EPS, Array
-from ..ops import add, blocks, column
+from ..ops import blocks, column
 from .coding import Coding
 from .graph import Graph, Task, row_chunks
-from .tables import Table, in_shards, look_up, summed, summing_matrix
+from .tables import Table, in_shards, look_up, summed, summing_matrix, total
 
 _DENSE_SPEED = 30
 """How many times as many terms a dense product adds as a sparse one, in the same time."""
@@ -110,15 +107,15 @@ def _largest_effects(cells: Table, sums: Table, further: Any) -> Table:
 
 def _demeaned_chunk(coding: Coding, further: Any, count: int, values: Any, *rest: Any) -> Any:
     shards, codes = rest[:count], coding.codes(rest[count:])
-    v, levels = _as_columns(values), coding.further_codes(codes)
-    result = np.empty(v.shape, v.dtype)
-    for block in blocks(len(v), NUMPY.block_rows([v], 4 * v.shape[1])):
-        found, places = look_up(shards, codes[0][block])
-        rows = found.rows.take(places, axis=0)
-        np.subtract(v[block], rows, out=rows)
+    v, levels, (found, places) = _as_columns(values), coding.further_codes(codes), look_up(shards, codes[0])
+    result, step = np.empty(v.shape), NUMPY.block_rows([v], 8 * v.shape[1])
+    effects = np.empty((step, v.shape[1]))  # a worker gives memory back at once, so a new array for each block is slow
+    for block in blocks(len(v), step):
+        rows = result[block]
+        np.subtract(v[block], found.rows.take(places[block], 0, effects[: len(rows)], "clip"), out=rows)
         for own in levels:
-            rows -= further.take(own[block], axis=0)
-        result[block] = rows
+            rows -= further.take(own[block], 0, effects[: len(rows)], "clip")
+    result = result.astype(v.dtype, copy=False)
     return np.moveaxis(result.reshape(len(v), *values.shape[:-2], values.shape[-1]), 0, -2)
 
 
@@ -139,15 +136,6 @@ def _leverage_of_chunk(coding: Coding, equations: Equations, count: int, weights
     return np.where(1 - hat <= equations.leverage_error, 1.0, hat).astype(weights.dtype)
 
 
-def _total(graph: Graph, tasks: list[Task]) -> Task:
-    return graph.fold(lambda *parts: functools.reduce(add, parts), tasks)
-
-
-def _pairs(graph: Graph, tasks: list[Task]) -> tuple[list[Task], list[Task]]:
-    firsts, seconds = ([graph.add(operator.getitem, task, i) for task in tasks] for i in range(2))
-    return firsts, seconds
-
-
 class ChunkedProjection:
     """`weights` are zero in the rows that do not count, and have the row chunks of the data. `eps` is the data's."""
 
@@ -155,10 +143,10 @@ class ChunkedProjection:
         self._labelled, self._weights, self._eps = labelled, column(weights), eps
         graph = self.graph = Graph("cells", self._weights, after=labelled.graph)
         chunks = graph.fresh_chunks([self._weights, *labelled.labels])
-        tables, products = _pairs(graph, [graph.add(_cells_of_chunk, labelled.coding, *chunk) for chunk in chunks])
-        self._cells = in_shards(graph, tables, labelled.size)
-        of_means = _total(graph, [graph.add(_products_of_means, shard) for shard in self._cells])
-        self.equations = graph.add(_equations, _total(graph, products), of_means)
+        results = [graph.add(_cells_of_chunk, labelled.coding, *chunk) for chunk in chunks]
+        self._cells, of_dummies = in_shards(graph, results, labelled.size)
+        of_means = total(graph, [graph.add(_products_of_means, shard) for shard in self._cells])
+        self.equations = graph.add(_equations, of_dummies, of_means)
 
     def _demean(self, values: Array) -> tuple[Array, Array]:
         labels, _, coding, size = self._labelled
@@ -166,9 +154,9 @@ class ChunkedProjection:
             values = values.rechunk({values.ndim - 2: row_chunks(self._weights)})
         solving = Graph("effects", values, after=self.graph)
         chunks = solving.fresh_chunks([values, self._weights, *labels])
-        tables, others = _pairs(solving, [solving.add(_sums_of_chunk, coding, *chunk) for chunk in chunks])
-        shards, sums = list(zip(self._cells, in_shards(solving, tables, size), strict=True)), _total(solving, others)
-        explained = _total(solving, list(itertools.starmap(functools.partial(solving.add, _explained_sums), shards)))
+        tables, sums = in_shards(solving, [solving.add(_sums_of_chunk, coding, *chunk) for chunk in chunks], size)
+        shards = list(zip(self._cells, tables, strict=True))
+        explained = total(solving, [solving.add(_explained_sums, *shard) for shard in shards])
         further = solving.add(_further_effects, self.equations, sums, explained)
         effects = [solving.add(_largest_effects, *shard, further) for shard in shards]
         template = np.empty((*values.shape[:-2], values.shape[-1]), values.dtype)

@@ -1,5 +1,7 @@
 """Tables with a row for each level of the largest factor. They are held in shards, each a range of its codes."""
 
+import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,9 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from ..groups import code_on_host
+from ..ops import add
 from .graph import Graph, Task, runs_of
 
-_MOST_SHARDS = 16
+_MOST_SHARDS = 8
 """A task that looks up rows depends on every shard."""
 
 
@@ -79,17 +82,27 @@ def _merged(*tables: Table) -> Table:
     return Table(distinct, adder @ totals, _narrowed(adder.tocsr() @ rows))
 
 
-def _split(count: int, size: int, *tables: Table) -> list[Table]:
-    whole = _merged(*tables)
-    return [whole.between(size * shard // count, size * (shard + 1) // count) for shard in range(count)]
+def _split(count: int, size: int, *results: tuple[Table, Any]) -> list[Any]:
+    tables, others = zip(*results, strict=True)
+    whole, edges = _merged(*tables), [size * shard // count for shard in range(count + 1)]
+    return [*itertools.starmap(whole.between, itertools.pairwise(edges)), _added(*others)]
 
 
-def in_shards(graph: Graph, tables: list[Task], size: Task) -> list[Task]:
-    """Add up the tables of all chunks, for a factor with so many levels."""
-    runs = runs_of(tables)
+def _added(*parts: Any) -> Any:
+    return functools.reduce(add, parts)
+
+
+def total(graph: Graph, tasks: list[Task]) -> Task:
+    return graph.fold(_added, tasks)
+
+
+def in_shards(graph: Graph, results: list[Task], size: Task) -> tuple[list[Task], Task]:
+    """Add up what all chunks give: a table for a factor with so many levels, and something small beside it."""
+    runs = runs_of(results)
     count = min(len(runs), _MOST_SHARDS)
     pieces = [graph.add(_split, count, size, *run) for run in runs]
-    return [graph.fold(_merged, [graph.add(operator.getitem, own, shard) for own in pieces]) for shard in range(count)]
+    *shards, others = ([graph.add(operator.getitem, own, at) for own in pieces] for at in range(count + 1))
+    return [graph.fold(_merged, parts) for parts in shards], total(graph, others)
 
 
 def look_up(shards: Sequence[Table], codes: Any) -> tuple[Table, Any]:
