@@ -31,6 +31,24 @@ _PIECE = 256
 _MANY_OUTCOMES = 8
 """From so many batch members on one design, a dense product for each group beats the sparse one."""
 
+_TINY_MATRIX, _MANY_MATRICES = 10, 200
+"""For so many matrices of that size, a call of LAPACK for each costs more than their arithmetic."""
+
+
+def _inverse_roots_by_columns(a: Any) -> Any:
+    """Take each step of Cholesky's method, and of the inversion of its factor, in all members at once."""
+    k = a.shape[-1]
+    rest = np.moveaxis(a.reshape(-1, k, k), 0, -1).copy()
+    inverse = np.eye(k, dtype=a.dtype)[..., None] + np.zeros_like(rest)
+    for j in range(k):
+        pivot = np.sqrt(rest[j, j])
+        row = rest[j + 1 :, j] / pivot
+        rest[j + 1 :, j + 1 :] -= row[:, None] * row
+        inverse[: j + 1, j] /= pivot
+        inverse[: j + 1, j + 1 :] -= inverse[: j + 1, j, None] * row
+    inverse[..., ~np.isfinite(inverse).all(axis=(0, 1))] = np.nan
+    return np.ascontiguousarray(np.moveaxis(inverse, -1, 0)).reshape(a.shape)
+
 
 class NumpyKernels(Kernels):
     adds_groups_in_sequence = True
@@ -154,6 +172,8 @@ class NumpyKernels(Kernels):
 
     def gram(self, a: Array, b: Array = None) -> Array:
         (n, k), piece = a.shape[-2:], tiling.SIZES.piece_rows
+        if n < 2 * piece and a.ndim == 3 and a.size >= tiling.SIZES.threaded_elements:
+            return self._grams_of_many(a, a if b is None else b)
         if n < 2 * piece:
             return a.mT @ (a if b is None else b)  # NumPy's a'a is symmetric by construction
         if b is not None or a.ndim > 2 or not 8 <= k <= tiling.THIN_COLUMNS:
@@ -166,6 +186,13 @@ class NumpyKernels(Kernels):
         np.matmul(pieces[..., cut:].mT, pieces, out=products[:, cut:])
         total = self.sum_rows(products.reshape(-1, k * k)).reshape(k, k)
         return symmetric(total + rest.T @ rest if len(rest) else total)
+
+    def _grams_of_many(self, a: Array, b: Array) -> Array:
+        """Share the members of a large batch of short matrices among the threads."""
+        if b.shape[:-2] != a.shape[:-2]:
+            return a.mT @ b
+        parts = blocks(len(a), self.block_rows([a], a[0].size))
+        return np.concatenate(list(self.map_blocks(a, lambda part: a[part].mT @ b[part], parts)))
 
     def band_piece(self, like: Array, reach: int) -> int:
         return 8 if reach <= 16 else 16 if reach <= 48 else 32  # short pieces waste fewer products on zeros
@@ -183,6 +210,8 @@ class NumpyKernels(Kernels):
             return self._cholesky_by_rows(a) if a.ndim > 2 else np.full_like(a, np.nan)
 
     def inverse_root(self, a: Array) -> Array:
+        if a.shape[-1] <= _TINY_MATRIX and math.prod(a.shape[:-2]) >= _MANY_MATRICES:
+            return _inverse_roots_by_columns(a)
         if a.ndim > 2 or a.shape[-1] > tiling.THIN_COLUMNS:
             return super().inverse_root(a)
         factor, failure = lapack.dpotrf(a)  # on one small matrix, numpy.linalg spends most of its time on checks

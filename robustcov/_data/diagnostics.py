@@ -154,7 +154,10 @@ class Diagnostics:
 
     def report(self) -> None:
         """Raise the error, or give the warnings."""
-        if self._unread and not self.is_clear() and self.resolve_pending():
+        if not self._unread or self.is_clear():
+            # None applies. Their wording refers to the call, which would keep its arrays until Python collects cycles.
+            self._rejections, self._pending_warnings = [], []
+        elif self.resolve_pending():
             cause, is_shared = self.cause()
             if is_shared or not self.batch:
                 raise ValueError(cause)

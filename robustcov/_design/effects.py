@@ -22,6 +22,9 @@ _MOST_COLUMNS = 2000
 _SUSPECT_PARTIAL_LEVERAGE = 0.25
 """The partial leverage of one row or cluster above which a coefficient is checked for resting on unit leverage."""
 
+_MANY_CLUSTERS_PER_COLUMN = 200
+"""With so many, a cluster's whole leverage is rarely that large. It bounds each partial one, in a kth of the memory."""
+
 
 class Effects(NamedTuple):
     """The fixed effects of a fit."""
@@ -134,8 +137,12 @@ class HatMatrixWithEffects(HatMatrix):
         return self._bases[key]
 
     def may_rest_on_unit_leverage(self, partitions: Callable[[], Sequence[Groups] | None]) -> list[Array]:
+        ways = partitions()
+        if ways is not None and all(way.size >= _MANY_CLUSTERS_PER_COLUMN * self.call.k for way in ways):
+            hat = Scores(detach(column(self.qr.hat_without_effects())))
+            return [group_sums(hat, way) > _SUSPECT_PARTIAL_LEVERAGE for way in ways]
         directions = self.qr.directions(eye(self.call.k, self.qr.to_coef))[0]
-        return [largest_partial_leverage(self.qr, partitions(), detach(directions)) > _SUSPECT_PARTIAL_LEVERAGE]
+        return [largest_partial_leverage(self.qr, ways, detach(directions)) > _SUSPECT_PARTIAL_LEVERAGE]
 
 
 def _sum_of_squares(matrix: Array) -> Array:

@@ -110,3 +110,17 @@ def test_satterthwaite_by_pairs_of_units(on, tile, groups):
     )
     name = "hc_test" if groups is None else "cluster_test"
     assert_fields(on(getattr(rc, name), **given), dense.expected(name, given))
+
+
+@pytest.mark.usefixtures("_as_if_large")
+def test_many_small_fits_with_one_that_is_collinear():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((250, 12, 3)), rng.standard_normal((250, 12))
+    X[7, :, 2] = X[7, :, 0]
+    with pytest.warns(rc.RobustCovWarning, match="NaN for batch member 7: X has collinear columns"):
+        coef, e = rc.least_squares(X, y)
+    others = np.arange(250) != 7
+    assert np.isnan(coef[7]).all()
+    expected = [dense.expected("vcov_hc", {"X": a, "residuals": b}) for a, b in zip(X[others], e[others], strict=True)]
+    np.testing.assert_allclose(coef[others], (np.linalg.pinv(X) @ y[..., None])[others, :, 0], atol=1e-12)
+    np.testing.assert_allclose(rc.vcov_hc(X[others], e[others]), expected, atol=1e-11)
