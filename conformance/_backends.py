@@ -71,6 +71,10 @@ class Backend:
             return self.xp.asarray(values)
         return self.xp.asarray(values, device=self.device)
 
+    def computed(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """Compute lazy fields together, so that they share their tasks."""
+        return importlib.import_module("dask").compute(fields)[0] if self.is_dask else fields
+
     def to_numpy(self, array: Any) -> Any:
         if array_api_compat.is_torch_array(array):
             return array.detach().cpu().numpy()

@@ -135,15 +135,15 @@ def check_contract(example: Example, backend: Backend) -> None:
     }
     before = {name: backend.to_numpy(array).copy() for name, array in arrays.items()}
     ones = backend.array(np.ones(2))
-    for name, value in example.call(given).items():
-        if name == "n_levels":
-            continue
+    found = {name: value for name, value in example.call(given).items() if name != "n_levels"}
+    computed = backend.computed(found)
+    for name, value in found.items():
         if array_api_compat.array_namespace(value) is not array_api_compat.array_namespace(ones):
             raise Mismatch(f"returns {name} as a {type(value).__module__}.{type(value).__name__}")
         if array_api_compat.device(value) != array_api_compat.device(ones):
             raise Mismatch(f"returns {name} on {array_api_compat.device(value)}, not {array_api_compat.device(ones)}")
-        if name != "codes" and (value.dtype != ones.dtype or backend.to_numpy(value).dtype != backend.dtype):
-            raise Mismatch(f"returns {name} in {backend.to_numpy(value).dtype}, not {backend.dtype}")
+        if name != "codes" and (value.dtype != ones.dtype or backend.to_numpy(computed[name]).dtype != backend.dtype):
+            raise Mismatch(f"returns {name} in {backend.to_numpy(computed[name]).dtype}, not {backend.dtype}")
     for name, array in arrays.items():
         if not np.array_equal(backend.to_numpy(array), before[name]):
             raise Mismatch(f"changes its input {name}")

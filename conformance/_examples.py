@@ -139,7 +139,7 @@ class Example:
 
     def _compute(self, backend: Backend) -> list[Data]:
         given = self.on(backend)
-        found = {name: backend.to_numpy(value) for name, value in self.call(given).items()}
+        found = {name: backend.to_numpy(value) for name, value in backend.computed(self.call(given)).items()}
         numeric = {name: value for name, value in self.members[0].items() if is_float_array(value)}
         batch = np.broadcast_shapes(*(given[name].shape[: -value.ndim] for name, value in numeric.items()))
         for name, value in found.items():
