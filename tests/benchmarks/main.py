@@ -37,7 +37,7 @@ def rows(on):
 
 def comparison(ours, theirs):
     ratio, word = (theirs / ours, "fast") if theirs > ours else (ours / theirs, "slow")
-    return f"{peers.as_ratio(ratio)} times as {word}"
+    return "As fast" if peers.as_ratio(ratio) == "1" else f"{peers.as_ratio(ratio)} times as {word}"
 
 
 def run(on, wanted):
