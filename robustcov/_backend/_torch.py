@@ -136,10 +136,11 @@ class TorchKernels(Kernels):
             or arrays[0].shape[-1] > tiling.THIN_COLUMNS
         ):
             return False
-        return all(
-            type(a) is _torch().Tensor and self.is_on_host(a) and not self.may_carry_gradient(a) and not a.is_neg()
-            for a in filter(is_torch, arrays)
-        )
+        tensors = list(filter(is_torch, arrays))
+        if not all(type(a) is _torch().Tensor and self.is_on_host(a) for a in tensors):
+            return False
+        # Inside a transform of torch.func even a plain tensor cannot be read.
+        return not any(self.may_carry_gradient(a) or self.read(a) is None for a in tensors)
 
     def reduce_rows(
         self,

@@ -77,10 +77,13 @@ def test_large_tensors_on_the_cpu(name):
 @pytest.mark.usefixtures("_as_if_large")
 def test_large_tensors_keep_their_gradients():
     torch = pytest.importorskip("torch")
-    e = torch.asarray(D.e).requires_grad_()
-    (gradient,) = torch.autograd.grad(rc.vcov_cluster(torch.asarray(D.X), e, D.g, kind="CR0")[1, 1], e)
-    influence = np.linalg.pinv(D.X)[1]
-    assert_close(gradient, 2 * influence * np.bincount(D.g, influence * D.e)[D.g], 1e-8)
+    X, e, influence = torch.asarray(D.X), torch.asarray(D.e).requires_grad_(), np.linalg.pinv(D.X)[1]
+
+    def variance(e):
+        return rc.vcov_cluster(X, e, D.g, kind="CR0")[1, 1]
+
+    for gradient in (torch.autograd.grad(variance(e), e)[0], torch.func.grad(variance)(e.detach())):
+        assert_close(gradient, 2 * influence * np.bincount(D.g, influence * D.e)[D.g], 1e-8)
 
 
 def test_three_factors_keep_their_bits_across_thread_counts():
