@@ -24,7 +24,7 @@ def are_one_matrix(columns: Sequence[Any]) -> bool:
 class ColumnViews(np.lib.mixins.NDArrayOperatorsMixin):
     """It stands in for a float64 NumPy matrix. A run of its rows is formed when a pass asks for it.
 
-    Any other use forms the whole matrix, once, and goes to that.
+    Any other use forms the whole matrix once, and is passed on to it.
     """
 
     ndim, dtype = 2, np.dtype(np.float64)
@@ -53,10 +53,8 @@ class ColumnViews(np.lib.mixins.NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Any:
-        is_run = (
-            type(key) is tuple and len(key) == 3 and key[0] is ... and type(key[2]) is slice and key[2] == slice(None)
-        )
-        rows = key[1] if is_run else key
+        has_three_parts = type(key) is tuple and len(key) == 3 and key[0] is ... and type(key[2]) is slice
+        rows = key[1] if has_three_parts and key[2] == slice(None) else key  # as in x[..., rows, :]
         if self._matrix is None and type(rows) is slice and 2 * len(range(len(self))[rows]) <= len(self):
             return self._rows(rows)
         return self._whole()[key]

@@ -72,27 +72,25 @@ def to_array(name: str, value: Any) -> Array:
     return value
 
 
+def _plain_columns(frame: Any) -> list[Any]:
+    """Return a frame's columns as NumPy arrays if all hold plain numbers, and otherwise none."""
+    if (table := as_table(frame)) is None:
+        is_plain = all(isinstance(dtype, np.dtype) for dtype in frame.dtypes)
+        columns = [own for _, own in frame.items()]
+    else:
+        columns = list(table.iter_columns())
+        is_plain = all((c.dtype.is_numeric() or c.dtype == narwhals.Boolean) and not c.null_count() for c in columns)
+    arrays = [own.to_numpy() for own in columns] if is_plain else []
+    return arrays if all(own.dtype.kind in "iub" or epsilon_or_zero(own) for own in arrays) else []
+
+
 def to_matrix(name: str, value: Any) -> Array:
     """Like `to_array`, but a large frame that would have to be copied keeps its columns where they are."""
-    if type(value) is np.ndarray or compiling() or not is_frame(value):
-        return to_array(name, value)
-    (n, k), table = value.shape, as_table(value)
-    if not is_worth_viewing(n, k):
-        return to_array(name, value)
-    if table is None:
-        is_plain = all(isinstance(dtype, np.dtype) for dtype in value.dtypes)
-        columns = [own.to_numpy() for _, own in value.items()] if is_plain else []
-    else:
-        is_plain = all(
-            (own.dtype.is_numeric() or own.dtype == narwhals.Boolean) and not own.null_count()
-            for own in table.iter_columns()
-        )
-        columns = [own.to_numpy() for own in table.iter_columns()] if is_plain else []
-    types = {own.dtype for own in columns}
-    is_double = np.dtype(np.float64) in types and all(
-        own.kind in "iub" or own in (np.float32, np.float64) for own in types
-    )
-    return ColumnViews(columns) if is_double and not are_one_matrix(columns) else to_array(name, value)
+    if type(value) is not np.ndarray and not compiling() and is_frame(value) and is_worth_viewing(*value.shape):
+        columns = _plain_columns(value)
+        if any(own.dtype == np.float64 for own in columns) and not are_one_matrix(columns):
+            return ColumnViews(columns)
+    return to_array(name, value)
 
 
 def is_table(x: object) -> bool:

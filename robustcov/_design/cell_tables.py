@@ -40,12 +40,12 @@ def entries_in_rows(table: Any) -> Any:
     return np.diff(table.indptr) if scipy.sparse.issparse(table) else np.count_nonzero(table, axis=1)
 
 
-def scale_rows(table: Any, factors: Any) -> None:
-    """Multiply them by a column, in place."""
+def scale_rows(table: Any, multipliers: Any) -> None:
+    """Multiply each row by its entry of a column, in place."""
     if scipy.sparse.issparse(table):
-        table.data *= np.repeat(factors[:, 0], entries_in_rows(table))
+        table.data *= np.repeat(multipliers[:, 0], entries_in_rows(table))
     else:
-        table *= factors
+        table *= multipliers
 
 
 def column_squares(table: Any) -> Any:

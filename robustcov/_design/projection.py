@@ -42,7 +42,10 @@ def _column_squares(v: Array, weights: Array) -> Array:
 
 
 def _less_effects(count: int, *arrays: Array) -> Array:
-    """Return a block of so many matrices, side by side, less the rows of some tables. Their codes come in between."""
+    """Put the first `count` arrays side by side, and subtract effects from them.
+
+    The other arrays are a column of codes for each factor, and then a table of effects for each.
+    """
     v, rest = arrays[0] if count == 1 else join(arrays[:count], axis=-1), arrays[count:]
     for codes, table in zip(rest[: len(rest) // 2], rest[len(rest) // 2 :], strict=True):
         v = v - take_rows(table, codes[:, 0])

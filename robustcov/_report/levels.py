@@ -26,8 +26,6 @@ def numeric_levels(names: Sequence[str]) -> Levels | None:
     at, *others = varying or [len(pieces[0]) - 2]
     if others or at % 2 == 0:
         return None
-    values, found = (
-        [float(own[at]) for own in pieces],
-        _CODED.search(pieces[0][at - 1]) or _PLAIN.search(pieces[0][at - 1]),
-    )
+    values, before = [float(own[at]) for own in pieces], pieces[0][at - 1]
+    found = _CODED.search(before) or _PLAIN.search(before)
     return Levels(found[1].strip(), values) if found and len(set(values)) == len(values) else None

@@ -9,7 +9,7 @@ from .groups import refuse_missing
 from .tables import distinct_codes, summing_matrix
 
 MOST_FURTHER_LEVELS = 2000
-"""Their equations are solved directly, and each shard adds a matrix with the square of this many entries."""
+"""The equations of the further effects are solved directly, and each shard adds a square matrix of this size."""
 
 
 class Coding(NamedTuple):
@@ -68,6 +68,7 @@ def _tally(codes: Any, rows: Any) -> Tally:
 
 def tallies_of_chunk(coding: Coding, weights: Any, frequencies: Any, *labels: Any) -> list[Tally]:
     codes = coding.codes(labels)
+    # Only a count of one matters, so 2 stands for any more.
     copies = np.ones(len(codes[0]), np.int64) if frequencies is None else np.where(frequencies[:, 0] == 1, 1, 2)
     rows = np.column_stack([copies, *codes]).astype(np.int64, copy=False)
     rows = rows if weights is None else rows * (weights != 0)
@@ -96,7 +97,7 @@ def remaining_levels(tallies: list[Tally]) -> list[Any]:
 
 
 def present_in_chunk(coding: Coding, remaining: list[Any], weights: Any, *labels: Any) -> Any:
-    """A row has been dropped just if one of its levels has no rows left."""
+    """A row has been dropped if and only if one of its levels has no rows left."""
     masks = [own[codes] for own, codes in zip(remaining, coding.codes(labels), strict=True)]
     present = np.logical_and.reduce(masks)[:, None]
     return present if weights is None else present & (weights != 0)

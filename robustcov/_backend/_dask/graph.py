@@ -51,12 +51,12 @@ def runs_of(tasks: list[Task]) -> list[list[Task]]:
 class Graph:
     """One layer of tasks over some Dask arrays, and over the tasks of an earlier layer.
 
-    Layers with the same job, the same arrays and the same earlier layer get the same keys, so that several calls in one
+    Layers with the same job, the same inputs and the same earlier layer get the same keys, so that several calls in one
     computation share their tasks. A layer without a job shares none.
     """
 
-    def __init__(self, job: str | None = None, *arrays: Array, after: "Graph | None" = None) -> None:
-        token = uuid.uuid4().hex if job is None else tokenize(after and after._name, *arrays)
+    def __init__(self, job: str | None = None, *inputs: Any, after: "Graph | None" = None) -> None:
+        token = uuid.uuid4().hex if job is None else tokenize(after and after._name, *inputs)
         self._name: str = f"robustcov-{job or 'pass'}-{token}"
         self._earlier: list[HighLevelGraph] = [] if after is None else [after._with_own_layer()]
         self._tasks: dict[Key, Any] = {}

@@ -28,7 +28,9 @@ _SUPPORTED = (
     "least_squares, demean, estfun, bread, bread_from_hessian, hat_values, sandwich, standard_errors, meat, vcov_opg, "
     "meat_hc, vcov_hc, meat_cluster, vcov_cluster (CR0, CR1, CR1S), kernel_weights, meat_hac, vcov_hac, "
     "vcov_newey_west and variance_of_mean (with a fixed bandwidth and no prewhitening), "
-    "meat_driscoll_kraay, vcov_driscoll_kraay, coef_test and wald_test"
+    "meat_driscoll_kraay, vcov_driscoll_kraay, meat_survey, vcov_survey, meat_dyadic, vcov_dyadic, coef_test and "
+    'wald_test. So does infer, with a kind such as "HC3" or "CR1S" in the place of its default, which has '
+    "Satterthwaite's test"
 )
 
 

@@ -14,29 +14,30 @@ from ..libraries import is_dask
 from ..ops import column
 from . import coding
 from .graph import Graph, row_chunks
-from .projection import ChunkedProjection, Equations, Labelled
+from .projection import ChunkedProjection, CodedLabels, Equations
 from .tables import distinct_codes
 
-Homes = tuple[Any, ...] | None
-"""The codes of some levels, and then the labels of the one cluster of each. None if a level has several."""
+Nesting = tuple[Any, ...] | None
+"""The codes of a factor's levels, then the labels of the cluster that each lies in. None if it is not nested."""
 
 
-def _homes(codes: Any, *keys: Any) -> Homes:
+def _nesting(codes: Any, *keys: Any) -> Nesting:
     distinct, places = distinct_codes(codes)
     example = np.empty(len(distinct), np.intp)
     example[places] = np.arange(len(places))
-    homes = [key[example] for key in keys]
-    return (distinct, *homes) if all((own[places] == key).all() for own, key in zip(homes, keys, strict=True)) else None
+    clusters = [key[example] for key in keys]
+    is_nested = all((own[places] == key).all() for own, key in zip(clusters, keys, strict=True))
+    return (distinct, *clusters) if is_nested else None
 
 
-def _homes_of_chunk(found: coding.Coding, present: Any, *columns: Any) -> list[Homes]:
+def _nesting_in_chunk(found: coding.Coding, present: Any, *columns: Any) -> list[Nesting]:
     labels, keys, rows = columns[: len(found.order)], columns[len(found.order) :], present[:, 0]
-    return [_homes(codes[rows], *(key[rows] for key in keys)) for codes in found.codes(labels)]
+    return [_nesting(codes[rows], *(key[rows] for key in keys)) for codes in found.codes(labels)]
 
 
-def _merged_homes(*parts: list[Homes]) -> list[Homes]:
+def _merged_nestings(*parts: list[Nesting]) -> list[Nesting]:
     return [
-        _homes(*map(np.concatenate, zip(*own, strict=True))) if all(own) else None for own in zip(*parts, strict=True)
+        _nesting(*map(np.concatenate, zip(*own, strict=True))) if all(own) else None for own in zip(*parts, strict=True)
     ]
 
 
@@ -44,13 +45,15 @@ def _components(links: Any) -> int:
     return int(scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(links), directed=False)[0])
 
 
-def _rank(found: coding.Coding, remaining: list[Any], equations: Equations, dtype: Any, *ways: list[Homes]) -> Any:
+def _rank(
+    found: coding.Coding, remaining: list[Any], equations: Equations, dtype: Any, *nestings: list[Nesting]
+) -> Any:
     """Count the parameters of the factors that are nested in none of the ways of clustering, as it is done in memory.
 
     The largest has one for each level. Each other has its levels less the connected components that it forms with a
     larger one. If no factor counts, the constant still does.
     """
-    counted = [i for i in range(len(remaining)) if not any(homes[i] for homes in ways)]
+    counted = [i for i in range(len(remaining)) if not any(of_way[i] for of_way in nestings)]
     spans = [None, *itertools.starmap(slice, itertools.pairwise(found.edges))]
 
     def added(larger: int, factor: int) -> int:
@@ -66,14 +69,14 @@ def _rank(found: coding.Coding, remaining: list[Any], equations: Equations, dtyp
 
 
 def _in_chunks(values: Array, sizes: tuple[int, ...]) -> Array:
-    """Give a vector the rows' chunks, and a name that follows from its values."""
+    """Give a vector the rows' chunks, and Dask keys that are the same in every call."""
     return (
         values if values is None else (values if is_dask(values) else da.from_array(values, (sizes,))).rechunk((sizes,))
     )
 
 
 class ChunkedLevels:
-    """It has what the levels of data in memory have, as far as the estimators that take Dask arrays use it."""
+    """It stands in for `Levels` of `_design/levels.py`, with the methods that the estimators on Dask arrays use."""
 
     factors: Sequence[Groups] = ()
 
@@ -92,7 +95,7 @@ class ChunkedLevels:
         chunks = graph.fresh_chunks([rows, weights, frequencies, *labels])
         tallies = [graph.add(coding.tallies_of_chunk, coded, *chunk[1:]) for chunk in chunks]
         self._remaining = graph.add(coding.remaining_levels, graph.fold(coding.merged_tallies, tallies))
-        self._labelled = Labelled(labels, graph, coded, size)
+        self._coded_labels = CodedLabels(labels, graph, coded, size)
 
         graph = Graph("present", after=graph)
         chunks = graph.chunks([rows, weights, *labels])
@@ -101,21 +104,24 @@ class ChunkedLevels:
         self._projection: ChunkedProjection | None = None
 
     def projection(self, weights: Array) -> ChunkedProjection:
-        if self._projection is None:
-            self._projection = ChunkedProjection(self._labelled, _in_chunks(weights, self.present.chunks[0]), self._eps)
+        self._projection = ChunkedProjection(self._coded_labels, _in_chunks(weights, self.present.chunks[0]), self._eps)
         return self._projection
 
     def total_rank(self) -> Array:
         return self.rank_outside((), None)
 
     def rank_outside(self, clusters: Sequence[Groups], rank: Array) -> Array:
-        projection, (labels, _, coded, _) = self._projection or self.projection(self.present), self._labelled
-        layers, ways = [projection.graph], []
+        """Count the parameters of the factors that are nested in none of the clusters. It needs no known `rank`."""
+        assert self._projection is not None  # its equations show which levels are connected
+        projection, (labels, _, coded, _) = self._projection, self._coded_labels
+        layers, nestings = [projection.graph], []
         for way in clusters:
             layers.append(graph := Graph(after=layers[-1]))
             keys = way.codes if isinstance(way.codes, tuple) else [way.codes]
             chunks = graph.fresh_chunks([column(self.present), *labels, *keys])
-            ways.append(graph.fold(_merged_homes, [graph.add(_homes_of_chunk, coded, *chunk) for chunk in chunks]))
+            nestings.append(
+                graph.fold(_merged_nestings, [graph.add(_nesting_in_chunk, coded, *chunk) for chunk in chunks])
+            )
         graph = Graph(after=layers[-1])
-        found = graph.add(_rank, coded, self._remaining, projection.equations, self._dtype, *ways)
+        found = graph.add(_rank, coded, self._remaining, projection.equations, self._dtype, *nestings)
         return graph.small(found, np.empty((), self._dtype))

@@ -16,13 +16,13 @@ from ..arrays import DOUBLE_EPS, Array
 from ..ops import blocks, column
 from .coding import Coding
 from .graph import Graph, Task, row_chunks
-from .tables import Table, in_shards, look_up, summed, summing_matrix, total
+from .tables import Table, added_up, in_shards, look_up, summed, summing_matrix
 
 _DENSE_SPEED = 30
 """How many times as many terms a dense product adds as a sparse one, in the same time."""
 
 
-class Labelled(NamedTuple):
+class CodedLabels(NamedTuple):
     """The labels of the factors, and the layer whose tasks give their `Coding` and the size of the largest."""
 
     labels: Sequence[Array]
@@ -32,7 +32,7 @@ class Labelled(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Those of the further effects."""
+    """The normal equations of the further effects, once the largest factor is removed."""
 
     of_dummies: Any
     """D'WD."""
@@ -41,6 +41,7 @@ class Equations(NamedTuple):
     root: Any
     """B, with BB' a generalised inverse of S."""
     leverage_error: float
+    """A bound on the rounding error of a hat value."""
 
 
 def _weights_of(weights: Any) -> Any:
@@ -98,15 +99,16 @@ def _explained_sums(cells: Table, sums: Table) -> Any:
 
 
 def _further_effects(equations: Equations, sums: tuple[Any, Any], explained: Any) -> Any:
-    return equations.root @ (equations.root.T @ (sums[0] - explained))
+    by_level, _ = sums
+    return equations.root @ (equations.root.T @ (by_level - explained))
 
 
 def _largest_effects(cells: Table, sums: Table, further: Any) -> Table:
     return sums._replace(rows=sums._replace(rows=sums.rows - cells.rows @ further).means())
 
 
-def _demeaned_chunk(coding: Coding, further: Any, count: int, values: Any, *rest: Any) -> Any:
-    shards, codes = rest[:count], coding.codes(rest[count:])
+def _demeaned_chunk(coding: Coding, further: Any, n_shards: int, values: Any, *rest: Any) -> Any:
+    shards, codes = rest[:n_shards], coding.codes(rest[n_shards:])
     v, levels, (found, places) = _as_columns(values), coding.further_codes(codes), look_up(shards, codes[0])
     result, step = np.empty(v.shape), NUMPY.block_rows([v], 8 * v.shape[1])
     effects = np.empty((step, v.shape[1]))  # a worker gives memory back at once, so a new array for each block is slow
@@ -120,12 +122,14 @@ def _demeaned_chunk(coding: Coding, further: Any, count: int, values: Any, *rest
 
 
 def _noise(eps: float, template: Any, sums: tuple[Any, Any]) -> Any:
+    """Return the norm of each column at or below which what is left of it is rounding errors."""
+    _, squares = sums
     part = tolerances.rounded_effects(eps) + tolerances.effects_in_one_step(DOUBLE_EPS)
-    return (part * np.sqrt(sums[1])).reshape(template.shape).astype(template.dtype)
+    return (part * np.sqrt(squares)).reshape(template.shape).astype(template.dtype)
 
 
-def _leverage_of_chunk(coding: Coding, equations: Equations, count: int, weights: Any, *rest: Any) -> Any:
-    shards, codes, root = rest[:count], coding.codes(rest[count:]), equations.root
+def _leverage_of_chunk(coding: Coding, equations: Equations, n_shards: int, weights: Any, *rest: Any) -> Any:
+    shards, codes, root = rest[:n_shards], coding.codes(rest[n_shards:]), equations.root
     levels, forms = coding.further_codes(codes), np.empty(len(weights))
     for block in blocks(len(forms), tiling.items_per_tile(root.shape[1], 1 / 4)):
         cells, places = look_up(shards, codes[0][block])
@@ -139,24 +143,24 @@ def _leverage_of_chunk(coding: Coding, equations: Equations, count: int, weights
 class ChunkedProjection:
     """`weights` are zero in the rows that do not count, and have the row chunks of the data. `eps` is the data's."""
 
-    def __init__(self, labelled: Labelled, weights: Array, eps: float) -> None:
-        self._labelled, self._weights, self._eps = labelled, column(weights), eps
-        graph = self.graph = Graph("cells", self._weights, after=labelled.graph)
-        chunks = graph.fresh_chunks([self._weights, *labelled.labels])
-        results = [graph.add(_cells_of_chunk, labelled.coding, *chunk) for chunk in chunks]
-        self._cells, of_dummies = in_shards(graph, results, labelled.size)
-        of_means = total(graph, [graph.add(_products_of_means, shard) for shard in self._cells])
+    def __init__(self, coded: CodedLabels, weights: Array, eps: float) -> None:
+        self._coded, self._weights, self._eps = coded, column(weights), eps
+        graph = self.graph = Graph("cells", self._weights, after=coded.graph)
+        chunks = graph.fresh_chunks([self._weights, *coded.labels])
+        results = [graph.add(_cells_of_chunk, coded.coding, *chunk) for chunk in chunks]
+        self._cells, of_dummies = in_shards(graph, results, coded.size)
+        of_means = added_up(graph, [graph.add(_products_of_means, shard) for shard in self._cells])
         self.equations = graph.add(_equations, of_dummies, of_means)
 
     def _demean(self, values: Array) -> tuple[Array, Array]:
-        labels, _, coding, size = self._labelled
+        labels, _, coding, size = self._coded
         if row_chunks(values) != row_chunks(self._weights):
             values = values.rechunk({values.ndim - 2: row_chunks(self._weights)})
-        solving = Graph("effects", values, after=self.graph)
+        solving = Graph("effects", values, self._eps, after=self.graph)
         chunks = solving.fresh_chunks([values, self._weights, *labels])
         tables, sums = in_shards(solving, [solving.add(_sums_of_chunk, coding, *chunk) for chunk in chunks], size)
         shards = list(zip(self._cells, tables, strict=True))
-        explained = total(solving, [solving.add(_explained_sums, *shard) for shard in shards])
+        explained = added_up(solving, [solving.add(_explained_sums, *shard) for shard in shards])
         further = solving.add(_further_effects, self.equations, sums, explained)
         effects = [solving.add(_largest_effects, *shard, further) for shard in shards]
         template = np.empty((*values.shape[:-2], values.shape[-1]), values.dtype)
@@ -174,7 +178,7 @@ class ChunkedProjection:
         return [self._demean(values) for values in matrices]
 
     def hat(self) -> Array:
-        graph, (labels, _, coding, _) = Graph("leverage", after=self.graph), self._labelled
+        graph, (labels, _, coding, _) = Graph("leverage", after=self.graph), self._coded
         parts = [
             graph.add(_leverage_of_chunk, coding, self.equations, len(self._cells), weights, *self._cells, *own)
             for weights, *own in graph.chunks([self._weights, *labels])

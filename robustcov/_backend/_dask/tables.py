@@ -38,7 +38,7 @@ class Table(NamedTuple):
 
 
 def distinct_codes(codes: Any) -> tuple[Any, Any]:
-    """Return them in ascending order, and the place of each row's among them."""
+    """Return the distinct codes in ascending order, and the place of each row's code among those."""
     places, size, _ = code_on_host(codes)
     distinct = np.empty(size, codes.dtype)
     distinct[places] = codes
@@ -51,7 +51,7 @@ def summing_matrix(places: Any, size: int, weights: Any) -> Any:
 
 
 def _narrowed(rows: Any) -> Any:
-    """The cells of a panel mostly hold small counts, which take half the memory as such."""
+    """Store a sparse table's entries as bytes if they are small counts, as a panel's mostly are."""
     if not scipy.sparse.issparse(rows):
         return rows
     rows = rows.tocsr()
@@ -92,17 +92,17 @@ def _added(*parts: Any) -> Any:
     return functools.reduce(add, parts)
 
 
-def total(graph: Graph, tasks: list[Task]) -> Task:
+def added_up(graph: Graph, tasks: list[Task]) -> Task:
     return graph.fold(_added, tasks)
 
 
 def in_shards(graph: Graph, results: list[Task], size: Task) -> tuple[list[Task], Task]:
-    """Add up what all chunks give: a table for a factor with so many levels, and something small beside it."""
+    """Add up the chunks' pairs of a table, for `size` levels, and of sums that are small enough for one task."""
     runs = runs_of(results)
     count = min(len(runs), _MOST_SHARDS)
     pieces = [graph.add(_split, count, size, *run) for run in runs]
     *shards, others = ([graph.add(operator.getitem, own, at) for own in pieces] for at in range(count + 1))
-    return [graph.fold(_merged, parts) for parts in shards], total(graph, others)
+    return [graph.fold(_merged, parts) for parts in shards], added_up(graph, others)
 
 
 def look_up(shards: Sequence[Table], codes: Any) -> tuple[Table, Any]:
