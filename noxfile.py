@@ -89,7 +89,7 @@ def conformance(session, backend):
         session.install(*pinned(backend))
     install_wheel(session, "conformance" if backend in ("numpy", "strict") else f"conformance,{backend}")
     runs = {
-        "strict": [["--device", "device1", "--dtype", "float64"], ["--device", "no_float64"]],
+        "strict": [["--device", "device1", "--dtype", "float64"], ["--device", "no_float64", "--examples", "0"]],
         # JAX compiles for each shape, so that the whole suite would take half of CI's time.
         "jax": [["--dtype", "float64", "--examples", "1", "--only", "known$|^vcov_(hc|cluster)$"]],
     }

@@ -84,6 +84,11 @@ def test_demeaned_columns_and_hat_values_are_those_of_dummies(dtype, tolerance):
         np.testing.assert_allclose(found[counts], dense.expected(function.__name__, given)[counts], atol=tolerance)
 
 
+def test_weights_with_a_batch_of_one():
+    found = rc.demean(lazy(X), (UNIT, PERIOD), weights=lazy(WEIGHTS + 1)[None]).compute()
+    np.testing.assert_allclose(found, rc.demean(X, (UNIT, PERIOD), weights=WEIGHTS + 1)[None], atol=1e-9)
+
+
 def test_infer_takes_the_effects_of_a_lazy_fit_of_several_outcomes():
     def table(X, y, unit, period):
         fit = rc.least_squares(X, y, fixed_effects=(unit, period))

@@ -1,6 +1,7 @@
 """The kernels as graphs. Those that would have to gather the rows in one place raise an error."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
@@ -180,7 +181,7 @@ class DaskKernels(Kernels):
     def effect_levels(
         self, like: Array, labels: Sequence[Array], weights: Array, frequencies: Array, eps: float, of_rows: Any
     ) -> Any:
-        if weights is not None and weights.ndim > 1:
+        if weights is not None and math.prod(weights.shape[:-1]) > 1:
             _refuse("fixed_effects with a batch of weights")
         return ChunkedLevels(like, labels, weights, frequencies, eps)
 

@@ -70,9 +70,10 @@ def _rank(
 
 def _in_chunks(values: Array, sizes: tuple[int, ...]) -> Array:
     """Give a vector the rows' chunks, and Dask keys that are the same in every call."""
-    return (
-        values if values is None else (values if is_dask(values) else da.from_array(values, (sizes,))).rechunk((sizes,))
-    )
+    if values is None:
+        return None
+    vector = values[(0,) * (values.ndim - 1)] if values.ndim > 1 else values  # its batch axes have length one
+    return (vector if is_dask(vector) else da.from_array(vector, (sizes,))).rechunk((sizes,))
 
 
 class ChunkedLevels:
